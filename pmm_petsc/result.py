@@ -1,0 +1,85 @@
+"""What a solve takes as its start and gives back."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+
+class Status(IntEnum):
+    """How a solve ended. As with PETSc's converged reasons, positive is success and negative is not."""
+
+    OPTIMAL = 1
+    ITERATING = 0
+    INFEASIBLE = -1
+    UNBOUNDED = -2
+    MAX_ITERATIONS = -3
+    TIME_LIMIT = -4
+    NUMERICAL_ERROR = -5
+
+
+class Start(NamedTuple):
+    """A starting point with estimates of its multipliers, as Vecs or as arrays that every rank holds."""
+
+    x: Any
+    y: Any = None
+    z: Any = None
+
+
+class Residuals(NamedTuple):
+    """The three relative errors that `pmm_tol` bounds."""
+
+    primal: float
+    dual: float
+    gap: float
+
+
+@dataclass
+class Counts:
+    """PMM iterations, Newton steps, Krylov iterations and preconditioner set-ups."""
+
+    pmm: int = 0
+    newton: int = 0
+    krylov: int = 0
+    setups: int = 0
+
+    def __add__(self, other: Counts) -> Counts:
+        return Counts(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+@dataclass
+class Iteration:
+    """The state after a PMM iteration; counts and seconds run from the start of the solve."""
+
+    number: int
+    objective: float
+    residuals: Residuals
+    counts: Counts
+    seconds: float
+
+
+@dataclass(kw_only=True)
+class Result:
+    """A solution in the user's units, with c + Qx − A'y + C'y_hinge + (terms) + z = 0 when optimal."""
+
+    status: Status
+    objective: float
+    x: PETSc.Vec
+    y: PETSc.Vec
+    y_hinge: PETSc.Vec
+    y_terms: tuple[PETSc.Vec, ...]
+    z: PETSc.Vec
+    certificate: PETSc.Vec | None
+    residuals: Residuals
+    counts: Counts
+    times: dict[str, float]
+    history: list[Iteration]
+
+    def destroy(self) -> None:
+        """Free the Vecs now, on every rank together, rather than when they are collected."""
+        for vec in (self.x, self.y, self.y_hinge, *self.y_terms, self.z, self.certificate):
+            if vec is not None:
+                vec.destroy()

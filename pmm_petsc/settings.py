@@ -1,0 +1,109 @@
+"""The solver's options: read from PETSc's database once, and checked."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from petsctools import OptionsManager
+
+PRECONDITIONERS = ("auto", "diagonal", "triangular", "normal", "direct")
+SCHUR_TYPES = ("cholesky", "matching")
+# Options below these prefixes belong to PETSc's own solvers.
+_INNER_PREFIXES = tuple(
+    f"pmm_{solver}{kind}_"
+    for solver in ("", "schur_", "hessian_", "factor_")
+    for kind in (("ksp", "pc", "mat", "mg") if solver else ("ksp",))
+)
+
+
+def _flag(value: Any) -> bool:
+    word = "true" if value in (None, "") else str(value).lower()
+    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise ValueError("true or false")
+    return word in ("true", "yes", "on", "1")
+
+
+def _number(wanted: str, allowed: Callable[[float], bool], kind: type = float) -> Callable[[Any], Any]:
+    def convert(value: Any) -> Any:
+        try:
+            if not isinstance(value, bool) and allowed(float(value)):
+                return kind(float(value))
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(wanted)
+
+    return convert
+
+
+def _one_of(choices: tuple[str, ...]) -> Callable[[Any], str]:
+    def convert(value: Any) -> str:
+        if str(value).lower() not in choices:
+            raise ValueError("one of " + ", ".join(choices))
+        return str(value).lower()
+
+    return convert
+
+
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "pmm_tol": _number("a number between 0 and 1", lambda value: 0 < value < 1),
+    "pmm_max_it": _number("a whole number, 0 or more", lambda value: value >= 0 and value.is_integer(), int),
+    "pmm_max_time": _number("a number of seconds, 0 or more", lambda value: value >= 0),
+    "pmm_monitor": _flag,
+    "pmm_converged_reason": _flag,
+    "pmm_view": _flag,
+    "pmm_preconditioner": _one_of(PRECONDITIONERS),
+    "pmm_schur_type": _one_of(SCHUR_TYPES),
+}
+
+
+@dataclass
+class Settings:
+    """Each field is the option of the same name after `pmm_`."""
+
+    options: OptionsManager = field(repr=False)
+    tol: float = 1e-6  # bound on the relative primal residual, dual residual and duality gap
+    max_it: int = 500  # PMM iterations
+    max_time: float = math.inf  # seconds, looked at between Newton steps
+    monitor: bool = False
+    converged_reason: bool = False
+    view: bool = False
+    preconditioner: str = "auto"
+    schur_type: str | None = None  # of the block-diagonal preconditioner, which naming one selects
+
+    @classmethod
+    def read(
+        cls,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        extra: Iterable[str] = (),
+    ) -> Settings:
+        """Read and check the options; `extra` names the `pmm_` options that the caller handles itself."""
+        options = OptionsManager(dict(solver_parameters or {}), options_prefix, default_prefix="pmm_petsc")
+        known = [*_CONVERTERS, *extra]
+        values = {}
+        for name, value in options.parameters.items():
+            if name in _CONVERTERS:
+                try:
+                    values[name.removeprefix("pmm_")] = _CONVERTERS[name](value)
+                except ValueError as wanted:
+                    raise ValueError(f"option {name} must be {wanted}, not {value!r}") from None
+                options.options_object.hasName(options.options_prefix + name)  # used, for -options_left
+            elif name not in known and not name.startswith(_INNER_PREFIXES):
+                # The command line is shared with other solvers; the dictionary is ours alone.
+                if name.startswith("pmm_") or name in options.to_delete:
+                    close = difflib.get_close_matches(name, known, n=1)
+                    raise ValueError(f"unknown option {name}" + (f"; did you mean {close[0]}?" if close else ""))
+        settings = cls(options, **values)
+        if settings.schur_type is not None:
+            if settings.preconditioner not in ("auto", "diagonal"):
+                raise ValueError(f"pmm_schur_type does not apply to pmm_preconditioner {settings.preconditioner}")
+            settings.preconditioner = "diagonal"
+        return settings
+
+    @property
+    def prefix(self) -> str:
+        return f"{self.options.options_prefix}pmm_"
