@@ -1,0 +1,121 @@
+"""Checks of users' data. They look at one rank's part: run them inside `parallel.shared_errors`."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .parallel import Layout
+
+INFINITE_BOUND = 1e19  # Files write infinity as 1e20, and not always exactly.
+MATRIX_FREE_TYPES = ("python", "shell", "mffd", "schurcomplement")
+
+
+def same_ranks(first: MPI.Intracomm, second: MPI.Intracomm) -> bool:
+    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def check_petsc_object(name: str, value: PETSc.Object, expected: type, comm: MPI.Intracomm) -> None:
+    if not isinstance(value, expected):
+        raise ValueError(f"{name} must be a {expected.__name__}, not a PETSc {type(value).__name__}")
+    if not value or value.getType() is None:
+        raise ValueError(f"{name} has been destroyed or was never set up")
+    if not same_ranks(value.comm.tompi4py(), comm):
+        raise ValueError(f"{name} is on another communicator than the rest of the problem")
+    if isinstance(value, PETSc.Mat):
+        if value.getType() in MATRIX_FREE_TYPES:
+            raise ValueError(f"{name} must store its entries, but has the matrix-free type {value.getType()}")
+        if not value.isAssembled():
+            raise ValueError(f"{name} is not assembled")
+
+
+def check_index_range(name: str, *counts: int) -> None:
+    largest = max(counts, default=0)
+    limit = np.iinfo(PETSc.IntType)
+    if largest > limit.max:
+        raise ValueError(
+            f"{name} is too large for PETSc's {limit.bits}-bit indices, which do not reach {largest}: "
+            "configure PETSc with --with-64-bit-indices"
+        )
+
+
+def check_entries(name: str, values: np.ndarray, valid: np.ndarray, rule: str, layout: Layout) -> None:
+    """Name the first entry that is not `valid`, by its global index."""
+    if not valid.all():
+        index = np.argmin(valid)
+        entry = f"entry {layout.start + index}" if values.ndim else "it"
+        value = values.flat[index]
+        raise ValueError(f"{name} must be {rule}, but {entry} is {'NaN' if np.isnan(value) else value}")
+
+
+def check_finite(name: str, values: np.ndarray, layout: Layout) -> None:
+    check_entries(name, values, np.isfinite(values), "finite", layout)
+
+
+def checked_vector(name: str, values: np.ndarray, layout: Layout) -> np.ndarray:
+    """Check the values of the argument `name`, and return them with huge bounds made infinite."""
+    if name in ("lower", "b_lower"):
+        check_entries(name, values, values < INFINITE_BOUND, "finite or -inf", layout)
+        return np.where(values <= -INFINITE_BOUND, -np.inf, values)
+    if name in ("upper", "b_upper"):
+        check_entries(name, values, values > -INFINITE_BOUND, "finite or +inf", layout)
+        return np.where(values >= INFINITE_BOUND, np.inf, values)
+    check_finite(name, values, layout)
+    if name == "b":
+        check_entries(name, values, abs(values) < INFINITE_BOUND, f"finite (below {INFINITE_BOUND})", layout)
+    elif name == "l1":
+        check_entries(name, values, values >= 0, "non-negative", layout)
+    elif name == "weights":
+        check_entries(name, values, values > 0, "positive", layout)
+    return values
+
+
+def check_order(prefix: str, lower: np.ndarray, upper: np.ndarray, layout: Layout) -> None:
+    crossed = lower > upper
+    if crossed.any():
+        index = np.argmax(crossed)
+        low, high = (bound.flat[index] for bound in np.broadcast_arrays(lower, upper))
+        where = f" at entry {layout.start + index}" if crossed.ndim else ""
+        raise ValueError(f"crossed bounds: {prefix}lower exceeds {prefix}upper{where} ({low} > {high})")
+
+
+def check_presence(given: dict[str, Any], layouts: dict[str, Layout]) -> None:
+    """Check that the arguments of one call say how large the problem is, and do not contradict each other."""
+    if "c" in given and given["c"] is None:
+        raise ValueError("c must be a vector, not None")
+    if "x" not in layouts or layouts["x"].size == 0:
+        raise ValueError("c must be a vector with at least one entry")
+    if given.get("b") is not None and any(given.get(name) is not None for name in ("b_lower", "b_upper")):
+        raise ValueError("give either b, or b_lower and b_upper, not both")
+    for matrix, vectors in {"A": ("b", "b_lower", "b_upper"), "C": ("d",)}.items():
+        if matrix in given and given[matrix] is None and (matrix not in layouts or layouts[matrix].size):
+            for name in vectors:
+                if given.get(name) is not None:
+                    raise ValueError(f"{name} is given without {matrix}")
+            if matrix in layouts:
+                raise ValueError(f"{matrix} cannot be removed from a problem")
+
+
+def check_consistency(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
+    """Check what ties the distributed arguments to each other."""
+    if layouts["A"].size and data["b_lower"] is None and data["b_upper"] is None:
+        raise ValueError("A is given without b, b_lower or b_upper")
+    for prefix, axis in (("", "x"), ("b_", "A")):
+        lower, upper = data[f"{prefix}lower"], data[f"{prefix}upper"]
+        if lower is not None and upper is not None:
+            check_order(prefix, lower, upper, layouts[axis])
+    if data["states"] is not None:
+        _check_states(data, layouts)
+
+
+def _check_states(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
+    if data["weights"] is None:
+        raise ValueError("states needs weights")
+    if any(layout.size for axis, layout in layouts.items() if axis not in ("x", "A")):
+        raise ValueError("states cannot be combined with C or terms")
+    if data["A"] is None or np.any(data["b_lower"] != data["b_upper"]):
+        raise ValueError("states needs an A whose rows are all equalities")
+    count, rows = np.count_nonzero(data["states"]), layouts["A"].local_size
+    if count != rows:
+        raise ValueError(f"states must match the rows of A, but a rank has {count} states and {rows} rows")
