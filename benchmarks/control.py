@@ -1,0 +1,86 @@
+"""Our solves of the control cases, as the suites ask for them. None is made twice in one run."""
+
+import functools
+import json
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from benchmarks.control_cases import Case
+from benchmarks.processes import measure
+from benchmarks.selection import Selection
+from benchmarks.table import Row
+
+LIMIT_SECONDS = 600
+GRACE_SECONDS = 120  # for Firedrake's meshes and compilation
+REFERENCE_TOLERANCE = 1e-9
+
+
+@functools.cache
+def measure_once(function: str, timeout: float, arguments: str) -> Row:
+    return measure(function, timeout, **json.loads(arguments))
+
+
+def run(selection: Selection, function: str, options: Row | None = None, **arguments: Any) -> Row:
+    """Call a function that takes solver parameters, within the selection's time limit."""
+    limit = selection.limit or LIMIT_SECONDS
+    arguments["parameters"] = {"pmm_max_time": limit, **selection.parameters, **(options or {})}
+    return dict(measure_once(function, limit + GRACE_SECONDS, json.dumps(arguments, sort_keys=True)))
+
+
+def solve(
+    selection: Selection,
+    case: Case,
+    cells: int,
+    *,
+    options: Row | None = None,
+    hierarchy: bool = True,
+    ranks: int = 1,
+    errors: bool = False,
+) -> Row:
+    """Solve a case in a fresh process. The row has errors if asked, or if they come free."""
+    path = reference(selection, case, cells) if errors else reference_path(selection, case, cells)
+    return run(
+        selection,
+        "control_runs.solve_case",
+        options,
+        ranks=ranks,
+        case=asdict(case),
+        cells=cells,
+        hierarchy=hierarchy,
+        reference=str(path) if path and path.exists() else None,
+    )
+
+
+def solve_in_units(selection: Selection, case: Case, cells: int, *, ranks: int = 1, **keywords: Any) -> Row:
+    """`solve`, with its cost in Poisson solves on the same mesh and ranks."""
+    row = solve(selection, case, cells, ranks=ranks, **keywords)
+    arguments = json.dumps({"cells": cells, "dimension": case.dimension, "ranks": ranks})
+    unit = measure_once("control_runs.poisson_solve", LIMIT_SECONDS, arguments).get("seconds")
+    return row | {"unit_seconds": unit, "Poisson_solves": ratio(row.get("seconds"), unit)}
+
+
+def reference_path(selection: Selection, case: Case, cells: int) -> Path:
+    return selection.results / "references" / f"{'_'.join(map(str, [*asdict(case).values(), cells]))}.npy"
+
+
+def reference(selection: Selection, case: Case, cells: int) -> Path | None:
+    """The file of a tight solution, which later runs use too. None if that solve fails."""
+    path = reference_path(selection, case, cells)
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        arguments = {"case": asdict(case), "cells": cells, "save": str(path)}
+        row = run(selection, "control_runs.solve_case", {"pmm_tol": REFERENCE_TOLERANCE}, **arguments)
+        if row["status"] != "OPTIMAL":
+            print(
+                f"No errors for {case} at {cells} cells: the tight solve ended {row['status']}",
+                file=sys.stderr,
+            )
+            return None
+    return path
+
+
+def ratio(numerator: float | None, denominator: float | None) -> float | None:
+    """The quotient of two measurements, if both were made."""
+    return None if numerator is None or not denominator else numerator / denominator

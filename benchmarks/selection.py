@@ -1,0 +1,42 @@
+"""Which measurements to make, and where their data and results are."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The options of run/benchmark.py, which documents them. An empty filter selects everything."""
+
+    data: Path
+    results: Path
+    quick: bool
+    cases: Sequence[str]
+    solvers: Sequence[str]
+    cells: Sequence[int]
+    tables: Sequence[str]
+    parameters: dict[str, str | None]
+    limit: float | None
+    cutoff: float
+    jobs: int
+
+    def pick_cases(self, names: Iterable[str], quick: Sequence[str] = ()) -> list[str]:
+        """The names that match the filter; without one, a quick run takes those that match `quick`."""
+        return matching(names, self.cases or (quick if self.quick else ()))
+
+    def pick_solvers(self, names: Iterable[str]) -> list[str]:
+        return matching(names, self.solvers)
+
+    def pick_cells(self, full: Sequence[int], quick: Sequence[int]) -> Sequence[int]:
+        return self.cells or (quick if self.quick else full)
+
+    def wants_table(self, name: str) -> bool:
+        return bool(matching([name], self.tables))
+
+
+def matching(names: Iterable[str], patterns: Sequence[str]) -> list[str]:
+    """The names that match any of the shell patterns, in any letter case."""
+    lowered = [pattern.lower() for pattern in patterns] or ["*"]
+    return [name for name in names if any(fnmatchcase(name.lower(), pattern) for pattern in lowered)]
