@@ -1,0 +1,48 @@
+"""Finds out which forms and expressions have changed their values between solves."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from pde_models.forms import terminals
+
+
+class Changes:
+    """Watches the mesh, and the Functions and Constants in some expressions.
+
+    It compares checksums, since version counters miss writes through an array that the user has kept.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, expressions: Iterable[Any]) -> None:
+        self._mesh = mesh
+        leaves = [mesh.coordinates, *(leaf for expression in expressions for leaf in terminals(expression))]
+        self._inputs = {id(leaf): leaf for leaf in leaves if isinstance(leaf, fd.Function | fd.Constant)}
+        self._checksums: dict[int, bytes] = {}
+        self._changed: set[int] = set()
+
+    def look(self) -> None:
+        """Note what has changed, on any rank, since the last look. At the first, everything has."""
+        checksums = {key: _checksum(leaf) for key, leaf in self._inputs.items()}
+        changed = np.array([checksums[key] != self._checksums.get(key) for key in checksums])
+        self._mesh.comm.Allreduce(MPI.IN_PLACE, changed, op=MPI.LOR)
+        self._changed = {key for key, flag in zip(checksums, changed, strict=True) if flag}
+        self._checksums = checksums
+
+    @property
+    def mesh_moved(self) -> bool:
+        return id(self._mesh.coordinates) in self._changed
+
+    def affect(self, *expressions: Any) -> bool:
+        """Whether the changes found by the last look reach one of `expressions`."""
+        return self.mesh_moved or any(id(leaf) in self._changed for e in expressions for leaf in terminals(e))
+
+
+def _checksum(leaf: fd.Function | fd.Constant) -> bytes:
+    checksum = hashlib.sha1(usedforsecurity=False)
+    for part in leaf.dat:
+        checksum.update(np.ascontiguousarray(part.data_ro))
+    return checksum.digest()

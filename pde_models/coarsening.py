@@ -1,0 +1,87 @@
+"""The same control problem on the next coarser mesh of a hierarchy."""
+
+from functools import reduce
+from operator import add
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
+from mpi4py import MPI
+
+from pde_models.forms import terminals
+from pde_models.problem import ControlProblem
+
+
+def coarser_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
+    hierarchy, level = get_level(mesh)
+    return hierarchy[level - 1] if hierarchy is not None and level > 0 and level == int(level) else None
+
+
+def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
+    """Inject the data, and y and u too if their values matter. Constants are shared.
+
+    Unlike Firedrake's `coarsen`, this leaves no references between the levels, so each can be freed.
+    """
+    mesh = coarser_mesh(problem.mesh)
+    _check_nested(problem.mesh)
+    data = (problem.l1, *problem.control_bounds, *problem.state_bounds, *(bc._original_arg for bc in problem.bcs))
+    leaves = {leaf for part in (problem.F, problem.J, *data) for leaf in terminals(part)}
+
+    mapping = {leaf: type(leaf)(mesh) for leaf in leaves if isinstance(leaf, ufl.classes.GeometricQuantity)}
+    (test,) = problem.F.arguments()
+    mapping[test] = fd.TestFunction(_space_on(mesh, test.function_space()))
+    # Made in their original order, the Functions give forms that share their compiled kernels.
+    for fine in sorted((leaf for leaf in leaves if isinstance(leaf, fd.Function)), key=lambda f: f.count()):
+        mapping[fine] = fd.Function(_space_on(mesh, fine.function_space()), name=fine.name())
+        if with_unknowns or not (fine is problem.y or fine is problem.u):
+            fd.inject(fine, mapping[fine])
+
+    def coarse(value: Any) -> Any:
+        if isinstance(value, ufl.Form):
+            return ufl.Form([it.reconstruct(coarse(it.integrand()), domain=mesh) for it in value.integrals()])
+        return ufl.replace(value, mapping) if isinstance(value, ufl.classes.Expr) else value
+
+    control_integrals = (ufl.classes.CellVolume(problem.mesh) * problem.control_measure).integrals()
+    return ControlProblem(
+        coarse(problem.F),
+        coarse(problem.J),
+        mapping[problem.y],
+        mapping[problem.u],
+        [
+            fd.DirichletBC(_space_on(mesh, bc.function_space()), coarse(bc._original_arg), bc.sub_domain)
+            for bc in problem.bcs
+        ],
+        l1=coarse(problem.l1),
+        control_bounds=(coarse(problem.control_bounds[0]), coarse(problem.control_bounds[1])),
+        state_bounds=(coarse(problem.state_bounds[0]), coarse(problem.state_bounds[1])),
+        control_measure=reduce(
+            add,
+            (
+                ufl.Measure(it.integral_type(), subdomain_id=it.subdomain_id(), metadata=it.metadata())
+                for it in control_integrals
+            ),
+        ),
+    )
+
+
+def _space_on(mesh: fd.MeshGeometry, V: fd.functionspaceimpl.WithGeometry) -> fd.functionspaceimpl.WithGeometry:
+    return V.reconstruct(mesh=mesh)
+
+
+def _check_nested(mesh: fd.MeshGeometry) -> None:
+    """Refuse levels whose coordinates were changed apart, on which Firedrake's transfer kernels abort."""
+    hierarchy, level = get_level(mesh)
+    steps = hierarchy.refinements_per_level
+    meshes = hierarchy._meshes[int((level - 1) * steps) : int(level * steps) + 1]
+    nested = meshes[-1] is mesh
+    for coarse, fine in zip(meshes, meshes[1:], strict=False):
+        spaces = fine.coordinates.function_space(), coarse.coordinates.function_space()
+        parents = fine_node_to_coarse_node_map(*spaces).values.T
+        points, corners = fine.coordinates.dat.data_ro, coarse.coordinates.dat.data_ro_with_halos
+        for point, corner in zip(*(np.atleast_2d(a.T) for a in (points, corners)), strict=True):
+            low, high = (reduce(pick, (corner[i] for i in parents)) for pick in (np.minimum, np.maximum))
+            nested &= bool(np.all(abs(point - (low + high) / 2) <= 0.75 * (high - low) + 1e-12 * abs(high)))
+    if not mesh.comm.allreduce(nested, MPI.LAND):
+        raise ValueError("its cells do not cover those of the finer mesh")

@@ -1,0 +1,155 @@
+"""From forms to the arguments of a `pmm_petsc.Problem`."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from pde_models import nodal
+from pde_models.blocks import BlockMatrix, times
+from pde_models.changes import Changes
+from pde_models.forms import Block, Blocks, Derivatives
+from pde_models.layout import Layout, Point, consecutive
+from pde_models.problem import ControlProblem
+from pmm_petsc.parallel import require
+
+
+class Discretisation:
+    """Assembles the quadratic model of a control problem about a point.
+
+    A Dirichlet unknown stays in x, with a row of the identity in A and its column moved to b.
+    """
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self.problem, self.comm = problem, problem.comm
+        self.layout = Layout(problem)
+        self.forms = forms = Derivatives(problem.F, problem.J, problem.y, problem.u)
+        data = (problem.l1, *problem.control_bounds, *problem.state_bounds)
+        self._changes = Changes(problem.mesh, (forms.residual, forms.objective, forms.adjoint, *data))
+        self._assembled: dict[int, Any] = {}
+
+        self._parts = self.layout.index_sets()
+        self._rows = consecutive([self.layout.states.stop], self.comm)
+        self._kept = self.layout.kept_controls()
+        self._Q = BlockMatrix(self._parts, self._parts, self._hessian_block)
+        self._A = BlockMatrix(self._rows, self._parts, self._jacobian_block)
+
+    def assemble(self, point: Point | None = None, hessian: Blocks | None = None) -> dict[str, Any]:
+        """Return the arguments that may have changed since the last call, with vectors as local arrays.
+
+        The default point is zero, and the default Hessian that of J. After an error the object is of no use.
+        """
+        problem, forms, changes = self.problem, self.forms, self._changes
+        x = self._move_to(point)
+        changes.look()
+        data: dict[str, Any] = {}
+        if changes.mesh_moved:
+            if self._A.mat:
+                self.layout = Layout(problem)
+            data |= {"weights": self.layout.weights, "states": self.layout.state_set()}
+        if changes.affect(problem.l1):
+            weight = nodal.l1_weight(problem.l1, problem.u.function_space(), self.layout.kept)
+            data["l1"] = np.concatenate([np.zeros(self.layout.states.stop), weight]) * self.layout.weights
+        if changes.affect(*problem.control_bounds, *problem.state_bounds, forms.state):
+            data["lower"], data["upper"] = self._bounds(x)
+
+        self.residual = self._on_free_rows(self._value("F", forms.residual))
+        objective = self._value("J", forms.objective)
+        gradient = [
+            np.zeros(nodal.values(unknown).size) if form is None else self._value("the gradient of J", form)
+            for form, unknown in zip(forms.gradient, forms.unknowns, strict=True)
+        ]
+        self.objective, self.gradient = objective, self.layout.join(*gradient)
+        if self._A.update(forms.jacobian, changes):
+            data["A"] = self._A.mat
+        if self._Q.update(hessian or forms.hessian, changes):
+            data["Q"] = self._Q.mat
+
+        Qx = times(self._Q.mat, x)
+        data["b"] = times(self._A.mat, x) - self.residual
+        data["c"] = self.gradient - Qx
+        data["constant"] = objective + self.comm.allreduce(x @ (Qx / 2 - self.gradient))
+        return data
+
+    def evaluate(self, point: Point) -> tuple[float, np.ndarray]:
+        """J and F at a point, finite or not."""
+        self._move_to(point)
+        return fd.assemble(self.forms.objective), self._on_free_rows(nodal.values(fd.assemble(self.forms.residual)))
+
+    def destroy(self) -> None:
+        for part in (self._Q.mat, self._A.mat, *self._parts, *self._rows, self._kept):
+            part.destroy()
+
+    def _move_to(self, point: Point | None) -> np.ndarray:
+        """Set the point of the forms, with the Dirichlet data in place, and return its x."""
+        forms = self.forms
+        if point is None:
+            forms.state.zero()
+        else:
+            self.layout.split(point.x, forms.state, forms.control)
+            nodal.fill(forms.adjoint, self._on_free_rows(point.y))
+        for bc in self.problem.bcs:
+            bc.apply(forms.state)
+        state = nodal.values(forms.state)
+        nodal.require_finite("bcs", state[self.layout.dirichlet], None, self.comm)
+        return self.layout.join(state, nodal.values(forms.control))
+
+    def _value(self, name: str, form: ufl.Form) -> Any:
+        """The number or the local array that a form assembles to."""
+        if self._changes.affect(form):
+            value = fd.assemble(form)
+            self._assembled[id(form)] = value = nodal.values(value) if form.arguments() else float(value)
+            nodal.require_finite(name, value, form, self.comm)
+        return self._assembled[id(form)]
+
+    def _on_free_rows(self, array: np.ndarray) -> np.ndarray:
+        array = array.copy()
+        array[self.layout.dirichlet] = 0.0
+        return array
+
+    def _bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem, dirichlet = self.problem, self.layout.dirichlet
+        V, U = problem.y.function_space(), problem.u.function_space()
+        control_lower, control_upper = nodal.bounds("control_bounds", problem.control_bounds, U, self.layout.kept)
+        lower, upper = nodal.bounds("state_bounds", problem.state_bounds, V, slice(None))
+        # A bound that the Dirichlet data meet is redundant. One that they miss makes the problem infeasible.
+        for bound, sign in (lower, -1), (upper, 1):
+            slack = nodal.ROUND_OFF * max(nodal.largest(bound, self.comm), nodal.largest(x[dirichlet], self.comm))
+            bound[dirichlet[sign * (x[dirichlet] - bound[dirichlet]) <= slack]] = sign * np.inf
+        return np.concatenate([lower, control_lower]), np.concatenate([upper, control_upper])
+
+    def _hessian_block(self, form: Block, i: int, j: int) -> PETSc.Mat:
+        return self._selected(_matrix(form), i, j)
+
+    def _jacobian_block(self, form: Block, i: int, j: int) -> PETSc.Mat:
+        mat = _matrix(form)
+        rows = (self.layout.dirichlet + mat.getOwnershipRange()[0]).astype(PETSc.IntType)
+        if j == 0:
+            mat.zeroRowsColumns(rows, 1.0)
+            return mat
+        mat.zeroRows(rows, 0.0)
+        self._check_controls_in_use(mat)
+        return self._selected(mat, i, j)
+
+    def _check_controls_in_use(self, B: PETSc.Mat) -> None:
+        if not self.layout.drops_controls:
+            return
+        probe = np.random.default_rng(self.comm.rank).uniform(1, 2, self.layout.kept.size)
+        outside, inside = (nodal.largest(times(B, probe * (self.layout.kept == k)), self.comm) for k in (0, 1))
+        message = "F uses control unknowns outside control_measure: give the measure on which the control acts"
+        require(self.comm, outside <= nodal.ROUND_OFF * inside, message)
+
+    def _selected(self, mat: PETSc.Mat, i: int, j: int) -> PETSc.Mat:
+        """Drop from block (i, j) the controls outside the measure."""
+        if not self.layout.drops_controls or i == j == 0:
+            return mat
+        selections = self._rows[0], self._kept
+        selected = mat.createSubMatrix(selections[i], selections[j])
+        mat.destroy()
+        return selected
+
+
+def _matrix(form: ufl.Form) -> PETSc.Mat:
+    return fd.assemble(form, mat_type="aij").petscmat

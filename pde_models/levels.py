@@ -1,0 +1,110 @@
+"""Solving on one mesh, and finding a start for it on the coarser meshes of its hierarchy."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import firedrake as fd
+from petsc4py import PETSc
+
+from pde_models.coarsening import coarsened, coarser_mesh
+from pde_models.layout import Point
+from pde_models.model import Model
+from pde_models.problem import ControlProblem
+from pde_models.result import Iterate
+from pde_models.sqp import SQP
+from pmm_petsc import Result, Status
+from pmm_petsc.result import Counts
+
+
+def prepare(model: Model, start: Iterate | None) -> None:
+    """Assemble and check the data, about the first iterate if they depend on it."""
+    if model.is_exact:
+        model.update()
+        return
+    point = _first_point(model, start)
+    with model.clock.assembling():
+        hessian = model.discretisation.forms.hessians["exact"]
+    model.update(point._replace(y=0 * point.y), hessian)  # with no adjoint, it is the Hessian of J
+
+
+def solve_level(
+    model: Model, start: Iterate | None, callback: Callable[[Result], None] | None = None, *, quiet: bool = False
+) -> tuple[Result, Counter[str]]:
+    """Solve a prepared model. Also return the SQP steps, by the Hessian that gave them."""
+    if model.is_exact:
+        point = None if start is None else model.discretisation.layout.point(start)
+        return model.solve(point, callback, quiet=quiet), Counter()
+    sqp = SQP(model, quiet)
+    return sqp.solve(_first_point(model, start), callback), sqp.steps
+
+
+def _first_point(model: Model, start: Iterate | None) -> Point:
+    y, u = model.problem.y, model.problem.u
+    return model.discretisation.layout.point(start or Iterate.zero(y, u)._replace(state=y, control=u))
+
+
+@dataclass
+class CoarseLevels:
+    """Solves from the coarsest mesh upwards. A level that fails leaves the next one to start cold."""
+
+    counts: list[Counts] = field(default_factory=list)
+    #: A line on each level, for `view`.
+    notes: list[str] = field(default_factory=list)
+
+    @PETSc.Log.EventDecorator("ControlCoarse")
+    def start_for(self, fine: Model) -> Iterate | None:
+        with fine.clock.assembling():
+            problems = self._coarsen(fine)
+        start = None
+        while len(problems) > 1:
+            problem = problems.pop()
+            try:
+                solution = self._solve(Model(problem, fine.options, fine.clock), start)
+                start = solution and _prolonged(solution, problems[-1])
+            except Exception as error:
+                self.notes.append(f"{_size(problem)}: skipped, as {error}")
+                start = None
+        return start
+
+    def _coarsen(self, fine: Model) -> list[ControlProblem]:
+        """The problem on each mesh that it can be posed on, finest first."""
+        problems = [fine.problem]
+        try:
+            while coarser_mesh(problems[-1].mesh) is not None:
+                problem = coarsened(problems[-1], with_unknowns=not fine.is_exact)
+                if coarser_mesh(problem.mesh) is None:
+                    _prolonged(Iterate.zero(problem.y, problem.u), problems[-1])  # compiles the kernels
+                problems.append(problem)
+        except Exception as error:
+            self.notes.append(f"the mesh below {_size(problems[-1])}: skipped, as {error}")
+        return problems
+
+    def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
+        try:
+            prepare(model, start)
+            result, _ = solve_level(model, start, quiet=True)
+            status, counts, point = result.status, result.counts, Point.of(result)
+            result.destroy()
+            self.counts.append(counts)
+            self.notes.append(
+                f"{_size(model.problem)}: {status.name}, {counts.newton} Newton steps, "
+                f"{counts.krylov} Krylov iterations"
+            )
+            # Out of time, the best point so far is all that the finer levels will have.
+            usable = status in (Status.OPTIMAL, Status.TIME_LIMIT)
+            return model.discretisation.layout.iterate(point) if usable else None
+        finally:
+            model.destroy()
+
+
+def _prolonged(coarse: Iterate, problem: ControlProblem) -> Iterate:
+    fine = Iterate.zero(problem.y, problem.u)
+    has_state_bounds = any(bound is not None for bound in problem.state_bounds)
+    for source, target in zip(coarse, fine if has_state_bounds else fine[:3], strict=False):
+        fd.prolong(source, target)
+    return fine
+
+
+def _size(problem: ControlProblem) -> str:
+    return f"{problem.y.function_space().dim()} states"

@@ -1,0 +1,95 @@
+"""The algebraic problem of one mesh, and its solver."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pde_models.blocks import times
+from pde_models.clock import Clock
+from pde_models.discretisation import Discretisation
+from pde_models.forms import Blocks
+from pde_models.layout import Point
+from pde_models.options import Options
+from pde_models.problem import ControlProblem
+from pmm_petsc import Problem, Result, Solver, Start
+from pmm_petsc.convexity import NotConvexError
+from pmm_petsc.parallel import vec_from
+
+
+class Model:
+    """The convex quadratic model of a control problem: the problem itself, if that is linear-quadratic.
+
+    `Model(problem).update().algebraic` is the assembled `pmm_petsc.Problem`.
+    """
+
+    algebraic: Problem
+    solver: Solver
+
+    def __init__(self, problem: ControlProblem, options: Options | None = None, clock: Clock | None = None) -> None:
+        self.problem, self.comm = problem, problem.comm
+        self.options, self.clock = options or Options(None, None), clock or Clock(self.comm)
+        with self.clock.assembling():
+            self.discretisation = Discretisation(problem)
+            self.is_exact = self.discretisation.forms.is_linear_quadratic
+        self._pending: dict[str, Any] = {}  # assembled, but not yet accepted by the algebraic problem
+
+    def update(self, point: Point | None = None, hessian: Blocks | None = None) -> "Model":
+        """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
+        with self.clock.assembling():
+            self._pending |= self.discretisation.assemble(point, hessian)
+        with ExitStack() as cleanup:
+            data = {name: self._distributed(value, cleanup) for name, value in self._pending.items()}
+            try:
+                if hasattr(self, "algebraic"):
+                    self.algebraic.update(**data)
+                else:
+                    self.algebraic = Problem(**data, comm=self.comm)
+                    self.solver = Solver(self.algebraic, **self.options.for_solver)
+            except NotConvexError as error:
+                raise NotConvexError("J is not convex: its Hessian has a negative eigenvalue") from error
+        self._pending = {}
+        return self
+
+    def solve(
+        self,
+        start: Point | None,
+        callback: Callable[[Result], None] | None = None,
+        *,
+        max_it: int | None = None,
+        **overrides: Any,
+    ) -> Result:
+        """Solve within the time that is left. With no start, go on from the last solution if there is one."""
+        limits, settings = self.options.settings, self.solver.settings
+        settings.max_time = max(limits.max_time - self.clock.times()["solve"], 0.0)
+        settings.max_it = limits.max_it if max_it is None else max_it
+        with ExitStack() as cleanup:
+            if start is None:
+                return self.solver.solve(None, callback, **overrides)
+            vectors = [self._distributed(array, cleanup) for array in self._completed(start)]
+            return self.solver.solve(Start(*vectors), callback, **overrides)
+
+    def l1_term(self, x: np.ndarray) -> float:
+        return self.comm.allreduce(float(self.algebraic.standard_form.variables(x).sum()))
+
+    def destroy(self) -> None:
+        for name in "solver", "algebraic", "discretisation":
+            if name in vars(self):
+                vars(self).pop(name).destroy()
+
+    def _completed(self, start: Point) -> Point:
+        """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""
+        form, dirichlet = self.algebraic.standard_form, self.discretisation.layout.dirichlet
+        x, y, z = (array.copy() for array in start)
+        x[dirichlet], z[dirichlet] = form.rows.lower[dirichlet], 0.0
+        y[dirichlet] = (form.c + times(form.Q, x))[dirichlet]
+        return Point(x, y, z)
+
+    def _distributed(self, value: Any, cleanup: ExitStack) -> Any:
+        if isinstance(value, np.ndarray):
+            value = vec_from(value, self.comm)
+        if isinstance(value, PETSc.Vec | PETSc.IS):
+            cleanup.callback(value.destroy)
+        return value

@@ -1,0 +1,51 @@
+"""What a control solve returns, or raises."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import firedrake as fd
+from firedrake.exceptions import ConvergenceError
+
+from pmm_petsc import Result
+from pmm_petsc.result import Counts
+
+
+class Iterate(NamedTuple):
+    """All that a solve needs to go on from a point. `ControlSolver.solve` takes it as `start`."""
+
+    state: fd.Function
+    control: fd.Function
+    adjoint: fd.Function
+    #: The multiplier of the state bounds as a density: positive on the upper bound, negative on the lower.
+    state_multiplier: fd.Function
+
+    @classmethod
+    def zero(cls, y: fd.Function, u: fd.Function) -> "Iterate":
+        """New Functions for the state `y` and the control `u`, named after the fields."""
+        spaces = (f.function_space() for f in (y, u, y, y))
+        return cls(*(fd.Function(V, name=name) for V, name in zip(spaces, cls._fields, strict=True)))
+
+
+@dataclass(kw_only=True)
+class ControlResult(Result):
+    """A `pmm_petsc.Result` with the answer in Functions too. Its counts are those of the problem's own mesh."""
+
+    #: Functions that belong to this result: later solves leave them alone.
+    iterate: Iterate
+    #: True if the problem is not linear-quadratic, so that an optimum is only known to be local.
+    local: bool = False
+    #: The counts on the coarse meshes that gave the start, coarsest first.
+    levels: list[Counts] = field(default_factory=list)
+
+    @property
+    def adjoint(self) -> fd.Function:
+        """The multiplier p of the Lagrangian J - F(p)."""
+        return self.iterate.adjoint
+
+
+class ControlConvergenceError(ConvergenceError):
+    """A solve that did not end optimal. `result` holds its status and its last iterate."""
+
+    def __init__(self, result: ControlResult) -> None:
+        super().__init__(f"The control solve ended {result.status.name} after {result.counts.pmm} PMM iterations")
+        self.result = result

@@ -1,0 +1,152 @@
+"""The solver of a control problem."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import firedrake as fd
+from petsc4py import PETSc
+
+from pde_models import nodal
+from pde_models.clock import Clock
+from pde_models.layout import Point
+from pde_models.levels import CoarseLevels, prepare, solve_level
+from pde_models.model import Model
+from pde_models.options import Options
+from pde_models.problem import ControlProblem
+from pde_models.result import ControlConvergenceError, ControlResult, Iterate
+from pmm_petsc import Result, Status
+
+
+class ControlSolver:
+    """Solves a `ControlProblem`, as often as its Constants and Functions change.
+
+    Parameters
+    ----------
+    solver_parameters
+        The options of `pmm_petsc.Solver`, with `pmm_coarse_start` and `pmm_sqp_max_it`.
+    options_prefix
+        If given, options with this prefix on the command line count too, and have priority.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        *,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        if not isinstance(problem, ControlProblem):
+            raise ValueError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+        self.problem = problem
+        self._options = Options(solver_parameters, options_prefix)
+        self._model: Model | None = None
+        self._solution: Iterate | None = None  # of the last optimal solve
+        self._coarse = CoarseLevels()
+        self._sqp_steps: Counter[str] = Counter()
+
+    @PETSc.Log.EventDecorator("ControlSolve")
+    def solve(
+        self,
+        start: ControlResult | Sequence[fd.Function] | None = None,
+        callback: Callable[[ControlResult], None] | None = None,
+    ) -> ControlResult:
+        """Fill the problem's state and control, or raise `ControlConvergenceError`. Collective.
+
+        Parameters
+        ----------
+        start
+            A result, an `Iterate`, or its first two or three Functions. Without one the solve starts from
+            the last solution, else from the coarse meshes of a hierarchy.
+        callback
+            Gets a result after each PMM iteration, or each SQP step, on the problem's own mesh.
+        """
+        clock = Clock(self.problem.comm)
+        start = self._solution if start is None else self._checked(start)
+        self._coarse = CoarseLevels()
+        try:
+            model = self._model = self._model or Model(self.problem, self._options, clock)
+            model.clock = clock
+            prepare(model, start)
+            if start is None and self._options.coarse_start:
+                start = self._coarse.start_for(model)
+            report = callback and (lambda result: callback(self._in_functions(model, result)))
+            algebraic, self._sqp_steps = solve_level(model, start, report)
+        except BaseException:
+            self._discard_model()  # it may be half way through an update
+            raise
+        result = self._in_functions(model, algebraic)
+        self._finish(model, result)
+        if result.status != Status.OPTIMAL:
+            self._discard_model()  # so that the next solve does not go on from this one's iterate
+            raise ControlConvergenceError(result)
+        self._solution = Iterate(*(function.copy(deepcopy=True) for function in result.iterate))
+        return result
+
+    def view(self, viewer: PETSc.Viewer | None = None) -> None:
+        """Describe the problem, the last solve's coarse levels and SQP steps, and the algebraic solver."""
+        viewer = viewer or PETSc.Viewer.STDOUT(self.problem.comm)
+        self._describe(viewer)
+        if self._model is not None:
+            self._model.solver.view(viewer)
+
+    def destroy(self) -> None:
+        """Free the matrices and the last solution now, on every rank together. A later solve starts anew."""
+        self._discard_model()
+        self._solution = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.destroy()
+
+    def _checked(self, start: Any) -> Iterate:
+        given = start.iterate if isinstance(start, ControlResult) else start
+        if not isinstance(given, Sequence) or not 2 <= len(given) <= len(Iterate._fields):
+            raise ValueError("start must be a result, or Functions (state, control[, adjoint[, state_multiplier]])")
+        iterate = Iterate.zero(self.problem.y, self.problem.u)
+        for name, source, target in zip(Iterate._fields, given, iterate, strict=False):
+            if not isinstance(source, fd.Function) or source.function_space() != target.function_space():
+                raise ValueError(f"the {name} of start must be a Function in the problem's space for it")
+            nodal.require_finite(f"the {name} of start", nodal.values(source), None, self.problem.comm)
+            nodal.fill(target, nodal.values(source))
+        return iterate
+
+    def _in_functions(self, model: Model, algebraic: Result) -> ControlResult:
+        iterate = model.discretisation.layout.iterate(Point.of(algebraic))
+        result = ControlResult(
+            **vars(algebraic), iterate=iterate, local=not model.is_exact, levels=self._coarse.counts
+        )
+        result.times = algebraic.times | model.clock.times()
+        return result
+
+    def _finish(self, model: Model, result: ControlResult) -> None:
+        problem = self.problem
+        nodal.fill(problem.y, nodal.values(result.iterate.state))
+        nodal.fill(problem.u, nodal.values(result.iterate.control))
+        with model.clock.assembling():
+            x = model.discretisation.layout.join(nodal.values(problem.y), nodal.values(problem.u))
+            result.objective = float(fd.assemble(problem.J)) + model.l1_term(x)
+        if self._options.settings.view:
+            # After a linear-quadratic solve the algebraic solver has shown itself.
+            (self._describe if model.is_exact else self.view)(PETSc.Viewer.STDOUT(problem.comm))
+        PETSc.garbage_cleanup(problem.comm)
+        result.times |= model.clock.times()
+
+    def _describe(self, viewer: PETSc.Viewer) -> None:
+        lines = [f"ControlSolver: {self.problem.comm.size} MPI process{'es' * (self.problem.comm.size > 1)}"]
+        for name, unknown in ("state", self.problem.y), ("control", self.problem.u):
+            lines.append(f"  {name}: {unknown.function_space().dim()} unknowns in {unknown.ufl_element()}")
+        if self._model is not None and not self._model.is_exact:
+            steps = ", ".join(f"{count} {name}" for name, count in self._sqp_steps.items())
+            lines.append("  not linear-quadratic: solved by SQP, so an optimum is local")
+            lines.append(f"  SQP steps, by Hessian: {steps or 'none'}")
+        lines += [f"  coarse level, {note}" for note in self._coarse.notes] or ["  no coarse levels used"]
+        for line in lines:
+            viewer.printfASCII(line + "\n")
+
+    def _discard_model(self) -> None:
+        if self._model is not None:
+            self._model.destroy()
+            self._model = None

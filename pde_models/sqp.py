@@ -1,0 +1,189 @@
+"""Sequential quadratic programming, for problems that are not linear-quadratic."""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from pde_models import nodal
+from pde_models.blocks import times
+from pde_models.layout import Point
+from pde_models.model import Model
+from pmm_petsc import Result, Status
+from pmm_petsc.convexity import NotConvexError
+from pmm_petsc.result import Counts, Iteration
+
+_LOOSEST_TOLERANCE = 1e-4
+_SUFFICIENT_DECREASE = 1e-4
+_SHORTEST_STEP = 2.0**-30
+# A step is taken whole, unchecked, if it is this small beside the iterate and beside the smallest so far.
+_NEAR, _CONTRACTION = 0.25, 0.9
+_ANDERSON_DEPTH = 4
+_RESTORATIONS = 10
+
+
+class SQP:
+    """One solve. Each step solves the convex model about the iterate, started from the iterate."""
+
+    def __init__(self, model: Model, quiet: bool) -> None:
+        self.model, self.comm, self.quiet = model, model.comm, quiet
+        self.discretisation, self.settings = model.discretisation, model.options.settings
+        self.counts, self.history = Counts(), list[Iteration]()
+        #: How many steps each Hessian gave.
+        self.steps: Counter[str] = Counter()
+        self._penalty, self._smallest_step, self._restorations = 0.0, np.inf, 0
+        self._recent: deque[tuple[Point, np.ndarray]] = deque(maxlen=_ANDERSON_DEPTH)
+
+    def solve(self, point: Point, callback: Callable[[Result], None] | None = None) -> Result:
+        point = self._within_bounds(point)
+        while True:
+            hessian = self._linearise(point)
+            # About its own centre the model has the residuals of the problem itself.
+            result = self._record(self.model.solve(point, max_it=0, quiet=True))
+            if callback is not None and self.steps:
+                callback(replace(result, status=Status.ITERATING))
+            outcome = self._verdict(result) or self._step(point, hessian, max(result.residuals))
+            if isinstance(outcome, Status):
+                return self._conclude(result, outcome)
+            result.destroy()
+            point = outcome
+
+    def _linearise(self, point: Point, after: str | None = None) -> str:
+        """Build the model with the first Hessian, past `after`, that is convex, and return its name."""
+        with self.model.clock.assembling():
+            hessians = self.discretisation.forms.hessians
+        *optional, last = list(hessians)[0 if after is None else list(hessians).index(after) + 1 :]
+        for name in optional:
+            with suppress(NotConvexError):
+                self.model.update(point, hessians[name])
+                return name
+        self.model.update(point, hessians[last])
+        return last
+
+    def _verdict(self, result: Result) -> Status | None:
+        if result.status == Status.OPTIMAL:
+            return Status.OPTIMAL
+        if self.history[-1].seconds >= self.settings.max_time:
+            return Status.TIME_LIMIT
+        return Status.MAX_ITERATIONS if self.steps.total() >= self.model.options.sqp_max_it else None
+
+    def _step(self, point: Point, hessian: str, error: float) -> Point | Status:
+        """The next iterate, or the reason why there is none."""
+        tolerance = max(self.settings.tol, min(error**2, _LOOSEST_TOLERANCE))
+        result = self.model.solve(point, tolerance=tolerance, quiet=True)
+        status, target = result.status, Point.of(result)
+        self.counts += result.counts
+        result.destroy()
+        if status == Status.TIME_LIMIT:
+            return status
+        if status == Status.INFEASIBLE:
+            self.steps["restoration"] += 1
+            return self._restore(point, target)
+        following = self._advance(point, target, hessian) if status == Status.OPTIMAL else None
+        if following is not None:
+            self.steps[hessian] += 1
+            return following
+        if hessian != "Gauss-Newton":  # the test of convexity can miss slight negative curvature
+            return self._step(point, self._linearise(point, after=hessian), error)
+        return status if status == Status.MAX_ITERATIONS else Status.NUMERICAL_ERROR
+
+    def _advance(self, point: Point, target: Point, hessian: str) -> Point | None:
+        """Move towards the model's solution. Near a solution the merit function would refuse good steps."""
+        step = self._relative_step(point, target)
+        size = np.sqrt(self.comm.allreduce(step @ step))
+        if size <= min(_NEAR, _CONTRACTION * self._smallest_step):
+            self._smallest_step = size
+            self._recent.append((target, step))
+            following = target if hessian == "exact" else self._accelerated()
+            if np.isfinite(self._merit(following)):
+                return following
+        self._recent.clear()
+        return self._line_search(point, target)
+
+    def _line_search(self, point: Point, target: Point) -> Point | None:
+        """Backtrack on the exact penalty function J + l1 |u| + penalty |F|, in the norms of L1."""
+        model, discretisation, direction = self.model, self.discretisation, target.x - point.x
+        adjoint = np.delete(target.y, discretisation.layout.dirichlet)
+        self._penalty = max(self._penalty, 1.5 * nodal.largest(adjoint, self.comm))
+        merit = self._merit_of(point.x, discretisation.objective, discretisation.residual)
+        predicted = self._merit_of(
+            target.x,
+            discretisation.objective + self.comm.allreduce(discretisation.gradient @ direction),
+            discretisation.residual + times(model.algebraic.standard_form.G, direction),
+        )
+        # What the model's solve leaves undone can outweigh a tiny step; that step must do no worse.
+        length, change = 1.0, predicted - merit
+        slope = _SUFFICIENT_DECREASE * change if change < 0 else 2 * change
+        while length >= _SHORTEST_STEP:
+            trial = target if length == 1 else Point(*(a + length * (b - a) for a, b in zip(point, target, strict=True)))
+            if self._merit(trial) <= merit + length * slope:
+                return trial
+            length /= 2
+        return None
+
+    def _accelerated(self) -> Point:
+        """Anderson's extrapolation of the recent steps, which makes up for the curvature left out."""
+        *earlier, (target, step) = self._recent
+        if not earlier:
+            return target
+        differences = np.array([step - other for _, other in earlier])
+        gram, projection = (self.comm.allreduce(differences @ a) for a in (differences.T, step))
+        shares = self.comm.bcast(np.linalg.lstsq(gram, projection, rcond=1e-10)[0])
+        parts = (part - shares @ [part - other[i] for other, _ in earlier] for i, part in enumerate(target))
+        return self._within_bounds(Point(*parts))
+
+    def _restore(self, point: Point, target: Point) -> Point | Status:
+        """An infeasible model proves nothing far from its centre: linearise again at its least violation."""
+        self._restorations += 1
+        step = self._relative_step(point, target)[self.discretisation.layout.states]
+        if self._restorations > _RESTORATIONS or self.comm.allreduce(step @ step) < 1e-6:
+            return Status.INFEASIBLE
+        following = Point(target.x, np.zeros_like(point.y), np.zeros_like(point.z))
+        return following if np.isfinite(self._merit(following)) else Status.NUMERICAL_ERROR
+
+    def _merit(self, point: Point) -> float:
+        with self.model.clock.assembling():
+            objective, residual = self.discretisation.evaluate(point)
+        return self._merit_of(point.x, objective, residual)
+
+    def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray) -> float:
+        return objective + self.model.l1_term(x) + self._penalty * self.comm.allreduce(float(abs(residual).sum()))
+
+    def _relative_step(self, point: Point, target: Point) -> np.ndarray:
+        """The step, scaled so that its Euclidean norm is the relative change of state and control in L2."""
+        layout = self.discretisation.layout
+        step = (target.x - point.x) * np.sqrt(layout.weights)
+        for part in layout.states, layout.controls:
+            size = max(self.comm.allreduce(layout.weights[part] @ p.x[part] ** 2) for p in (point, target))
+            step[part] /= np.sqrt(size) or 1.0
+        return step
+
+    def _within_bounds(self, point: Point) -> Point:
+        form, dirichlet = self.model.algebraic.standard_form, self.discretisation.layout.dirichlet
+        x = np.clip(point.x, form.variables.lower, form.variables.upper)
+        x[dirichlet] = form.rows.lower[dirichlet]
+        return point._replace(x=x)
+
+    def _record(self, result: Result) -> Result:
+        number, seconds = self.steps.total(), self.model.clock.times()["solve"]
+        self.history.append(Iteration(number, result.objective, result.residuals, self.counts, seconds))
+        if self.settings.monitor and not self.quiet:
+            primal, dual, gap = result.residuals
+            self._print(
+                f"{number:3d} SQP objective {result.objective:.9e}  primal {primal:.2e}  dual {dual:.2e}  "
+                f"gap {gap:.2e}  Newton {self.counts.newton}  Krylov {self.counts.krylov}"
+            )
+        return replace(result, counts=self.counts, history=list(self.history))
+
+    def _conclude(self, result: Result, status: Status) -> Result:
+        if self.settings.converged_reason and not self.quiet:
+            verdict = {Status.OPTIMAL: "converged to a local optimum", Status.INFEASIBLE: "is locally infeasible"}
+            outcome = verdict.get(status, "did not converge")
+            self._print(f"SQP solve {outcome}: {status.name} after {self.steps.total()} steps")
+        return replace(result, status=status)
+
+    def _print(self, line: str) -> None:
+        PETSc.Sys.Print(line, comm=self.comm)
