@@ -51,13 +51,16 @@ class Piecewise:
         at_kink = multiplier + weight * (value - self.kink)
         slope = np.minimum(np.maximum(at_kink, self.left), self.right)
         active = (at_kink == slope) & (self.left < self.right)
-        unbounded = np.where(active, self.kink, value + (multiplier - slope) / weight)
+        moved = np.where(active, self.kink, value + (multiplier - slope) / weight)
         # The bounds are tested on the multiplier, which a large weight does not round away.
         below = multiplier + weight * (value - self.lower) - slope
         above = multiplier + weight * (value - self.upper) - slope
-        active |= (below <= 0) | (above >= 0)
-        slope += np.minimum(below, 0.0) + np.maximum(above, 0.0)
-        return Point(np.minimum(np.maximum(unbounded, self.lower), self.upper), slope, active)
+        on_lower, on_upper = below <= 0, above >= 0
+        np.copyto(moved, self.lower, where=on_lower | (moved < self.lower))
+        np.copyto(moved, self.upper, where=on_upper | (moved > self.upper))
+        slope += np.minimum(below, 0.0, out=below)
+        slope += np.maximum(above, 0.0, out=above)
+        return Point(moved, slope, active | on_lower | on_upper)
 
     @cached_property
     def break_points(self) -> BreakPoints:

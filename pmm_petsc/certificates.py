@@ -1,0 +1,39 @@
+"""Proofs of infeasibility and unboundedness, read from the drift of the PMM iterates and then checked."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmm_petsc.piecewise import Point
+from pmm_petsc.reductions import maxima, totals
+from pmm_petsc.scaled import ScaledProblem
+
+# A proof must hold for all points up to this many times the size of the data and of the iterate.
+_REACH = 1e8
+_ROUND_OFF = 1e-10
+
+
+def farkas_multiplier(problem: ScaledProblem, before: Point, after: Point) -> np.ndarray | None:
+    """A y for which the bounds on the rows cap y'Gx below the least that the bounds on x allow."""
+    y, row_support = problem.terms[problem.rows].support((after.multiplier - before.multiplier)[problem.rows])
+    Gty = problem.products(np.zeros(problem.n), y).Gty
+    z, box_support = problem.terms[problem.x].support(-Gty)
+    contradiction, size, defect = totals(
+        problem.comm,
+        -row_support.sum() - box_support.sum(),
+        np.abs(row_support).sum() + np.abs(box_support).sum(),
+        np.abs(Gty + z) @ (1 + np.abs(after.value[problem.x])),
+    )
+    return y if contradiction > _ROUND_OFF * size + _REACH * defect else None
+
+
+def descent_ray(problem: ScaledProblem, before: Point, after: Point) -> np.ndarray | None:
+    """A direction that no bound or row stops, without curvature, along which the objective falls."""
+    drift = (after.value - before.value)[problem.x]
+    ray = drift - problem.terms[problem.x].support(drift)[0]
+    Qd, _, Gd = problem.products(ray, np.zeros(problem.m))
+    blocked = problem.terms[problem.rows].support(Gd)[0]
+    growth = problem.terms.growth(np.concatenate([ray, Gd])).sum()
+    descent, size = totals(problem.comm, -problem.c @ ray - growth, np.abs(problem.c) @ np.abs(ray) + growth)
+    defect = maxima(problem.comm, np.abs(Qd), np.abs(blocked)).sum()
+    return ray if descent > _ROUND_OFF * size + _REACH * defect else None

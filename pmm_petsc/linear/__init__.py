@@ -1,0 +1,1 @@
+"""The Newton system: its Krylov solver and preconditioners."""

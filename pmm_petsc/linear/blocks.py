@@ -1,0 +1,140 @@
+"""PETSc matrices and solvers acting on NumPy arrays in place, with no copy and no allocation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from pmm_petsc.parallel import local_csr, mat_from_csr
+
+
+class Breakdown(Exception):
+    """A preconditioner cannot be built for this system. Raised on every rank."""
+
+
+def apply_in_place(
+    action: Callable[[PETSc.Vec, PETSc.Vec], Any], source: PETSc.Vec, x: np.ndarray, target: PETSc.Vec, out: np.ndarray
+) -> np.ndarray:
+    source.placeArray(x)
+    target.placeArray(out)
+    try:
+        action(source, target)
+    finally:
+        source.resetArray()
+        target.resetArray()
+    return out
+
+
+class Block:
+    """A Mat with products on local arrays. It frees the Mat too if it owns it."""
+
+    def __init__(self, mat: PETSc.Mat, *, owned: bool = True) -> None:
+        self.mat = mat
+        self._owned = owned
+        # These never hold values of their own, so their pages are never touched.
+        self.row_vec, self.column_vec = (
+            PETSc.Vec().createWithArray(np.empty(sizes[0]), size=sizes, comm=mat.comm) for sizes in mat.getSizes()
+        )
+        self.shape = mat.getLocalSize()
+
+    def times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.shape[0]) if out is None else out
+        return apply_in_place(self.mat.mult, self.column_vec, x, self.row_vec, out)
+
+    def transpose_times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.shape[1]) if out is None else out
+        return apply_in_place(self.mat.multTranspose, self.row_vec, x, self.column_vec, out)
+
+    def diagonal(self) -> np.ndarray:
+        out = np.empty(self.shape[0])
+        self.row_vec.placeArray(out)
+        self.mat.getDiagonal(self.row_vec)
+        self.row_vec.resetArray()
+        return out
+
+    def set_diagonal(self, values: np.ndarray) -> None:
+        self.row_vec.placeArray(values)
+        self.mat.setDiagonal(self.row_vec)
+        self.row_vec.resetArray()
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
+        """A new Mat: diag(rows) · this · diag(columns)."""
+        copy = self.mat.duplicate(copy=True)
+        apply_in_place(copy.diagonalScale, self.row_vec, rows, self.column_vec, columns)
+        return copy
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Block:
+        """A new block with a function applied to each stored entry."""
+        entries = local_csr(self.mat)
+        entries.data = function(entries.data)
+        return Block(mat_from_csr(entries, self.shape[1], self.mat.comm.tompi4py()))
+
+    def destroy(self) -> None:
+        self.row_vec.destroy()
+        self.column_vec.destroy()
+        if self._owned:
+            self.mat.destroy()
+
+
+def selection(mask: np.ndarray, first: int, comm: PETSc.Comm) -> PETSc.IS:
+    """The global indices of a local mask whose entry 0 has the index `first`."""
+    return PETSc.IS().createGeneral((np.flatnonzero(mask) + first).astype(PETSc.IntType), comm=comm)
+
+
+def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
+    """The part of a Mat that two local masks select."""
+    kept_rows = selection(rows, mat.getOwnershipRange()[0], mat.comm)
+    kept_columns = selection(columns, mat.getOwnershipRangeColumn()[0], mat.comm)
+    part = mat.createSubMatrix(kept_rows, kept_columns)
+    kept_rows.destroy()
+    kept_columns.destroy()
+    if block_size > 1:
+        part.setBlockSize(block_size)
+    return part
+
+
+def with_diagonal(mat: PETSc.Mat) -> PETSc.Mat:
+    """Give a square Mat a stored entry in every diagonal place, so that setting them is quick."""
+    zeros = mat.createVecLeft()
+    zeros.set(0.0)
+    diagonal = PETSc.Mat().createAIJ(mat.getSizes(), nnz=(1, 0), comm=mat.comm)
+    diagonal.setDiagonal(zeros)
+    diagonal.assemble()
+    mat.axpy(1.0, diagonal, PETSc.Mat.Structure.UNKNOWN)
+    zeros.destroy()
+    diagonal.destroy()
+    return mat
+
+
+class BlockSolver:
+    """A KSP for one block. Options below the prefix take priority over the defaults."""
+
+    def __init__(self, block: Block, prefix: str, defaults: Mapping[str, Any]) -> None:
+        self.block = block
+        self.options = OptionsManager({"ksp_type": "preonly", **defaults}, prefix)
+        self.ksp = PETSc.KSP().create(block.mat.comm)
+        self.ksp.setOperators(block.mat)
+        self.options.set_from_options(self.ksp)
+
+    def set_up(self) -> None:
+        """Follow the block's present values."""
+        with self.options.inserted_options():
+            self.ksp.setOperators(self.block.mat)
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+
+    def solve(self, b: np.ndarray, out: np.ndarray | None = None, *, transpose: bool = False) -> np.ndarray:
+        out = np.empty_like(b) if out is None else out
+        action = self.ksp.solveTranspose if transpose else self.ksp.solve
+        return apply_in_place(action, self.block.row_vec, b, self.block.column_vec, out)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.ksp.view(viewer)
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+        self.block.destroy()

@@ -1,0 +1,69 @@
+"""Which preconditioners to try on a problem, in order: each takes over when the one before it fails."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pmm_petsc.linear.diagonal import CholeskySchur, JacobiSchur
+from pmm_petsc.linear.direct import DenseNormal, Direct, Normal, PivotedDirect
+from pmm_petsc.linear.matching import MatchingSchur, Triangular
+from pmm_petsc.linear.system import Preconditioner
+from pmm_petsc.parallel import local_csr
+from pmm_petsc.reductions import totals
+from pmm_petsc.scaled import ScaledProblem
+from pmm_petsc.settings import Settings
+from pmm_petsc.standard_form import StandardForm
+
+_DENSE_UNKNOWNS = 1500  # up to here a dense n × n matrix is small beside the problem
+
+
+def check_applicable(form: StandardForm, settings: Settings) -> None:
+    if form.states is None and (settings.preconditioner == "triangular" or settings.schur_type == "matching"):
+        option = "pmm_schur_type matching" if settings.schur_type else "pmm_preconditioner triangular"
+        raise ValueError(f"{option} needs a state equation: give the Problem its `states` and `weights`")
+
+
+def preconditioners(problem: ScaledProblem, settings: Settings) -> list[type[Preconditioner]]:
+    has_states = problem.equation is not None
+    name = settings.preconditioner
+    first: type[Preconditioner]
+    if name == "auto":
+        first = Triangular if has_states else _by_shape(problem)
+    elif name == "diagonal":
+        first = MatchingSchur if has_states and settings.schur_type != "cholesky" else CholeskySchur
+    elif name == "normal":
+        first = DenseNormal if _is_small_and_full(problem) else Normal
+    else:
+        first = Triangular if name == "triangular" else Direct
+    return list(dict.fromkeys([first, Direct, PivotedDirect]))
+
+
+def _is_small_and_full(problem: ScaledProblem) -> bool:
+    unknowns = problem.sizes[0]
+    entries = sum(block.mat.getInfo()["nz_used"] for block in (problem.Q, problem.G) if block is not None)
+    return unknowns <= _DENSE_UNKNOWNS and entries >= unknowns**2 / 5
+
+
+def _by_shape(problem: ScaledProblem) -> type[Preconditioner]:
+    unknowns, rows = problem.sizes
+    if rows > unknowns and _is_small_and_full(problem):
+        return DenseNormal
+    if min(rows, unknowns) > _DENSE_UNKNOWNS and _fills_either_way(problem):
+        return JacobiSchur
+    return Direct
+
+
+def _fills_either_way(problem: ScaledProblem) -> bool:
+    """Whether eliminating the rows and eliminating the unknowns both leave a nearly full matrix."""
+    unknowns, rows = problem.sizes
+    row_counts = np.diff(local_csr(problem.G.mat).indptr).astype(float)
+    pattern = problem.G.mapped(np.ones_like)
+    column_counts = pattern.transpose_times(np.ones(problem.m))
+    pattern.destroy()
+    # A few dense rows or columns do no harm, since the ordering puts them last.
+    by_rows, by_columns = totals(
+        problem.comm,
+        (np.minimum(row_counts, 5 * np.sqrt(unknowns)) ** 2).sum(),
+        (np.minimum(column_counts, 5 * np.sqrt(rows)) ** 2).sum(),
+    )
+    return bool(by_rows > 200 * unknowns and by_columns > 1000 * rows)

@@ -1,0 +1,68 @@
+"""The paper's block-diagonal active-set preconditioner for MINRES."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.linear.blocks import Block, submatrix
+from pmm_petsc.linear.gram import BorderedFactor, dense_rows
+from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+
+MINRES = {"ksp_type": "minres", "ksp_max_it": 500}
+
+
+class CholeskySchur(Preconditioner):
+    """diag(H) and S = G E G' + 1/β, where E is 1/diag(H) on the free unknowns and drops the others."""
+
+    description = "diagonal: diag(H), and the Schur block by Cholesky factorisation"
+    krylov = MINRES
+
+    def refresh(self) -> bool:
+        problem, system = self.problem, self.system
+        self._inverse_diagonal = 1 / (problem.hessian_diagonal + system.diagonal[problem.x])
+        free = ~system.active[problem.x]
+        if problem.equation is not None:
+            free[problem.equation.states] = True  # their columns are far too large to drop
+        active = system.active[problem.rows]
+        self._active = problem.n + np.flatnonzero(active)
+        self.drop("Schur block")
+        if problem.count(active):
+            part = submatrix(problem.assembled_G.mat, active, free)
+            columns = Block(part.transpose(PETSc.Mat()))
+            part.destroy()
+            weights, dense = self._inverse_diagonal[free], dense_rows(columns.mat)
+            factor = BorderedFactor(None, columns, weights, dense, self.prefix + "schur_", 0.0)
+            columns.destroy()
+            self.keep("Schur block", factor).factorise(-system.diagonal[self._active], -1 / weights[dense])
+        return True
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        x = self.problem.x
+        np.multiply(self._inverse_diagonal, residual[x], out=out[x])
+        out[self.problem.rows] = 0.0
+        if (factor := self.parts.get("Schur block")) is not None:
+            top, bottom = factor.rhs
+            residual.take(self._active, out=top, mode="clip")
+            bottom[:] = 0.0
+            out[self._active] = factor.solve()[0]
+
+
+class JacobiSchur(Preconditioner):
+    """diag(H) and diag(G H⁻¹ G' + 1/β): for data so wide and tall that no factor fits."""
+
+    description = "diagonal: diag(H), and the diagonal of the Schur block"
+    krylov = MINRES
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self.keep("squares", self.problem.assembled_G.mapped(np.square))
+
+    def refresh(self) -> bool:
+        problem, diagonal = self.problem, self.system.diagonal
+        top = 1 / (problem.hessian_diagonal + diagonal[problem.x])
+        self._inverse = np.concatenate([top, 1 / (self.parts["squares"].times(top) - diagonal[problem.rows])])
+        return True
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        np.multiply(self._inverse, residual, out=out)

@@ -1,0 +1,81 @@
+"""Sparse factorisation of H + G'WG, in which chosen rows of G stay a border and so cause no fill."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.linear.blocks import Block, submatrix, with_diagonal
+from pmm_petsc.linear.factor import Factor
+
+
+def dense_rows(G: PETSc.Mat) -> np.ndarray:
+    """The rows whose outer products would each outweigh a sparse factor."""
+    return np.diff(G.getValuesCSR()[0]) > max(30, 5 * math.sqrt(G.getSize()[1]))
+
+
+def _zero(sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Mat:
+    zero = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=comm)
+    zero.assemble()
+    return zero
+
+
+class BorderedFactor:
+    """Factorises [H + G_e' W G_e + D, G_b'; G_b, −D_b], for the eliminated rows e and the border b of G."""
+
+    def __init__(
+        self,
+        H: Block | None,
+        G: Block,
+        weights: np.ndarray,
+        border: np.ndarray,
+        prefix: str,
+        pivoting: float,
+    ) -> None:
+        comm = G.mat.comm
+        self.border, self._n = border, G.shape[1]
+        every_column = np.ones(self._n, dtype=bool)
+        corner = _zero(G.mat.getSizes()[1], comm) if H is None else H.mat.duplicate(copy=True)
+        eliminated = (weights > 0) & ~border
+        part = Block(submatrix(G.mat, eliminated, every_column))
+        if part.mat.getSize()[0]:
+            root = part.scaled(np.sqrt(weights[eliminated]), np.ones(self._n))
+            gram = root.transposeMatMult(root)
+            corner.axpy(1.0, gram, PETSc.Mat.Structure.DIFFERENT)
+            root.destroy()
+            gram.destroy()
+        part.destroy()
+
+        side = submatrix(G.mat, border, every_column)
+        if side.getSize()[0]:
+            blocks = [corner, side.transpose(PETSc.Mat())]
+            nest = PETSc.Mat().createNest([blocks, [side, None]], comm=comm)
+            corner = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+            for mat in (nest, *blocks):
+                mat.destroy()
+        side.destroy()
+        self._factor = Factor(Block(with_diagonal(corner)), prefix, pivoting=pivoting)
+        self._own_diagonal = self._factor.block.diagonal()
+        self._rhs, self._solution = np.empty((2, self._own_diagonal.size))
+
+    def factorise(self, diagonal: np.ndarray, border_diagonal: np.ndarray) -> None:
+        """Factorise with these D and −D_b; the analysis of the pattern is kept from one call to the next."""
+        self._factor.block.set_diagonal(self._own_diagonal + np.concatenate([diagonal, border_diagonal]))
+        self._factor.set_up()
+
+    @property
+    def rhs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two parts of the right-hand side, for the caller to fill before `solve`."""
+        return self._rhs[: self._n], self._rhs[self._n :]
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        self._factor.solve(self._rhs, self._solution)
+        return self._solution[: self._n], self._solution[self._n :]
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._factor.view(viewer)
+
+    def destroy(self) -> None:
+        self._factor.destroy()

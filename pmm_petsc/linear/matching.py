@@ -1,0 +1,161 @@
+"""Preconditioners for control problems, built on multigrid through Pearson and Wathen's matching strategy.
+
+With the controls eliminated the Newton matrix is [H K'; K −D], and its Schur complement K H⁻¹ K' + D.
+A diagonal Θ with ΘHΘ ≈ D turns that into (K + ΘH) H⁻¹ (K + ΘH)', whose factors multigrid can invert.
+Everything here is in the user's units, in which K has the near null space that BoomerAMG expects.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.linear.blocks import Block
+from pmm_petsc.linear.diagonal import MINRES
+from pmm_petsc.linear.hessian import HessianSolver
+from pmm_petsc.linear.inverse import OperatorInverse
+from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+from pmm_petsc.reductions import maxima, norms, total
+
+_STALE = 0.1  # relative change of Θ at which the hierarchy is rebuilt
+
+
+class Matching(Preconditioner):
+    """Keeps Θ and an inverse of K + ΘH, and the Hessians of state and control."""
+
+    needs_true_transpose = False
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        assert self.problem.equation is not None
+        self.equation = self.problem.equation
+        self.control_solver: HessianSolver = self.keep(
+            "control block", HessianSolver(self.equation.control_hessian(), prefix)
+        )
+        self.H: Block = self.keep("state Hessian", self.equation.state_hessian())
+        self._own_diagonal = self.H.diagonal()
+        self._sign = 1.0 if total(self.problem.comm, self.equation.K.diagonal().sum()) >= 0 else -1.0
+        self.inverse = self.equation.inverse
+        self.theta: np.ndarray | None = None
+        self._last: np.ndarray | None = None
+        self._residual = np.empty(system.diagonal.size)
+        self._state_work = np.empty((3, self.problem.m))
+        self._control_work = np.empty((2, self.problem.n - self.problem.m))
+
+    def refresh(self) -> bool:
+        problem, equation = self.problem, self.equation
+        added = self.system.diagonal / problem.scale**2
+        state_diagonal = self._own_diagonal + added[problem.x][equation.states]
+        self.H.set_diagonal(state_diagonal)
+        control_diagonal = self.control_solver.shift(added[problem.x][equation.controls])
+        scale_states, scale_controls = (problem.scale[problem.x][part] for part in (equation.states, equation.controls))
+        exact = equation.inverse.exact or (self.needs_true_transpose and not equation.symmetric)
+
+        # In scaled units K⁻¹ and B have norm one, so a control with more curvature than that needs no Θ.
+        observed = state_diagonal * scale_states**2
+        strongest = maxima(problem.comm, observed, 1 / (control_diagonal * scale_controls**2)).prod()
+        if strongest < 1 and exact == equation.inverse.exact:
+            first = self._last is None
+            self.drop("Schur block")
+            self.drop("matched operator")
+            self.inverse, self.theta, self._last = equation.inverse, None, np.zeros(0)
+            return first
+
+        theta = np.sqrt((equation.B_squared.times(1 / control_diagonal) - added[problem.rows]) / state_diagonal)
+        theta *= observed / (observed + self._unobserved)
+        measure = theta * observed
+        if self.theta is not None and self._last is not None:
+            change, size = norms(problem.comm, measure - self._last, measure)
+            if change <= _STALE * size:
+                return False
+        self._last, self.theta = measure, self._sign * theta
+        self.drop("Schur block")
+        root = np.sqrt(theta)
+        operator = self.keep("matched operator", Block(equation.K.mat.duplicate(copy=True))).mat
+        shift = self.H.scaled(root, root)
+        operator.axpy(self._sign, shift, PETSc.Mat.Structure.UNKNOWN)
+        shift.destroy()
+        block = Block(operator, owned=False)
+        self.inverse = self.keep(
+            "Schur block", OperatorInverse(block, equation.prefix, symmetric=equation.symmetric, exact=exact)
+        )
+        return True
+
+    _unobserved = 1e-2
+
+    def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The residual in the user's units: its parts for state, control and rows."""
+        unscaled = np.divide(residual, self.problem.scale, out=self._residual)
+        x = unscaled[self.problem.x]
+        return x[self.equation.states], x[self.equation.controls], unscaled[self.problem.rows]
+
+    def _join(self, state: np.ndarray, control: np.ndarray, adjoint: np.ndarray, out: np.ndarray) -> None:
+        x = out[self.problem.x]
+        x[self.equation.states], x[self.equation.controls], out[self.problem.rows] = state, control, adjoint
+        out /= self.problem.scale
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        super().view(pc, viewer)
+        if self.inverse is self.equation.inverse:
+            viewer.printfASCII("Schur block (Θ = 0):\n")
+            viewer.pushASCIITab()
+            self.inverse.view(viewer)
+            viewer.popASCIITab()
+
+
+class MatchingSchur(Matching):
+    """Block-diagonal and positive definite, for MINRES."""
+
+    description = "diagonal: Hessian blocks, and the Schur block by matching, (K + W) H⁻¹ (K + W)'"
+    krylov = MINRES
+    needs_true_transpose = True
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self.state_solver: HessianSolver = self.keep(
+            "state block", HessianSolver(self.equation.state_hessian(), prefix)
+        )
+
+    def refresh(self) -> bool:
+        added = (self.system.diagonal / self.problem.scale**2)[self.problem.x]
+        self.state_solver.shift(added[self.equation.states])
+        return super().refresh()
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        for_state, for_control, for_rows = self._split(residual)
+        state, adjoint, work = self._state_work
+        self.inverse.solve_transpose(self.H.times(self.inverse.solve(for_rows, adjoint), work), adjoint)
+        self.state_solver.solve(for_state, state)
+        self._join(state, self.control_solver.solve(for_control, self._control_work[0]), adjoint, out)
+
+
+class Triangular(Matching):
+    """A block factorisation with the same Schur block: a state solve, then an adjoint solve, for GMRES.
+
+    It never inverts H, which may be singular, and the errors of the two cycles add instead of multiplying.
+    """
+
+    description = "triangular: a state and an adjoint solve with the matching operator K + W"
+    krylov = {  # noqa: RUF012
+        "ksp_type": "gmres",
+        "ksp_gmres_restart": 30,
+        "ksp_max_it": 150,
+        "ksp_gmres_preallocate": True,
+    }
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        for_state, for_control, for_rows = self._split(residual)
+        state, adjoint, work = self._state_work
+        control, control_work = self._control_work
+        B = self.equation.B
+
+        for_rows -= B.times(self.control_solver.solve(for_control, control), work)
+        if self.theta is not None:
+            for_rows += np.multiply(self.theta, for_state, out=work)
+        self.inverse.solve(for_rows, state)
+        for_state -= self.H.times(state, work)
+        self.inverse.solve_transpose(for_state, adjoint)
+        if self.theta is not None:
+            state += np.multiply(self.theta, adjoint, out=work)
+        for_control -= B.transpose_times(adjoint, control_work)
+        self._join(state, self.control_solver.solve(for_control, control), adjoint, out)

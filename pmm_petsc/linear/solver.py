@@ -1,0 +1,86 @@
+"""Solves Newton systems with a KSP, and moves on to a sturdier preconditioner when one fails."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from pmm_petsc.linear.blocks import Breakdown, apply_in_place
+from pmm_petsc.linear.choice import preconditioners
+from pmm_petsc.linear.system import NewtonSystem
+from pmm_petsc.result import Counts
+from pmm_petsc.scaled import ScaledProblem
+from pmm_petsc.settings import Settings
+
+_EXACT = 1e-10  # relative tolerance behind a factorisation
+_USABLE = 1e-4  # a solve that misses its tolerance still gives a direction if it comes this far
+
+
+class LinearSolver:
+    def __init__(self, problem: ScaledProblem, settings: Settings, counts: Counts) -> None:
+        self.system = NewtonSystem(problem)
+        self._prefix, self._counts = settings.prefix, counts
+        self._untried = preconditioners(problem, settings)
+        self._failures: list[str] = []
+        size = problem.n + problem.m
+        self._matrix = PETSc.Mat().createPython(((size, None), (size, None)), self.system, comm=problem.comm)
+        self._matrix.setUp()
+        self._rhs, self._solution = (PETSc.Vec().createWithArray(np.empty(size), comm=problem.comm) for _ in range(2))
+        self._start_next()
+
+    def _start_next(self) -> None:
+        self.preconditioner = self._untried.pop(0)(self.system, self._prefix)
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+        self._ksp.getPC().setPythonContext(self.preconditioner)
+        options = OptionsManager({"ksp_atol": 0.0, **self.preconditioner.krylov}, self._prefix)
+        options.set_from_options(self._ksp)
+        self._fixed_tolerance = self._ksp.getTolerances()[0] if "ksp_rtol" in options.parameters else None
+        self._ksp.setConvergenceHistory(self._ksp.getTolerances()[3] + 2, reset=True)
+        self._is_current = False
+
+    def solve(self, proximal: float, beta: np.ndarray, active: np.ndarray, rhs: np.ndarray, rtol: float) -> np.ndarray:
+        """Raises Breakdown if no preconditioner is left that can solve this system."""
+        if self.system.update(proximal, beta, active):
+            self._is_current = False
+        while True:
+            try:
+                return self._attempt(rhs, rtol)
+            except Breakdown as cause:
+                if not self._untried:
+                    raise
+                self._failures.append(f"{self.preconditioner.description} ({cause})")
+                self._free_ksp()
+                self._start_next()
+
+    def _attempt(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
+        if not self._is_current:
+            with PETSc.Log.Event("PMMPCSetUp"):
+                self._counts.setups += self.preconditioner.refresh()
+            self._is_current = True
+        rtol = self._fixed_tolerance or (_EXACT if self.preconditioner.exact else rtol)
+        self._ksp.setTolerances(rtol=rtol)
+        with PETSc.Log.Event("PMMKrylov"):
+            solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
+        self._counts.krylov += self._ksp.getIterationNumber()
+        if self._ksp.getConvergedReason() < 0:
+            history = self._ksp.getConvergenceHistory()
+            if not (len(history) > 1 and history[-1] <= max(_USABLE, rtol**0.5) * history[0]):
+                raise Breakdown(f"{self._ksp.getType()} stalled")
+        return solution
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        for failure in self._failures:
+            viewer.printfASCII(f"gave up on {failure}\n")
+        self._ksp.view(viewer)
+
+    def _free_ksp(self) -> None:
+        self._ksp.destroy()
+        self.preconditioner.free()
+
+    def destroy(self) -> None:
+        self._free_ksp()
+        for part in (self._matrix, self._rhs, self._solution):
+            part.destroy()

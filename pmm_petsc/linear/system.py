@@ -1,0 +1,82 @@
+"""The Newton matrix [Q + Dx, G'; G, −Dy] on the active rows, and what a preconditioner for it must offer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.reductions import anywhere
+from pmm_petsc.scaled import ScaledProblem
+
+
+class NewtonSystem:
+    """A shell matrix. Inactive rows keep their place and hold zeros, so that no vector changes its size."""
+
+    def __init__(self, problem: ScaledProblem) -> None:
+        self.problem = problem
+        size = problem.n + problem.m
+        self.diagonal = np.zeros(size)
+        self.active = np.zeros(size, dtype=bool)
+        self._idle_rows = np.zeros(problem.m, dtype=bool)
+        self._work = np.empty(size)
+
+    def update(self, proximal: float, beta: np.ndarray, active: np.ndarray) -> bool:
+        """Take new penalties and a new active set, and tell whether the matrix has changed."""
+        x, rows = self.problem.x, self.problem.rows
+        diagonal = np.concatenate([proximal + beta[x] * active[x], -1 / beta[rows]])
+        same = np.array_equal(diagonal, self.diagonal) and np.array_equal(active, self.active)
+        self.diagonal, self.active, self._idle_rows = diagonal, active, ~active[rows]
+        return anywhere(self.problem.comm, not same)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        vector, out = x.array_r, y.array_w
+        self.problem.multiply(vector, out)
+        np.copyto(out[self.problem.rows], 0.0, where=self._idle_rows)
+        out += np.multiply(self.diagonal, vector, out=self._work)
+
+
+class Preconditioner(ABC):
+    """The context of a PCPYTHON. `refresh` follows the system, and tells whether that took a set-up."""
+
+    description: str
+    krylov: ClassVar[dict[str, Any]]  # default options of the KSP that it serves
+    exact: bool = False  # inverts the Newton matrix up to round-off
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        self.system, self.problem, self.prefix = system, system.problem, prefix
+        self.parts: dict[str, Any] = {}  # inner solvers and matrices, by the names that `view` gives them
+
+    @abstractmethod
+    def refresh(self) -> bool: ...
+
+    @abstractmethod
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None: ...
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.solve(x.array_r, y.array_w)
+
+    def keep(self, name: str, part: Any) -> Any:
+        """Own a part, in place of the last one of that name."""
+        self.drop(name)
+        self.parts[name] = part
+        return part
+
+    def drop(self, name: str) -> None:
+        if name in self.parts:
+            self.parts.pop(name).destroy()
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"{self.description}\n")
+        for name, part in self.parts.items():
+            if hasattr(part, "view"):
+                viewer.printfASCII(f"{name}:\n")
+                viewer.pushASCIITab()
+                part.view(viewer)
+                viewer.popASCIITab()
+
+    def free(self) -> None:
+        for name in list(self.parts):
+            self.drop(name)

@@ -1,0 +1,104 @@
+"""Semismooth Newton on a PMM subproblem: bold primal-dual steps first, a line search as the guarantee."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.line_search import step_length
+from pmm_petsc.linear.solver import LinearSolver
+from pmm_petsc.optimality import Assessment, Optimality
+from pmm_petsc.penalties import P
+from pmm_petsc.piecewise import Point
+from pmm_petsc.reductions import anywhere, total, totals
+from pmm_petsc.result import Counts
+from pmm_petsc.subproblem import Step, Subproblem
+
+TRACE = os.environ.get("TRACE")
+_MOST_STEPS = 200
+
+
+class Outcome(NamedTuple):
+    point: Point
+    assessment: Assessment
+    solved: bool
+
+
+class Newton:
+    def __init__(
+        self, linear: LinearSolver, assess: Optimality, tolerance: float, counts: Counts, out_of_time: Callable[[], bool]
+    ) -> None:
+        self.linear, self.assess, self.tolerance = linear, assess, tolerance
+        self.counts, self.out_of_time = counts, out_of_time
+        self.problem = assess.problem
+
+    @PETSc.Log.EventDecorator("PMMNewton")
+    def solve(self, subproblem: Subproblem, start: Assessment, guess_weights: np.ndarray) -> Outcome:
+        if self.problem.equation is not None or P["guess"]:
+            outcome = self._with_guesses(subproblem, start, guess_weights)
+            if outcome is not None:
+                return outcome
+            if self.problem.equation is not None and subproblem.proximal < 0.01:
+                return Outcome(subproblem.centre, start, False)
+        return self._with_line_search(subproblem, start)
+
+    def _with_guesses(self, subproblem: Subproblem, now: Assessment, weights: np.ndarray) -> Outcome | None:
+        """Full steps, each followed by a fresh guess at the active set. None if they stop making progress."""
+        point, least, setbacks = subproblem.centre, math.inf, 0
+        while not self.out_of_time():
+            k = self.counts.krylov
+            step = self._step(subproblem, point, subproblem.residual(point), now.error)
+            value = point.value + step.value
+            old = point
+            point = self.problem.terms.project(value, point.multiplier + step.multiplier, weights)
+            now = self.assess(point)
+            mismatch = total(self.problem.comm, weights @ (point.value - value) ** 2)
+            if TRACE:
+                print(f"      guess mis {mismatch**.5:.1e} move {subproblem.movement(point)**.5:.1e} its {self.counts.krylov-k} changed {(old.active!=point.active).sum()} res", *(f"{r:.1e}" for r in now.residuals))
+            if now.error <= self.tolerance or mismatch <= P["sigma"] ** 2 * subproblem.movement(point):
+                return Outcome(point, now, True)
+            setbacks += not mismatch < 0.8 * least
+            least = min(least, mismatch)
+            if setbacks > 1:
+                break
+        return None
+
+    def _with_line_search(self, subproblem: Subproblem, start: Assessment) -> Outcome:
+        """Damped steps, each of which lowers the proximal augmented Lagrangian."""
+        problem, beta, centre = self.problem, subproblem.beta, subproblem.centre
+        point = centre
+        if problem.equation is None:
+            value = centre.value.copy()
+            value[problem.rows] += subproblem.residual(centre)[problem.rows]
+            point = problem.terms.project(value, centre.multiplier, beta)
+        solved = False
+        for _ in range(_MOST_STEPS):
+            if solved or self.out_of_time():
+                break
+            step = self._step(subproblem, point, subproblem.residual(point), start.error * 1e-3)
+            curvature = step.dx @ (problem.hessian_times(step.dx) + subproblem.proximal * step.dx)
+            length = step_length(problem.comm, problem.terms, beta, point, step.value + step.multiplier / beta, curvature)
+            before = point
+            point = problem.terms.project(
+                point.value + length * step.value, point.multiplier + length * step.multiplier, beta
+            )
+            decrement, changed = totals(
+                problem.comm, curvature + step.multiplier @ (step.multiplier / beta), (point.active != before.active).sum()
+            )
+            move = subproblem.movement(point)
+            if TRACE:
+                print(f"      ls t {length:.1e} dec {decrement**.5:.1e} move {move**.5:.1e} changed {changed} active {point.active.sum()}")
+            solved = (not changed and abs(length - 1) < 1e-3) or decrement <= P["sigma"] ** 2 * move
+        return Outcome(point, self.assess(point), solved)
+
+    def _step(self, subproblem: Subproblem, point: Point, residual: np.ndarray, error: float) -> Step:
+        self.counts.newton += 1
+        rtol = min(max(0.3 * self.tolerance / error, min(P["forcing"], error**0.5)), 0.1)
+        if "minres" in self.linear.preconditioner.krylov["ksp_type"]:
+            rtol *= 1e-2
+        return subproblem.newton_step(point, residual, self.linear, rtol)

@@ -1,0 +1,114 @@
+"""The stopping test: how far a point is from optimal, relative to the terms that each error is made of."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.piecewise import Point
+from pmm_petsc.reductions import maxima, norms, totals
+from pmm_petsc.result import Residuals
+from pmm_petsc.scaled import Products, ScaledProblem
+
+# In scaled units the data are of size one; terms far below that count as zero.
+_FLOOR = 1e-4
+
+
+class Assessment(NamedTuple):
+    residuals: Residuals
+    objective: float  # scaled
+    primal_norm: float  # these two are absolute, and steer the penalties
+    dual_norm: float
+
+    @property
+    def error(self) -> float:
+        return max(self.residuals)
+
+
+class Optimality:
+    """Judges each row and each entry of the gradient by its own terms, so no large one hides the rest."""
+
+    def __init__(self, problem: ScaledProblem) -> None:
+        self.problem = problem
+        if problem.equation is None:
+            self._abs_G = problem.assembled_G.mapped(np.abs)
+            self._abs_Q = None if problem.assembled_Q is None else problem.assembled_Q.mapped(np.abs)
+
+    @PETSc.Log.EventDecorator("PMMResiduals")
+    def __call__(self, point: Point) -> Assessment:
+        """The multipliers are subgradients at the point's values, so only the linear equations can fail."""
+        problem = self.problem
+        x, rows = point.value[problem.x], point.value[problem.rows]
+        z, y = point.multiplier[problem.x], point.multiplier[problem.rows]
+        products = problem.products(x, y)
+        primal = products.Gx - rows
+        dual = problem.c + products.Qx + products.Gty + z
+        measure = self._entrywise if problem.equation is None else self._through_the_state_equation
+        primal_error, dual_error, primal_norm, dual_norm = measure(point, products, primal, dual)
+
+        row_terms = problem.terms[problem.rows]
+        losses = row_terms(products.Gx)
+        linear, quadratic, l1, loss, dual_gap, primal_gap = totals(
+            problem.comm,
+            problem.c @ x,
+            x @ products.Qx / 2,
+            problem.terms[problem.x](x).sum(),
+            losses.sum(),
+            x @ dual,
+            (losses - row_terms(rows)).sum() - y @ primal,
+        )
+        objective = linear + quadratic + l1 + loss
+        size = max(abs(objective), 1e-2 * max(abs(linear), quadratic, l1, loss), _FLOOR)
+        errors = (primal_error, dual_error, (abs(dual_gap) + abs(primal_gap)) / size)
+        finite = (float(error) if math.isfinite(error + objective) else math.inf for error in errors)
+        return Assessment(Residuals(*finite), float(objective), float(primal_norm), float(dual_norm))
+
+    def _entrywise(self, point: Point, _: Products, primal: np.ndarray, dual: np.ndarray) -> tuple[float, ...]:
+        problem = self.problem
+        value, multiplier = np.abs(point.value), np.abs(point.multiplier)
+        primal_terms = value[problem.rows] + 1e-2 * self._abs_G.times(value[problem.x])
+        dual_terms = np.abs(problem.c) + multiplier[problem.x] + self._abs_G.transpose_times(multiplier[problem.rows])
+        if self._abs_Q is not None:
+            dual_terms += self._abs_Q.times(value[problem.x])
+        floors = np.clip(maxima(problem.comm, value, dual_terms), _FLOOR, 1.0)
+        errors = maxima(
+            problem.comm, np.abs(primal) / (primal_terms + floors[0]), np.abs(dual) / (dual_terms + floors[1])
+        )
+        return (*errors, *norms(problem.comm, primal, dual))
+
+    def _through_the_state_equation(
+        self, point: Point, products: Products, primal: np.ndarray, dual: np.ndarray
+    ) -> tuple[float, ...]:
+        """Measure the residuals by the errors of state and reduced gradient that they stand for, in L².
+
+        Their own L² norms grow like h⁻², and so would ask more of each finer mesh.
+        """
+        problem, equation = self.problem, self.problem.equation
+        assert equation is not None
+        states, controls = equation.states, equation.controls
+        scale_x, scale_rows = problem.scale[problem.x], problem.scale[problem.rows]
+        state_error = np.zeros(problem.n)
+        state_error[states] = equation.inverse.solve(primal / scale_rows) / scale_x[states]
+        dual = dual - problem.hessian_times(state_error)
+        adjoint_error = equation.inverse.solve_transpose(dual[states] / scale_x[states])
+        gradient_error = dual[controls] - scale_x[controls] * equation.B.transpose_times(adjoint_error)
+        state_norm, gradient_norm, adjoint_norm, state, adjoint, *gradient_terms = norms(
+            problem.comm,
+            state_error,
+            gradient_error,
+            adjoint_error / scale_rows,
+            point.value[problem.x][states],
+            point.multiplier[problem.rows],
+            *(term[controls] for term in (problem.c, products.Qx, products.Gty, point.multiplier[problem.x])),
+        )
+        dual_error = max(gradient_norm / max(*gradient_terms, _FLOOR), adjoint_norm / max(adjoint, _FLOOR))
+        return state_norm / max(state, _FLOOR), dual_error, state_norm, gradient_norm
+
+    def destroy(self) -> None:
+        if self.problem.equation is None:
+            self._abs_G.destroy()
+            if self._abs_Q is not None:
+                self._abs_Q.destroy()

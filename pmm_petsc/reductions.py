@@ -1,0 +1,48 @@
+"""Reductions over distributed arrays, each with the same answer on every rank."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+
+def totals(comm: MPI.Intracomm, *values: float | np.number) -> np.ndarray:
+    """Several sums in one reduction."""
+    buffer = np.array(values, dtype=float)
+    comm.Allreduce(MPI.IN_PLACE, buffer)
+    return buffer
+
+
+def total(comm: MPI.Intracomm, value: float | np.number) -> float:
+    return float(totals(comm, value)[0])
+
+
+def anywhere(comm: MPI.Intracomm, condition: bool | np.bool_) -> bool:
+    return total(comm, float(condition)) > 0
+
+
+def norms(comm: MPI.Intracomm, *arrays: np.ndarray) -> np.ndarray:
+    return np.sqrt(totals(comm, *(array @ array for array in arrays)))
+
+
+def maxima(comm: MPI.Intracomm, *arrays: np.ndarray) -> np.ndarray:
+    """The largest entry of each array, at least 0; a NaN counts as infinite."""
+    buffer = np.array([array.max(initial=0.0) for array in arrays], dtype=float)
+    buffer[np.isnan(buffer)] = math.inf
+    comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MAX)
+    return buffer
+
+
+def typical(comm: MPI.Intracomm, *arrays: np.ndarray) -> float:
+    """The geometric mean of the finite, non-zero magnitudes, less far outliers; 0 if there is none."""
+    values = np.abs(np.concatenate(arrays))
+    logs = np.log(values[(values > 0) & np.isfinite(values)])
+    log_sum, count = totals(comm, logs.sum(), logs.size)
+    if count == 0:
+        return 0.0
+    mean = log_sum / count
+    for _ in range(3):
+        mean += total(comm, np.clip(logs - mean, -5.0, 5.0).sum()) / count
+    return math.exp(mean)

@@ -1,0 +1,118 @@
+"""The problem in the solver's units. Its local arrays hold the unknowns first and then the rows."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.linear.blocks import Block
+from pmm_petsc.piecewise import Piecewise, Point
+from pmm_petsc.reductions import total
+from pmm_petsc.scaling import equilibrated_units, pde_units
+from pmm_petsc.standard_form import StandardForm
+from pmm_petsc.state_equation import StateEquation
+
+
+class Products(NamedTuple):
+    Qx: np.ndarray
+    Gty: np.ndarray
+    Gx: np.ndarray
+
+
+class ScaledProblem:
+    """minimise c'x + ½x'Qx + Σ terms([x; Gx]). Vectors are scaled around each product, not the matrices."""
+
+    def __init__(self, form: StandardForm, equation: StateEquation | None) -> None:
+        self.form, self.equation, self.comm = form, equation, form.comm
+        self.Q = None if form.Q is None else Block(form.Q, owned=False)
+        self.G = Block(form.G, owned=False)
+        self.m, self.n = self.G.shape
+        self.x, self.rows = slice(0, self.n), slice(self.n, self.n + self.m)
+        units = equilibrated_units(form, self.Q, self.G) if equation is None else pde_units(form, self.Q, equation)
+        self.objective_unit = units.objective
+        # The scaled [Q G'; G 0] is the user's with this diagonal on both sides.
+        self.scale = np.concatenate([units.x, units.objective / units.rows]) / np.sqrt(units.objective)
+        self.c = form.c * units.x / units.objective
+
+        def joined(name: str, power: int) -> np.ndarray:
+            values = np.concatenate([getattr(form.variables, name), getattr(form.rows, name)])
+            if not values.any():
+                return np.broadcast_to(0.0, values.shape)
+            values *= self.value_unit() ** power
+            return values if power < 0 else values / units.objective
+
+        self.terms = Piecewise(
+            joined("lower", -1), joined("upper", -1), joined("kink", -1), joined("left", 1), joined("right", 1)
+        )
+        self._input, self._work = np.empty(self.n + self.m), np.zeros(self.n)
+
+    def value_unit(self) -> np.ndarray:
+        root = np.sqrt(self.objective_unit)
+        return np.concatenate([root * self.scale[self.x], root / self.scale[self.rows]])
+
+    def products(self, x: np.ndarray, y: np.ndarray) -> Products:
+        scale_x, scale_rows = self.scale[self.x], self.scale[self.rows]
+        x = np.multiply(x, scale_x, out=self._input[self.x])
+        y = np.multiply(y, scale_rows, out=self._input[self.rows])
+        Qx = np.zeros(self.n) if self.Q is None else self.Q.times(x)
+        Gty, Gx = self.G.transpose_times(y), self.G.times(x)
+        Qx *= scale_x
+        Gty *= scale_x
+        Gx *= scale_rows
+        return Products(Qx, Gty, Gx)
+
+    def hessian_times(self, x: np.ndarray) -> np.ndarray:
+        scale = self.scale[self.x]
+        return np.zeros(self.n) if self.Q is None else scale * self.Q.times(scale * x)
+
+    def multiply(self, vector: np.ndarray, out: np.ndarray) -> None:
+        """out = [Q G'; G 0]·vector, with no allocation."""
+        np.multiply(vector, self.scale, out=self._input)
+        self.G.transpose_times(self._input[self.rows], out[self.x])
+        self.G.times(self._input[self.x], out[self.rows])
+        if self.Q is not None:
+            out[self.x] += self.Q.times(self._input[self.x], self._work)
+        out *= self.scale
+
+    @cached_property
+    def hessian_diagonal(self) -> np.ndarray:
+        return np.zeros(self.n) if self.Q is None else np.maximum(self.Q.diagonal(), 0) * self.scale[self.x] ** 2
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """The Hessian lumped onto its diagonal, as a mass matrix is."""
+        scale = self.scale[self.x]
+        return np.maximum(self.hessian_times(1 / scale) * scale, self.hessian_diagonal)
+
+    @cached_property
+    def assembled_G(self) -> Block:
+        return Block(self.G.scaled(self.scale[self.rows], self.scale[self.x]))
+
+    @cached_property
+    def assembled_Q(self) -> Block | None:
+        return None if self.Q is None else Block(self.Q.scaled(self.scale[self.x], self.scale[self.x]))
+
+    @cached_property
+    def sizes(self) -> tuple[int, int]:
+        """The global numbers of unknowns and rows."""
+        rows, unknowns = self.G.mat.getSize()
+        return unknowns, rows
+
+    def user_x(self, point: Point) -> np.ndarray:
+        """The unknowns in the user's units, exactly on their bounds where they are active."""
+        x, box, user = point.value[self.x], self.terms[self.x], self.form.variables
+        unscaled = np.clip(x * self.value_unit()[self.x], user.lower, user.upper)
+        return np.where(x == box.lower, user.lower, np.where(x == box.upper, user.upper, unscaled))
+
+    def user_objective(self, scaled_objective: float) -> float:
+        return self.form.constant + self.objective_unit * scaled_objective
+
+    def count(self, mask: np.ndarray) -> int:
+        return int(total(self.comm, np.count_nonzero(mask)))
+
+    def destroy(self) -> None:
+        for block in (self.Q, self.G, vars(self).get("assembled_G"), vars(self).get("assembled_Q")):
+            if block is not None:
+                block.destroy()

@@ -1,0 +1,65 @@
+"""One PMM subproblem, and its Newton step.
+
+For the centre (x_k, m_k) it is: find x and multipliers m = (z, y) with
+
+    c + Qx + (x − x_k)/ρ + G'y + z = 0,   m a subgradient of the terms at  s = [x; Gx] − (m − m_k)/β.
+
+An iterate is a `Point` (s, m) that meets the second condition. The Newton step solves the linear
+equations while each entry stays on its present piece: s is fixed on a break point, and m between two.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.linear.solver import LinearSolver
+from pmm_petsc.piecewise import Point
+from pmm_petsc.reductions import total
+from pmm_petsc.scaled import ScaledProblem
+
+
+class Step(NamedTuple):
+    dx: np.ndarray
+    value: np.ndarray  # these two are changes, and for each entry one of them is zero
+    multiplier: np.ndarray
+
+
+class Subproblem:
+    def __init__(self, problem: ScaledProblem, centre: Point, proximal: float, beta: np.ndarray) -> None:
+        self.problem, self.centre, self.proximal, self.beta = problem, centre, proximal, beta
+
+    def residual(self, point: Point) -> np.ndarray:
+        """Of the linear equations: the gradient, and then Gx − (y − y_k)/β − s."""
+        problem, centre = self.problem, self.centre
+        slack = (point.multiplier - centre.multiplier) / self.beta
+        x = point.value[problem.x] + slack[problem.x]
+        Qx, Gty, Gx = problem.products(x, point.multiplier[problem.rows])
+        gradient = problem.c + Qx + Gty + point.multiplier[problem.x] + self.proximal * (x - centre.value[problem.x])
+        return np.concatenate([gradient, Gx - slack[problem.rows] - point.value[problem.rows]])
+
+    def newton_step(self, point: Point, residual: np.ndarray, linear: LinearSolver, rtol: float) -> Step:
+        problem, active = self.problem, point.active
+        x, rows = problem.x, problem.rows
+        rhs = -residual
+        rhs[rows] *= active[rows]
+        solution = linear.solve(self.proximal, self.beta, active, rhs, rtol)
+        dx = solution[x]
+        change = np.empty_like(solution)
+        problem.multiply(solution, change)
+        change += residual
+
+        # z follows from the gradient, since β·dx would magnify the error of the linear solve by β.
+        dz = -change[x] - self.proximal * dx
+        if problem.equation is not None:
+            # A state's gradient holds K'y, which magnifies it by h⁻² instead.
+            states = problem.equation.states
+            dz[states] = (self.beta[x] * dx)[states]
+        return Step(dx, np.concatenate([dx, change[rows]]) * ~active, np.concatenate([dz, solution[rows]]) * active)
+
+    def movement(self, point: Point) -> float:
+        """The squared distance from the centre in the proximal norm, which sets how well to solve."""
+        dx = (point.value - self.centre.value)[self.problem.x]
+        dm = point.multiplier - self.centre.multiplier
+        return total(self.problem.comm, self.proximal * (dx @ dx) + dm @ (dm / self.beta))
