@@ -6,7 +6,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .parallel import Layout
+from pmm_petsc.parallel import Layout
+from pmm_petsc.terms import Absolute, Maximum
 
 INFINITE_BOUND = 1e19  # Files write infinity as 1e20, and not always exactly.
 MATRIX_FREE_TYPES = ("python", "shell", "mffd", "schurcomplement")
@@ -80,21 +81,36 @@ def check_order(prefix: str, lower: np.ndarray, upper: np.ndarray, layout: Layou
         raise ValueError(f"crossed bounds: {prefix}lower exceeds {prefix}upper{where} ({low} > {high})")
 
 
-def check_presence(given: dict[str, Any], layouts: dict[str, Layout]) -> None:
-    """Check that the arguments of one call say how large the problem is, and do not contradict each other."""
-    if "c" in given and given["c"] is None:
-        raise ValueError("c must be a vector, not None")
-    if "x" not in layouts or layouts["x"].size == 0:
+def check_presence(given: dict[str, Any], held: dict[str, Any], layouts: dict[str, Layout]) -> None:
+    """Check that no argument is missing or left over, given those that the problem already holds."""
+    present = {name for name, value in (held | given).items() if value is not None}
+    if "c" not in present or "x" not in layouts or layouts["x"].size == 0:
         raise ValueError("c must be a vector with at least one entry")
     if given.get("b") is not None and any(given.get(name) is not None for name in ("b_lower", "b_upper")):
         raise ValueError("give either b, or b_lower and b_upper, not both")
     for matrix, vectors in {"A": ("b", "b_lower", "b_upper"), "C": ("d",)}.items():
-        if matrix in given and given[matrix] is None and (matrix not in layouts or layouts[matrix].size):
-            for name in vectors:
-                if given.get(name) is not None:
-                    raise ValueError(f"{name} is given without {matrix}")
-            if matrix in layouts:
-                raise ValueError(f"{matrix} cannot be removed from a problem")
+        if matrix in present:
+            continue
+        has_rows = matrix in layouts and layouts[matrix].size > 0
+        for name in vectors:
+            if given.get(name) is not None and (has_rows or getattr(given[name], "ndim", 1) == 0):
+                raise ValueError(f"{name} is given without {matrix}")
+        if has_rows:
+            raise ValueError(f"{matrix} cannot be removed from a problem")
+    if "terms" in given:
+        _check_terms(given, held)
+
+
+def _check_terms(given: dict[str, Any], held: dict[str, Any]) -> None:
+    kinds = given["terms"]
+    if held and len(kinds) != len(held["terms"]):
+        raise ValueError(f"terms has {len(kinds)} items, but the problem has {len(held['terms'])}")
+    for index, kind in enumerate(kinds):
+        if not issubclass(kind, Absolute | Maximum):
+            raise ValueError(f"terms[{index}] must be an Absolute or a Maximum, not {kind.__name__}")
+    for name, value in given.items():
+        if "].C" in name and value is None:
+            raise ValueError(f"{name} must be a matrix, not None")
 
 
 def check_consistency(data: dict[str, Any], layouts: dict[str, Layout]) -> None:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .parallel import local_csr, mat_from_csr
+from pmm_petsc.parallel import local_csr, mat_from_csr
 
 ROUND_OFF = 1e-4  # Scaled asymmetry and negative curvature that data in single precision can explain.
 EXACT_SYMMETRY = 1e-12  # Scaled asymmetry that no solve notices.
@@ -115,10 +115,10 @@ class _ScaledMatrix:
 
     def factorise(self) -> bool | None:
         """Decide on one rank whether a small Q is convex; None if its factor would be too costly."""
-        parts = self.comm.gather((local_csr(self.Q), self.scale.array_r.copy())) if self.comm.size > 1 else None
+        mine = local_csr(self.Q), self.scale.array_r.copy()
         if self.comm.size == 1:
-            return _is_semidefinite(local_csr(self.Q), self.scale.array_r)
-        verdict = None
+            return _is_semidefinite(*mine)
+        parts, verdict = self.comm.gather(mine), None
         if parts:
             rows, scales = zip(*parts, strict=True)
             verdict = _is_semidefinite(sparse.vstack(rows, format="csr"), np.concatenate(scales))

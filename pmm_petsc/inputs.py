@@ -3,19 +3,16 @@
 import copy
 import zlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from . import checks
-from .parallel import Layout, local_csr, mat_from_csr, require, shared_errors
-
-Vector: TypeAlias = PETSc.Vec | ArrayLike
-Matrix: TypeAlias = PETSc.Mat | sparse.sparray | sparse.spmatrix | ArrayLike
+from pmm_petsc import checks
+from pmm_petsc.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
+from pmm_petsc.terms import Vector
 
 
 class Argument(NamedTuple):
@@ -55,8 +52,8 @@ def convert(arguments: Sequence[Argument], comm: MPI.Intracomm) -> list[Argument
 
 def _convert(argument: Argument, comm: MPI.Intracomm) -> Any:
     name, value, axes = argument
-    if value is None:
-        return None
+    if value is None or name == "terms":
+        return value
     if isinstance(value, PETSc.Object):
         expected = PETSc.IS if name == "states" else (float, PETSc.Vec, PETSc.Mat)[len(axes)]
         checks.check_petsc_object(name, value, expected, comm)
@@ -85,11 +82,12 @@ def _real_array(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} has masked entries")
     try:
         array = np.asarray(value)
-        if array.dtype == object and not set(map(type, array.flat)) & {str, bytes, np.str_, np.complex128}:
+        kinds = set(map(type, array.flat)) if array.dtype == object else None
+        if kinds is not None and not any(issubclass(kind, str | bytes | np.complexfloating) for kind in kinds):
             array = array.astype(float)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
-    checks.check_index_range(name, *array.shape)
+    checks.check_index_range(name, *array.shape, array.size)
     if array.dtype.kind not in "biuf":
         found = "text" if array.dtype.kind in "SUT" else array.dtype.name
         raise ValueError(f"{name} must hold real numbers, not {found}")
@@ -117,6 +115,8 @@ def _fingerprint(value: Any) -> Any:
     """Summarise a value for comparison between ranks; in single precision, as their round-off may differ."""
     if value is None or isinstance(value, PETSc.Object):
         return type(value).__name__
+    if isinstance(value, tuple):  # The classes of the terms.
+        return repr(value)
     if sparse.issparse(value):
         return value.shape, *map(_fingerprint, (value.indptr, value.indices, value.data))
     with np.errstate(over="ignore"):
@@ -167,6 +167,7 @@ def local_values(value: PETSc.Vec | np.ndarray, layout: Layout) -> np.ndarray:
 
 def local_part(name: str, value: Vector, local_size: int, comm: MPI.Intracomm) -> np.ndarray:
     """Copy this rank's entries of a finite Vec, global array or scalar. Collective."""
+    require(comm, value is not None, f"{name} must be a vector, not None")
     layout = Layout.from_local_size(local_size, comm)
     arguments = convert([Argument(name, value, (name,))], comm)
     find_layouts(arguments, {name: layout}, comm)

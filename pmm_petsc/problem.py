@@ -1,18 +1,19 @@
 """The problem as the user states it."""
 
 from collections.abc import Iterable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from . import checks, inputs
-from .convexity import checked_hessian
-from .inputs import Argument, Matrix, Vector
-from .parallel import Layout, require, shared_errors
-from .standard_form import Block, StandardForm, absolute_block, build_standard_form, maximum_block
-from .terms import Absolute, Maximum
+from pmm_petsc import checks, inputs
+from pmm_petsc.convexity import checked_hessian
+from pmm_petsc.inputs import Argument
+from pmm_petsc.parallel import Layout, require, shared_errors
+from pmm_petsc.standard_form import Block, StandardForm, absolute_block, build_standard_form, maximum_block
+from pmm_petsc.terms import Absolute, Matrix, Maximum, Vector
 
 # What the axes of each argument run over: the unknowns "x", or the rows of "A" or "C".
 AXES = {
@@ -25,7 +26,6 @@ AXES = {
     **dict.fromkeys(("b", "b_lower", "b_upper"), ("A",)),
     **dict.fromkeys(("l1", "lower", "upper", "weights", "states"), ("x",)),
 }
-Terms = tuple[Absolute | Maximum, ...]
 
 
 class Problem:
@@ -76,12 +76,12 @@ class Problem:
     ) -> None:
         given = dict(c=c, Q=Q, A=A, b=b, b_lower=b_lower, b_upper=b_upper, C=C, d=d, terms=terms, l1=l1)
         given |= dict(lower=lower, upper=upper, constant=constant, weights=weights, states=states)
-        arguments, terms = _arguments(given)
+        arguments = _arguments(given)
         self.comm = inputs.find_communicator(arguments, comm)
         self._layouts: dict[str, Layout] = {}
         self._data: dict[str, Any] = {}  # This rank's part of each argument, checked.
         self._form: StandardForm | None = None
-        self._load(arguments, terms)
+        self._load(arguments)
 
     @property
     def standard_form(self) -> StandardForm:
@@ -98,13 +98,9 @@ class Problem:
         An update that fails leaves the problem as it was.
         """
         require(self.comm, self._form is not None, "the problem has been destroyed")
-        with shared_errors(self.comm):
-            if unknown := sorted(data.keys() - AXES.keys() - {"terms"}):
-                raise ValueError(f"cannot update {', '.join(unknown)}: choose from {', '.join(AXES)}, terms")
-            arguments, terms = _arguments(data)
-            if terms is not None and len(terms) != len(self._data["terms"]):
-                raise ValueError(f"terms has {len(terms)} items, but the problem has {len(self._data['terms'])}")
-        self._load(arguments, terms)
+        unknown = ", ".join(name for name in data if name not in (*AXES, "terms"))
+        require(self.comm, not unknown, f"cannot update {unknown}: choose from {', '.join(AXES)}, terms")
+        self._load(_arguments(data))
 
     def destroy(self) -> None:
         """Free the PETSc objects that the problem made, and let go of the user's."""
@@ -119,12 +115,12 @@ class Problem:
         matrices += [term.matrix for term in self._data["terms"]]
         return [matrix for matrix in matrices if matrix is not None]
 
-    def _load(self, arguments: list[Argument], terms: Terms | None) -> None:
+    def _load(self, arguments: list[Argument]) -> None:
         """Check and take in the arguments: all of them, or none."""
         arguments = inputs.convert(arguments, self.comm)
         layouts = inputs.find_layouts(arguments, self._layouts, self.comm)
         with shared_errors(self.comm):
-            checks.check_presence({name: value for name, value, _ in arguments}, layouts)
+            checks.check_presence({name: value for name, value, _ in arguments}, self._data, layouts)
         layouts = {"A": Layout(0, 0, 0), "C": Layout(0, 0, 0)} | layouts
         if self._form is None:
             layouts["A"] = inputs.align_rows_with_states(arguments, layouts, self.comm)
@@ -132,8 +128,8 @@ class Problem:
         matrices = self._matrices()
         try:
             new = self._distribute(arguments, layouts, matrices)
-            if terms is not None:
-                new["terms"] = [_term_block(index, term, new, self.comm) for index, term in enumerate(terms)]
+            if "terms" in new:
+                new["terms"] = [_term_block(*term, new, self.comm) for term in enumerate(new["terms"])]
                 matrices += [block.matrix for block in new["terms"]]
             data = self._data | new
             with shared_errors(self.comm):
@@ -157,14 +153,16 @@ class Problem:
         given = [argument for argument in arguments if argument.value is not None]
         with shared_errors(self.comm):
             for name, value, axes in given:
-                if name == "states":
+                if name == "terms":
+                    new[name] = value
+                elif name == "states":
                     new[name] = inputs.state_mask(value, layouts["x"])
                     new["state_block_size"] = value.getBlockSize() if isinstance(value, PETSc.IS) else 1
                 elif len(axes) < 2:
                     layout = layouts[axes[0] if axes else "x"]
                     new[name] = checks.checked_vector(name, inputs.local_values(value, layout), layout)
-        if (b := new.pop("b", None)) is not None:
-            new["b_lower"] = new["b_upper"] = b
+        if "b" in new:
+            new |= {side: new["b"] for side in ("b_lower", "b_upper") if new.get(side) is None}
         for name, value, axes in given:
             if len(axes) == 2:
                 new[name] = inputs.aij_matrix(value, layouts[axes[0]], layouts["x"], self.comm)
@@ -174,28 +172,22 @@ class Problem:
         return new
 
 
-def _arguments(given: dict[str, Any]) -> tuple[list[Argument], Terms | None]:
+def _arguments(given: dict[str, Any]) -> list[Argument]:
     """List the given values, with those inside the terms, in an order that is the same on every rank."""
     arguments = [Argument(name, given[name], axes) for name, axes in AXES.items() if name in given]
-    if "terms" not in given:
-        return arguments, None
-    terms = () if given["terms"] is None else given["terms"]
-    terms = tuple(terms) if isinstance(terms, Iterable) else (terms,)
-    for index, term in enumerate(terms):
-        rows = f"terms[{index}]"
-        if not isinstance(term, Absolute | Maximum):
-            raise ValueError(f"{rows} must be an Absolute or a Maximum, not {type(term).__name__}")
-        for name, value in vars(term).items():
-            if name.startswith("d"):
-                arguments.append(Argument(f"{rows}.{name}", 0.0 if value is None else value, (rows,)))
-            elif value is None:
-                raise ValueError(f"{rows}.{name} must be a matrix, not None")
-            else:
-                arguments.append(Argument(f"{rows}.{name}", value, (rows, "x")))
-    return arguments, terms
+    if "terms" in given:
+        terms = () if given["terms"] is None else given["terms"]
+        terms = tuple(terms) if isinstance(terms, Iterable) else (terms,)
+        arguments.append(Argument("terms", tuple(map(type, terms)), ()))
+        for index, term in enumerate(terms):
+            rows = f"terms[{index}]"
+            for name, value in vars(term).items() if isinstance(term, Absolute | Maximum) else ():
+                arguments.append(Argument(f"{rows}.{name}", value, (rows, "x") if "C" in name else (rows,)))
+    return arguments
 
 
-def _term_block(index: int, term: Absolute | Maximum, new: dict[str, Any], comm: MPI.Intracomm) -> Block:
+def _term_block(index: int, kind: type, new: dict[str, Any], comm: MPI.Intracomm) -> Block:
     """Make the block of a term from its distributed parts, which it takes out of `new`."""
-    parts = {name: new.pop(f"terms[{index}].{name}") for name in vars(term)}
-    return absolute_block(**parts) if isinstance(term, Absolute) else maximum_block(**parts, comm=comm)
+    parts = {field.name: new.pop(f"terms[{index}].{field.name}") for field in fields(kind)}
+    parts = {name: 0.0 if part is None else part for name, part in parts.items()}
+    return absolute_block(**parts) if issubclass(kind, Absolute) else maximum_block(**parts, comm=comm)

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from .checks import check_index_range
-from .parallel import Layout, local_csr, mat_from_csr
-from .piecewise import Piecewise
+from pmm_petsc.checks import check_index_range
+from pmm_petsc.parallel import Layout, local_csr, mat_from_csr, shared_errors
+from pmm_petsc.piecewise import Piecewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +128,10 @@ def stack_matrices(blocks: Sequence[Block], unknowns: Layout, comm: MPI.Intracom
     matrices = [block.matrix for block in blocks if block.matrix is not None and block.matrix.getSize()[0]]
     if len(matrices) == 1:
         return matrices[0]
-    check_index_range("the stack of A, C and terms", sum(matrix.getSize()[0] for matrix in matrices))
     parts = [local_csr(matrix) for matrix in matrices]
+    with shared_errors(comm):
+        rows, nonzeros = sum(matrix.getSize()[0] for matrix in matrices), sum(part.nnz for part in parts)
+        check_index_range("the stack of A, C and terms", rows, nonzeros)
     stack = sparse.vstack(parts, format="csr") if parts else sparse.csr_array((0, unknowns.size))
     parts.clear()  # Make room for PETSc's copy.
     return mat_from_csr(stack, unknowns.local_size, comm)

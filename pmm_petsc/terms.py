@@ -1,8 +1,14 @@
 """Piecewise-linear terms of the objective, for `Problem(terms=...)`."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
-from .inputs import Matrix, Vector
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+from scipy import sparse
+
+Vector: TypeAlias = PETSc.Vec | ArrayLike
+Matrix: TypeAlias = PETSc.Mat | sparse.sparray | sparse.spmatrix | ArrayLike
 
 
 @dataclass(frozen=True, eq=False)
