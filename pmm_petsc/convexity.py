@@ -164,9 +164,9 @@ def _is_definite_by_mumps(matrix: sparse.csr_array) -> bool | None:
         if pc.getFailedReason():
             return None
         factor = pc.getFactorMatrix()
-        negative = factor.getInertia()[0]
+        negative_pivots = factor.getMumpsInfog(12)
         factor.destroy()
-        return negative == 0
+        return negative_pivots == 0
     finally:
         pc.destroy()
         mat.destroy()

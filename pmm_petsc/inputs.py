@@ -23,7 +23,9 @@ class Argument(NamedTuple):
     axes: tuple[str, ...]
 
 
-def find_communicator(arguments: Sequence[Argument], comm: MPI.Intracomm | PETSc.Comm | None) -> MPI.Intracomm:
+def find_communicator(
+    arguments: Sequence[Argument], comm: MPI.Intracomm | PETSc.Comm | None
+) -> MPI.Intracomm:
     """Return `comm`, else the communicator of the first PETSc argument, else COMM_WORLD."""
     if comm is None:
         objects = (value for _, value, _ in arguments if isinstance(value, PETSc.Object) and value)
@@ -83,7 +85,9 @@ def _real_array(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
         kinds = set(map(type, array.flat)) if array.dtype == object else None
-        if kinds is not None and not any(issubclass(kind, str | bytes | np.complexfloating) for kind in kinds):
+        if kinds is not None and not any(
+            issubclass(kind, str | bytes | np.complexfloating) for kind in kinds
+        ):
             array = array.astype(float)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
