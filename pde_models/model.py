@@ -62,7 +62,7 @@ class Model:
         **overrides: Any,
     ) -> Result:
         """Solve within the time that is left. With no start, go on from the last solution if there is one."""
-        limits, settings = self.options.settings, self.solver.settings
+        limits, settings = self.options.settings, self.solver._settings
         settings.max_time = max(limits.max_time - self.clock.times()["solve"], 0.0)
         settings.max_it = limits.max_it if max_it is None else max_it
         with ExitStack() as cleanup:

@@ -41,7 +41,7 @@ class ControlSolver:
         self.problem = problem
         self._options = Options(solver_parameters, options_prefix)
         self._model: Model | None = None
-        self._solution: Iterate | None = None  # of the last optimal solve
+        self._solution: Iterate | None = None  # where the next solve starts
         self._coarse = CoarseLevels()
         self._sqp_steps: Counter[str] = Counter()
 
@@ -64,23 +64,25 @@ class ControlSolver:
         clock = Clock(self.problem.comm)
         start = self._solution if start is None else self._checked(start)
         self._coarse = CoarseLevels()
+        # An error can leave the model half way through an update, so it is kept only if there is none.
+        model, self._model = self._model or Model(self.problem, self._options, clock), None
+        model.clock = clock
         try:
-            model = self._model = self._model or Model(self.problem, self._options, clock)
-            model.clock = clock
             prepare(model, start)
             if start is None and self._options.coarse_start:
                 start = self._coarse.start_for(model)
             report = callback and (lambda result: callback(self._in_functions(model, result)))
             algebraic, self._sqp_steps = solve_level(model, start, report)
-        except BaseException:
-            self._discard_model()  # it may be half way through an update
+        except Exception:
+            model.destroy()
             raise
+        self._model = model
         result = self._in_functions(model, algebraic)
         self._finish(model, result)
+        if result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT):
+            self._solution = Iterate(*(function.copy(deepcopy=True) for function in result.iterate))
         if result.status != Status.OPTIMAL:
-            self._discard_model()  # so that the next solve does not go on from this one's iterate
             raise ControlConvergenceError(result)
-        self._solution = Iterate(*(function.copy(deepcopy=True) for function in result.iterate))
         return result
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
@@ -92,8 +94,9 @@ class ControlSolver:
 
     def destroy(self) -> None:
         """Free the matrices and the last solution now, on every rank together. A later solve starts anew."""
-        self._discard_model()
-        self._solution = None
+        if self._model is not None:
+            self._model.destroy()
+        self._model = self._solution = None
 
     def __enter__(self) -> Self:
         return self
@@ -145,8 +148,3 @@ class ControlSolver:
         lines += [f"  coarse level, {note}" for note in self._coarse.notes] or ["  no coarse levels used"]
         for line in lines:
             viewer.printfASCII(line + "\n")
-
-    def _discard_model(self) -> None:
-        if self._model is not None:
-            self._model.destroy()
-            self._model = None
