@@ -1,15 +1,18 @@
 """The public test data, and one verdict for all ranks of a parallel test."""
 
-import functools
 import os
+import subprocess
 import sys
 import time
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 
 # How long a rank whose test has failed waits for the others before it takes them to be stuck.
 PATIENCE_SECONDS = float(os.environ.get("PMM_TEST_PATIENCE", 30))
+# A communicator of their own, so that verdicts never meet a collective call of the test.
+VERDICTS = MPI.COMM_WORLD.Dup()
 
 
 @pytest.fixture(scope="session")
@@ -22,23 +25,20 @@ def data_dir():
     return directory
 
 
-@functools.cache
-def verdict_comm():
-    """A communicator of its own, so that a verdict never meets a collective call of the test."""
-    # Imported late: the workers of pytest-xdist must start before MPI does.
-    from mpi4py import MPI
+def pytest_configure():
+    """Unset what MPI has put in the environment of a lone process, behind the back of `os.environ`.
 
-    return MPI.COMM_WORLD.Dup()
-
-
-def pytest_collection_finish():
-    verdict_comm()
+    With it, a child (a worker of pytest-xdist, a script, mpiexec) would take itself for part of this job.
+    """
+    if VERDICTS.size == 1:
+        inherited = subprocess.run(["env", "-0"], capture_output=True, check=True).stdout.split(b"\0")
+        for name in {entry.partition(b"=")[0] for entry in inherited if entry} - set(os.environb):
+            os.unsetenv(name)
 
 
 def wait_for_other_ranks(item, report):
     """Return once every rank has ended this phase of the test; abort if a failure has left some stuck."""
-    comm = verdict_comm()
-    arrival = comm.Ibarrier()
+    arrival = VERDICTS.Ibarrier()
     if not report.failed:
         arrival.Wait()
         return
@@ -46,9 +46,9 @@ def wait_for_other_ranks(item, report):
     while not arrival.Test():
         if time.monotonic() > deadline:
             item.config.pluginmanager.get_plugin("capturemanager").suspend_global_capture()
-            message = f"FAILED {item.nodeid} on rank {comm.rank}, while other ranks wait for it"
+            message = f"FAILED {item.nodeid} on rank {VERDICTS.rank}, while other ranks wait for it"
             print(f"\n{report.longreprtext}\n{message}", file=sys.stderr, flush=True)
-            comm.Abort(1)
+            VERDICTS.Abort(1)
         time.sleep(0.01)
 
 
@@ -56,10 +56,9 @@ def wait_for_other_ranks(item, report):
 def pytest_runtest_makereport(item):
     """Fail a test on every rank if it failed on any."""
     report = yield
-    comm = verdict_comm()
-    if comm.size > 1:
+    if VERDICTS.size > 1:
         wait_for_other_ranks(item, report)
-        failures = comm.allgather(f"On rank {comm.rank}:\n{report.longreprtext}" if report.failed else "")
+        failures = VERDICTS.allgather(f"On rank {VERDICTS.rank}:\n{report.longreprtext}" if report.failed else "")
         if any(failures) and not report.failed:
             report.outcome = "failed"
             report.longrepr = next(filter(None, failures))

@@ -1,0 +1,50 @@
+"""run/env, and the hooks of conftest.py that keep a failure on one rank from hanging the suite."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+def run(*command, cwd, **variables):
+    environment = os.environ | variables
+    return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=120)
+
+
+def test_env_runs_its_own_checkout_from_anywhere(tmp_path):
+    code = "import importlib.util as u; print(u.find_spec('pmm_petsc').origin); raise SystemExit(7)"
+    (tmp_path / "link").symlink_to(CHECKOUT / "run" / "env")
+    done = run("./link", "python", "-c", code, cwd=tmp_path, PYTHONPATH="")
+    assert (done.returncode, done.stdout) == (7, f"{CHECKOUT / 'pmm_petsc' / '__init__.py'}\n")
+
+
+def test_env_builds_nothing_when_firedrake_is_active(tmp_path):
+    code = "import os, sys; print(sys.prefix, os.environ['OMP_NUM_THREADS'])"
+    stack = tmp_path / "no stack can be built here"
+    done = run(
+        CHECKOUT / "run" / "env", "python", "-c", code, cwd=tmp_path, PMM_STACK=stack, OMP_NUM_THREADS="3"
+    )
+    assert done.stdout == f"{sys.prefix} 3\n"
+    assert not stack.exists()
+
+
+@pytest.mark.parametrize(
+    ("ending", "expected"),
+    [("", "On rank 1"), ("MPI.COMM_WORLD.barrier()", "on rank 1, while other ranks wait for it")],
+)
+def test_a_failure_on_one_rank_ends_the_run(tmp_path, ending, expected):
+    shutil.copy(CHECKOUT / "tests" / "conftest.py", tmp_path)
+    (tmp_path / "test_lopsided.py").write_text(
+        "import pytest\nfrom mpi4py import MPI\n@pytest.mark.parallel(2)\ndef test_it():\n"
+        f"    assert MPI.COMM_WORLD.rank == 0\n    {ending}\n"
+    )
+    patience = "0.2" if ending else "60"
+    done = run("mpiexec", "-n", "2", sys.executable, "-m", "pytest", cwd=tmp_path, PMM_TEST_PATIENCE=patience)
+    assert done.returncode == 1
+    assert expected in done.stdout + done.stderr
+    assert "1 passed" not in done.stdout
