@@ -17,9 +17,9 @@ def same_ranks(first: MPI.Intracomm, second: MPI.Intracomm) -> bool:
     return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
-def check_petsc_object(name: str, value: PETSc.Object, expected: type, comm: MPI.Intracomm) -> None:
+def check_petsc_object(name: str, value: PETSc.Object, expected: Any, comm: MPI.Intracomm) -> None:
     if not isinstance(value, expected):
-        raise ValueError(f"{name} must be a {expected.__name__}, not a PETSc {type(value).__name__}")
+        raise ValueError(f"{name} must be of type {expected.__name__}, not {type(value).__name__}")
     if not value or value.getType() is None:
         raise ValueError(f"{name} has been destroyed or was never set up")
     if not same_ranks(value.comm.tompi4py(), comm):

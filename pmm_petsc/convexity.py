@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from pmm_petsc.parallel import local_csr, mat_from_csr
 
 ROUND_OFF = 1e-4  # Scaled asymmetry and negative curvature that data in single precision can explain.
-EXACT_SYMMETRY = 1e-12  # Scaled asymmetry that no solve notices.
+NEGLIGIBLE = 1e-12  # A scaled entry that no solve notices.
 SMALLEST_SCALE = 1e-10  # A diagonal entry below this share of the largest may be noise, and sets no unit.
 DENSE_SIZE = 200
 FACTORISATION_FLOPS = 1e10
@@ -31,17 +31,19 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> PETSc.
 
     `thorough` allows about the cost of a factorisation; otherwise a large Q costs a dozen products.
     """
-    largest_factorised, lanczos_steps = (4_000_000, 60) if thorough else (100_000, 10)
-    nonzeros = Q.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    largest_factorised, lanczos_steps = (5_000_000, 60) if thorough else (100_000, 10)
+    entries = Q.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] + Q.getSize()[0]
     with ExitStack() as cleanup:
         scaled = _ScaledMatrix(Q, comm, cleanup)
         asymmetry = scaled.check_symmetry_and_diagonal()
-        convex = scaled.factorise() if nonzeros <= largest_factorised else None
+        if scaled.is_diagonal():
+            return Q
+        convex = scaled.factorise() if entries <= largest_factorised else None
         if convex is None:
             convex = scaled.lowest_ritz_value(lanczos_steps) >= -ROUND_OFF
     if not convex:
         raise NotConvexError("Q is not convex (positive semidefinite): it has a negative eigenvalue")
-    if asymmetry <= EXACT_SYMMETRY:
+    if asymmetry <= NEGLIGIBLE:
         return Q
     symmetric = Q.transpose(PETSc.Mat())
     symmetric.axpy(1.0, Q, PETSc.Mat.Structure.DIFFERENT)
@@ -67,6 +69,7 @@ class _ScaledMatrix:
         # Entries of size 1/2 to 1, so that the probe overlooks no column.
         noise = np.random.default_rng(comm.rank).uniform(-0.5, 0.5, self.probe.getLocalSize())
         self.probe.array_w[:] = noise + np.copysign(0.5, noise)
+        self.mult(self.probe, self.image)
 
     def mult(self, vec: PETSc.Vec, product: PETSc.Vec, transpose: bool = False) -> None:
         self.work.pointwiseMult(self.scale, vec)
@@ -75,7 +78,6 @@ class _ScaledMatrix:
 
     def check_symmetry_and_diagonal(self) -> float:
         """Raise for the faults that two products reveal, and return the relative asymmetry."""
-        self.mult(self.probe, self.image)
         self.mult(self.probe, self.spare, transpose=True)
         self.spare.axpy(-1.0, self.image)
         self.spare.abs()
@@ -93,6 +95,12 @@ class _ScaledMatrix:
             if coupling > 1.0:
                 raise NotConvexError(f"Q is not convex: row {row} is zero on the diagonal but not off it")
         return asymmetry
+
+    def is_diagonal(self) -> bool:
+        """Compare the image of the probe with what the diagonal alone would give."""
+        self.spare.pointwiseMult(self.diagonal, self.probe)
+        self.spare.axpy(-1.0, self.image)
+        return self.spare.norm(PETSc.NormType.INFINITY) <= NEGLIGIBLE
 
     def lowest_ritz_value(self, steps: int) -> float:
         """An upper bound on the lowest eigenvalue, by the Lanczos method. Overwrites the probe."""

@@ -86,4 +86,10 @@ def mat_from_csr(csr: sparse.csr_array, local_columns: int, comm: MPI.Intracomm)
         csr.indices.astype(PETSc.IntType, copy=False),
         csr.data.astype(PETSc.ScalarType, copy=False),
     )
-    return PETSc.Mat().createAIJ(((rows, PETSc.DETERMINE), (local_columns, columns)), csr=arrays, comm=comm)
+    sizes = (rows, PETSc.DETERMINE), (local_columns, columns)
+    if comm.size > 1:
+        return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+    view = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+    mat = view.duplicate(copy=True)  # Faster than inserting row by row.
+    view.destroy()
+    return mat

@@ -35,9 +35,13 @@ def test_matrix_round_trip_adds_duplicates_in_a_copy(index_type):
     indices, indptr = np.array([3, 0, 3], dtype=index_type), np.array([0, 3, 3], dtype=index_type)
     rows = sparse.csr_array((np.array([1.0, 2.0, WORLD.rank]), indices, indptr), shape=(2, 4))
     mat = mat_from_csr(rows, 4 * (WORLD.rank == LAST), WORLD)
+    rows.data[:] = 0
     assert mat.getSizes() == ((2, 2 * WORLD.size), (4 * (WORLD.rank == LAST), 4))
     assert local_csr(mat).toarray().tolist() == [[2, 0, 0, 1 + WORLD.rank], [0, 0, 0, 0]]
     assert rows.indices.tolist() == [3, 0, 3]
+    canonical = local_csr(mat)
+    mat_from_csr(canonical, mat.getLocalSize()[1], WORLD).zeroEntries()
+    assert canonical.data.tolist() == [2, 1 + WORLD.rank]
 
 
 @everywhere

@@ -108,7 +108,7 @@ def test_bad_petsc_objects():
     assert_rejected("C must be finite", c=ones, C=with_nan)
     assert_rejected("Q is not assembled", Q=unassembled)
     assert_rejected("Q must store its entries", Q=matrix_free)
-    assert_rejected("Q must be a Mat, not a PETSc Vec", Q=ones)
+    assert_rejected("Q must be of type Mat, not Vec", Q=ones)
     assert_rejected("c has been destroyed", c=PETSc.Vec())
     assert_rejected("Q has been destroyed or was never set up", Q=PETSc.Mat().create(WORLD))
     for states in (twice, foreign):
