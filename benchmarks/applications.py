@@ -75,7 +75,7 @@ def solve_case(data: str, case: Row, solver: str, parameters: Row) -> Row:
         x, row = INTERIOR_POINT[solver](scaled.lifted(), TOLERANCE)
         x = units * x[: program.l1.size]
 
-    coefficients = x[: arguments.get("X", arguments.get("returns")).shape[1]]
+    coefficients = x[: arguments["X" if "X" in arguments else "returns"].shape[1]]
     effects = abs(coefficients) * column_sizes(program)[: coefficients.size]
     negligible = effects <= NEARLY_ZERO * max(effects.max(), abs(program.d).max())
     return row | {

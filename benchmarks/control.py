@@ -70,8 +70,8 @@ def reference(selection: Selection, case: Case, cells: int) -> Path | None:
     path = reference_path(selection, case, cells)
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        arguments = {"case": asdict(case), "cells": cells, "save": str(path)}
-        row = run(selection, "control_runs.solve_case", {"pmm_tol": REFERENCE_TOLERANCE}, **arguments)
+        arguments = {"case": asdict(case), "cells": cells, "path": str(path)}
+        row = run(selection, "control_runs.save_solution", {"pmm_tol": REFERENCE_TOLERANCE}, **arguments)
         if row["status"] != "OPTIMAL":
             print(
                 f"No errors for {case} at {cells} cells: the tight solve ended {row['status']}",

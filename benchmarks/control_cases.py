@@ -100,7 +100,7 @@ class Grid:
 
 
 class Reference:
-    """A tight solution, saved by `control_runs.solve_case`, that others are measured against."""
+    """A tight solution, saved by `control_runs.save_solution`, that others are measured against."""
 
     def __init__(self, grid: Grid, path: str):
         self.grid = grid

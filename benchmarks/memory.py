@@ -5,10 +5,13 @@ import gc
 from pathlib import Path
 
 
+def resident() -> int:
+    return status_field("VmRSS")
+
+
 def peak() -> int:
     # Unlike getrusage's figure, this one can be reset and is not inherited from the parent process.
-    fields = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return 1024 * int(fields["VmHWM"].split()[0])
+    return status_field("VmHWM")
 
 
 def reset_peak() -> int:
@@ -16,4 +19,9 @@ def reset_peak() -> int:
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
-    return peak()
+    return resident()
+
+
+def status_field(name: str) -> int:
+    fields = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return 1024 * int(fields[name].split()[0])

@@ -1,5 +1,6 @@
 """What workers run for the `peers` suite."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from benchmarks import reduced
 from benchmarks.control_cases import Case, Grid, Reference
 from benchmarks.solvers import INTERIOR_POINT
 from benchmarks.table import Row
+
+METHODS: dict[str, Callable] = {"gradient": reduced.proximal_gradient, "tao": reduced.tao}
 
 
 def solve_lifted(solver: str, case: Row, cells: int, reference: str, tolerance: float) -> Row:
@@ -23,7 +26,7 @@ def solve_reduced(solver: str, case: Row, cells: int, reference: str, limit: flo
     options = dict(settings)
     problem = reduced.ReducedProblem(grid, options.pop("reduction"))
     judge = reduced.Judge(problem, Reference(grid, reference), limit)
-    {"gradient": reduced.proximal_gradient, "tao": reduced.tao}[solver](problem, judge, **options)
+    METHODS[solver](problem, judge, **options)
     problem.destroy()
     return judge.row
 

@@ -68,7 +68,7 @@ def run_peer(selection: Selection, solver: str, case: Case, cells: int, solution
 
     # The settings are chosen on a coarser mesh, in a time that is not counted.
     coarse = max(cells // 8, min(cells, SMALL_CELLS[case.dimension] // 2))
-    tuning = problem | {"cells": coarse, "reference": reference(selection, case, coarse)}
+    tuning: Row = problem | {"cells": coarse, "reference": reference(selection, case, coarse)}
     if tuning["reference"] is None:
         return {"status": "NO_REFERENCE"}
     trial_limit = min(max(limit * (coarse / cells) ** case.dimension * 2, 1), 3)

@@ -58,8 +58,7 @@ class Worker:
     def _start(self) -> None:
         self.answers: queue.Queue[Row | None] = queue.Queue()
         self.process = subprocess.Popen(
-            # With -m mpi4py an exception on one rank ends them all.
-            python_command(self.ranks, "-m", "mpi4py", "-m", "benchmarks.worker"),
+            python_command(self.ranks, "-m", "benchmarks.worker"),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -70,7 +69,10 @@ class Worker:
 
 
 def python_command(ranks: int, *arguments: str) -> list[str]:
-    return [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *arguments]
+    if ranks == 1:
+        return [sys.executable, *arguments]
+    # With -m mpi4py an exception on one rank ends them all.
+    return ["mpiexec", "-n", str(ranks), sys.executable, "-m", "mpi4py", *arguments]
 
 
 def collect_answers(process: subprocess.Popen[str], answers: queue.Queue[Row | None]) -> None:

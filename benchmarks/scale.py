@@ -25,7 +25,7 @@ def scale(selection: Selection) -> None:
         tenth: Row = {}
         for share in (0.001, 0.01) if selection.quick else (0.1, 1):
             rows = round(share * MODELS[model][1])
-            arguments = {"model": model, "rows": rows, "parameters": parameters}
+            arguments: Row = {"model": model, "rows": rows, "parameters": parameters}
             row = measure("scale.solve_generated", limit + GRACE_SECONDS, **arguments)
             if "seconds" in row and "seconds" in tenth:
                 row["time_growth"] = row["seconds"] / tenth["seconds"]

@@ -39,7 +39,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--quick", action="store_true", help="tiny sizes and few cases, to see that everything runs")
     add("--case", dest="cases", nargs="+", default=[], metavar="PATTERN", help="only these, such as 'CONT*'")
     add("--solver", dest="solvers", nargs="+", default=[], metavar="NAME", help="only these (ours is pmm)")
-    add("--table", dest="tables", nargs="+", default=[], metavar="NAME", help="only these tables of `cost`")
+    add("--table", dest="tables", nargs="+", default=[], metavar="NAME", help="only these tables of a suite")
     add("--cells", nargs="+", type=positive, default=[], metavar="N", help="cells a side, for control cases")
     add("--set", nargs="+", default=[], metavar="OPTION[=VALUE]", help="our options, such as pmm_monitor")
     add(

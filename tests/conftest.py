@@ -58,7 +58,9 @@ def pytest_runtest_makereport(item):
     report = yield
     if VERDICTS.size > 1:
         wait_for_other_ranks(item, report)
-        failures = VERDICTS.allgather(f"On rank {VERDICTS.rank}:\n{report.longreprtext}" if report.failed else "")
+        failures = VERDICTS.allgather(
+            f"On rank {VERDICTS.rank}:\n{report.longreprtext}" if report.failed else ""
+        )
         if any(failures) and not report.failed:
             report.outcome = "failed"
             report.longrepr = next(filter(None, failures))
