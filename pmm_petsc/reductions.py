@@ -36,13 +36,9 @@ def maxima(comm: MPI.Intracomm, *arrays: np.ndarray) -> np.ndarray:
 
 
 def typical(comm: MPI.Intracomm, *arrays: np.ndarray) -> float:
-    """The geometric mean of the finite, non-zero magnitudes, less far outliers; 0 if there is none."""
+    """The geometric mean of the finite magnitudes that are more than round-off; 0 if there is none."""
     values = np.abs(np.concatenate(arrays))
-    logs = np.log(values[(values > 0) & np.isfinite(values)])
+    values = values[np.isfinite(values)]
+    logs = np.log(values[values > 1e-12 * maxima(comm, values)[0]])
     log_sum, count = totals(comm, logs.sum(), logs.size)
-    if count == 0:
-        return 0.0
-    mean = log_sum / count
-    for _ in range(3):
-        mean += total(comm, np.clip(logs - mean, -5.0, 5.0).sum()) / count
-    return math.exp(mean)
+    return math.exp(log_sum / count) if count else 0.0

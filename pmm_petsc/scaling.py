@@ -42,15 +42,15 @@ def equilibrated_units(form: StandardForm, Q: Block | None, G: Block) -> Units:
     empty = squared.times(x**2) == 0
     squared.destroy()
 
-    # The size of x is read from the right-hand sides, or failing that from the bounds or the objective.
+    # The size of x is read from what pushes it off zero, or failing that from its bounds or the objective.
     terms, variables = form.rows, form.variables
+    unit = np.concatenate([x, np.where(empty, np.inf, rows)])
     with np.errstate(divide="ignore", invalid="ignore"):
-        size = (
-            typical(comm, *((side / rows)[~empty] for side in (terms.lower, terms.upper, terms.kink)))
-            or typical(comm, variables.lower / x, variables.upper / x)
-            or typical(comm, form.c / curvature / x)
-            or 1.0
-        )
+        lower = np.concatenate([variables.lower, terms.lower]) / unit
+        upper = np.concatenate([variables.upper, terms.upper]) / unit
+        bounds = typical(comm, lower, upper)
+        pushes = typical(comm, np.clip(0.0, lower, upper), terms.kink / unit[x.size :])
+        size = pushes if pushes > 1e-12 * bounds else bounds or typical(comm, form.c / curvature / x) or 1.0
     x, rows = size * x, size * rows
     sides = np.abs([terms.lower[empty], terms.upper[empty], terms.kink[empty]])
     rows[empty] = _root_or_one(np.where(np.isfinite(sides), sides, 0.0).max(axis=0) ** 2)

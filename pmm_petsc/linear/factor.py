@@ -10,21 +10,25 @@ from pmm_petsc.linear.blocks import Block, BlockSolver, Breakdown
 
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)  # values of INFOG(1) that a larger ICNTL(14) cures
 _LARGE = 200_000  # rows from which a factor may not fit the machine
+_THIN = 12_000  # flops a row below which MUMPS spends more on its tree than on arithmetic
 
 
 class Factor(BlockSolver):
-    """LU, or LDL' of a symmetric block, with the given threshold for pivoting."""
+    """LU, or LDL' of a symmetric block, with the given threshold for pivoting.
+
+    On one rank, a thin factor that is computed again and again moves to PETSc's own LDL'.
+    """
 
     def __init__(self, block: Block, prefix: str, *, symmetric: bool = True, pivoting: float = 0.01) -> None:
-        comm = block.mat.comm
+        comm, self._rows = block.mat.comm, block.mat.getSize()[0]
         defaults: dict[str, object] = {
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_cntl_1": pivoting,
         }
-        if block.mat.getSize()[0] < _LARGE:
+        if self._rows < _LARGE // 20:
             defaults["mat_mumps_icntl_7"] = 6  # minimum degree, with dense rows put last
-        else:
+        elif self._rows > _LARGE:
             # With a cap, too large a factor is an error that we can answer rather than a killed job.
             megabytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**20
             defaults["mat_mumps_icntl_23"] = megabytes // 2
@@ -34,18 +38,27 @@ class Factor(BlockSolver):
         if comm.size > 1:
             defaults["mat_mumps_icntl_20"] = 0  # distributed right-hand sides fail on ranks without rows
         super().__init__(block, prefix, defaults)
+        chosen_by_us = "pc_factor_mat_solver_type" in self.options.to_delete
+        self._may_move = chosen_by_us and comm.size == 1 and not pivoting and PETSc.Sys.hasExternalPackage("suitesparse")
+        self._flops = self._rows**3 / 3
 
     def set_up(self) -> None:
+        if self._may_move and self._flops < _THIN * self._rows:
+            self._may_move = False
+            self.ksp.destroy()
+            thin = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 1e-300}
+            super().__init__(self.block, self.options.options_prefix, thin)
         pc = self.ksp.getPC()
-        for _ in range(10):
-            super().set_up()
-            if not pc.getFailedReason():
-                return
+        super().set_up()
+        by_mumps = pc.getFactorSolverType() == "mumps"
+        while pc.getFailedReason():
             factor = pc.getFactorMatrix()
-            error = factor.getMumpsInfog(1)
-            if error not in _WORKSPACE_ERRORS:
-                break
+            error = factor.getMumpsInfog(1) if by_mumps else 0
+            if error not in _WORKSPACE_ERRORS or factor.getMumpsIcntl(14) > 10_000:
+                raise Breakdown(f"MUMPS stopped with error {error}" if error else "zero pivot")
             factor.setMumpsIcntl(14, 2 * factor.getMumpsIcntl(14) + 50)
             self.block.mat.stateIncrease()
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        raise Breakdown(f"MUMPS stopped with error {error}")
+            super().set_up()
+        if by_mumps:
+            self._flops = pc.getFactorMatrix().getMumpsRinfog(3)
