@@ -29,17 +29,22 @@ class ReducedProblem:
         self.ksp.setOperators(self.stiffness)
         set_options(self.ksp, {"ksp_type": "cg", **BOOMERAMG})
 
-    def solve(self, source: np.ndarray, guess: np.ndarray, reduction: float | None = None) -> np.ndarray:
-        """The solution of −Δy = source that has the boundary values of `guess`, a constant."""
+    def defect(self, source: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The residual of −Δy = source at the interior nodes, in `self.residual`. y[0] is on the boundary."""
         inner = self.grid.interior
-        self.correction.array[:] = guess[inner] - guess[0]
+        self.correction.array[:] = y[inner] - y[0]
         self.stiffness.mult(self.correction, self.residual)
         self.residual.array[:] = (self.mass @ source)[inner] - self.residual.array_r
+        return self.residual.array_r
+
+    def solve(self, source: np.ndarray, guess: np.ndarray, reduction: float | None = None) -> np.ndarray:
+        """The solution of −Δy = source that has the boundary values of `guess`, a constant."""
+        self.defect(source, guess)
         self.ksp.setTolerances(rtol=reduction or self.reduction)
         self.ksp.solve(self.residual, self.correction)
         self.solves += reduction is None
         solution = guess.copy()
-        solution[inner] += self.correction.array_r
+        solution[self.grid.interior] += self.correction.array_r
         return solution
 
     def destroy(self) -> None:
@@ -114,11 +119,13 @@ def tao(problem: ReducedProblem, judge: Judge, **options: str | int) -> None:
         slope = problem.mass @ (p + case.l2 * u) / root
         gradient.array[:] = np.concatenate([case.l1 * root + slope, case.l1 * root - slope])
         smooth = misfit @ (problem.mass @ misfit) + case.l2 * u @ (problem.mass @ u)
-        return smooth / 2 + case.l1 * (parts.array_r.reshape(2, -1) @ root).sum()
+        # The adjoint removes the first-order error of a loose state, which would defeat the line search.
+        correction = p[grid.interior] @ problem.defect(u, y)
+        return smooth / 2 + correction + case.l1 * (parts.array_r.reshape(2, -1) @ root).sum()
 
     def test(solver: PETSc.TAO) -> None:
         if judge.stops(y, control(solver.getSolution())):
-            solver.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+            solver.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     upper = PETSc.Vec().createWithArray(
         np.outer([grid.bounds[1], -grid.bounds[0]], root), comm=PETSc.COMM_SELF
