@@ -1,7 +1,7 @@
 """The algebraic problem of one mesh, and its solver."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -40,16 +40,10 @@ class Model:
         """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
         with self.clock.assembling():
             self._pending |= self.discretisation.assemble(point, hessian)
-        with ExitStack() as cleanup:
-            data = {name: self._distributed(value, cleanup) for name, value in self._pending.items()}
-            try:
-                if hasattr(self, "algebraic"):
-                    self.algebraic.update(**data)
-                else:
-                    self.algebraic = Problem(**data, comm=self.comm)
-                    self.solver = Solver(self.algebraic, **self.options.for_solver)
-            except NotConvexError as error:
-                raise NotConvexError("J is not convex: its Hessian has a negative eigenvalue") from error
+        try:
+            self._load(self._pending)
+        except NotConvexError as error:
+            raise NotConvexError("J is not convex: its Hessian has a negative eigenvalue") from error
         self._pending = {}
         return self
 
@@ -71,6 +65,14 @@ class Model:
             vectors = [self._distributed(array, cleanup) for array in self._completed(start)]
             return self.solver.solve(Start(*vectors), callback, **overrides)
 
+    @contextmanager
+    def bounded_by(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
+        """Put other bounds on x for a while."""
+        box = self.algebraic.standard_form.variables
+        self._load({"lower": lower, "upper": upper})
+        yield
+        self._load({"lower": box.lower, "upper": box.upper})
+
     def l1_term(self, x: np.ndarray) -> float:
         return self.comm.allreduce(float(self.algebraic.standard_form.variables(x).sum()))
 
@@ -78,6 +80,15 @@ class Model:
         for name in "solver", "algebraic", "discretisation":
             if name in vars(self):
                 vars(self).pop(name).destroy()
+
+    def _load(self, arguments: dict[str, Any]) -> None:
+        with ExitStack() as cleanup:
+            data = {name: self._distributed(value, cleanup) for name, value in arguments.items()}
+            if hasattr(self, "algebraic"):
+                self.algebraic.update(**data)
+            else:
+                self.algebraic = Problem(**data, comm=self.comm)
+                self.solver = Solver(self.algebraic, **self.options.for_solver)
 
     def _completed(self, start: Point) -> Point:
         """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""

@@ -22,7 +22,7 @@ _SHORTEST_STEP = 2.0**-30
 # A step is taken whole, unchecked, if it is this small beside the iterate and beside the smallest so far.
 _NEAR, _CONTRACTION = 0.25, 0.9
 _ANDERSON_DEPTH = 4
-_RESTORATIONS = 10
+_SETTLED = 1e-3  # the relative Newton step at which the state equation counts as solved
 
 
 class SQP:
@@ -34,7 +34,7 @@ class SQP:
         self.counts, self.history = Counts(), list[Iteration]()
         #: How many steps each Hessian gave.
         self.steps: Counter[str] = Counter()
-        self._penalty, self._smallest_step, self._restorations = 0.0, np.inf, 0
+        self._penalty, self._smallest_step = 0.0, np.inf
         self._recent: deque[tuple[Point, np.ndarray]] = deque(maxlen=_ANDERSON_DEPTH)
 
     def solve(self, point: Point, callback: Callable[[Result], None] | None = None) -> Result:
@@ -45,7 +45,7 @@ class SQP:
             result = self._record(self.model.solve(point, max_it=0, quiet=True))
             if callback is not None and self.steps:
                 callback(replace(result, status=Status.ITERATING))
-            outcome = self._verdict(result) or self._step(point, hessian, max(result.residuals))
+            outcome = self._verdict(result) or self._step(point, hessian)
             if isinstance(outcome, Status):
                 return self._conclude(result, outcome)
             result.destroy()
@@ -70,30 +70,34 @@ class SQP:
             return Status.TIME_LIMIT
         return Status.MAX_ITERATIONS if self.steps.total() >= self.model.options.sqp_max_it else None
 
-    def _step(self, point: Point, hessian: str, error: float) -> Point | Status:
+    def _step(self, point: Point, hessian: str) -> Point | Status:
         """The next iterate, or the reason why there is none."""
-        tolerance = max(self.settings.tol, min(error**2, _LOOSEST_TOLERANCE))
-        result = self.model.solve(point, tolerance=tolerance, quiet=True)
-        status, target = result.status, Point.of(result)
-        self.counts += result.counts
-        result.destroy()
-        if status == Status.TIME_LIMIT:
-            return status
-        if status == Status.INFEASIBLE:
-            self.steps["restoration"] += 1
-            return self._restore(point, target)
-        following = self._advance(point, target, hessian) if status == Status.OPTIMAL else None
-        if following is not None:
+        target = self._solve_model(point)
+        if target is Status.INFEASIBLE:
+            return self._restore(point)
+        if isinstance(target, Point) and (following := self._advance(point, target, hessian)):
             self.steps[hessian] += 1
             return following
-        if hessian != "Gauss-Newton":  # the test of convexity can miss slight negative curvature
-            return self._step(point, self._linearise(point, after=hessian), error)
-        return status if status == Status.MAX_ITERATIONS else Status.NUMERICAL_ERROR
+        if target is not Status.TIME_LIMIT and hessian != "Gauss-Newton":
+            # The test of convexity can miss slight negative curvature.
+            return self._step(point, self._linearise(point, after=hessian))
+        return target if isinstance(target, Status) and target != Status.UNBOUNDED else Status.NUMERICAL_ERROR
+
+    def _solve_model(self, point: Point) -> Point | Status:
+        """Solve as accurately as quadratic convergence needs, and more so each time that pmm_tol is just missed."""
+        tol, errors = self.settings.tol, [max(iteration.residuals) for iteration in self.history]
+        tightest = tol / 5 ** min(1 + sum(error < 20 * tol for error in errors), 4)
+        tolerance = max(tightest, min(errors[-1], _LOOSEST_TOLERANCE**0.5) ** 2)
+        result = self.model.solve(point, tolerance=tolerance, quiet=True)
+        self.counts += result.counts
+        outcome = Point.of(result) if max(result.residuals) <= max(tol, tolerance) else result.status
+        result.destroy()
+        return outcome
 
     def _advance(self, point: Point, target: Point, hessian: str) -> Point | None:
         """Move towards the model's solution. Near a solution the merit function would refuse good steps."""
         step = self._relative_step(point, target)
-        size = np.sqrt(self.comm.allreduce(step @ step))
+        size = self._norm(step)
         if size <= min(_NEAR, _CONTRACTION * self._smallest_step):
             self._smallest_step = size
             self._recent.append((target, step))
@@ -135,14 +139,27 @@ class SQP:
         parts = (part - shares @ [part - other[i] for other, _ in earlier] for i, part in enumerate(target))
         return self._within_bounds(Point(*parts))
 
-    def _restore(self, point: Point, target: Point) -> Point | Status:
-        """An infeasible model proves nothing far from its centre: linearise again at its least violation."""
-        self._restorations += 1
-        step = self._relative_step(point, target)[self.discretisation.layout.states]
-        if self._restorations > _RESTORATIONS or self.comm.allreduce(step @ step) < 1e-6:
-            return Status.INFEASIBLE
-        following = Point(target.x, np.zeros_like(point.y), np.zeros_like(point.z))
-        return following if np.isfinite(self._merit(following)) else Status.NUMERICAL_ERROR
+    def _restore(self, point: Point) -> Point | Status:
+        """A step for when the model cannot meet the state bounds, which proves nothing far from its centre.
+
+        First solve the state equation at this control. Then ask for a part of the violation to go.
+        """
+        box, states = self.model.algebraic.standard_form.variables, self.discretisation.layout.states
+        is_state = np.arange(point.x.size) < states.stop
+        with self.model.bounded_by(np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)):
+            target = self._solve_model(point)
+        if isinstance(target, Point) and self._norm(self._relative_step(point, target)) < _SETTLED:
+            violation = nodal.largest(point.x - np.clip(point.x, box.lower, box.upper), self.comm)
+            for share in 0.5, 0.9:
+                slack = share * violation * is_state
+                with self.model.bounded_by(box.lower - slack, box.upper + slack):
+                    target = self._solve_model(point)
+                if target is not Status.INFEASIBLE:
+                    break
+        if isinstance(target, Status):
+            return target
+        self.steps["restoration"] += 1
+        return self._line_search(point, target) or Status.NUMERICAL_ERROR
 
     def _merit(self, point: Point) -> float:
         with self.model.clock.assembling():
@@ -160,6 +177,9 @@ class SQP:
             size = max(self.comm.allreduce(layout.weights[part] @ p.x[part] ** 2) for p in (point, target))
             step[part] /= np.sqrt(size) or 1.0
         return step
+
+    def _norm(self, array: np.ndarray) -> float:
+        return float(np.sqrt(self.comm.allreduce(array @ array)))
 
     def _within_bounds(self, point: Point) -> Point:
         form, dirichlet = self.model.algebraic.standard_form, self.discretisation.layout.dirichlet
@@ -183,7 +203,7 @@ class SQP:
             verdict = {Status.OPTIMAL: "converged to a local optimum", Status.INFEASIBLE: "is locally infeasible"}
             outcome = verdict.get(status, "did not converge")
             self._print(f"SQP solve {outcome}: {status.name} after {self.steps.total()} steps")
-        return replace(result, status=status)
+        return replace(result, status=status, counts=self.counts)
 
     def _print(self, line: str) -> None:
         PETSc.Sys.Print(line, comm=self.comm)
