@@ -8,9 +8,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from .. import checks, inputs
-from ..inputs import Argument, Matrix
-from ..parallel import Layout, local_csr, mat_from_csr, require, shared_errors
+from pmm_petsc import checks, inputs
+from pmm_petsc.inputs import Argument
+from pmm_petsc.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
+from pmm_petsc.terms import Matrix, Vector
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Samples:
     def width(self) -> int:
         return self.values.shape[1]
 
-    def labels(self, y: inputs.Vector) -> np.ndarray:
+    def labels(self, y: Vector) -> np.ndarray:
         """This rank's part of `y`, which has one entry a sample."""
         arguments = inputs.convert([Argument("y", y, ("rows",))], self.comm)
         shape = getattr(arguments[0].value, "shape", ())
