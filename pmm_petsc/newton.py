@@ -36,6 +36,7 @@ class Newton:
         self.linear, self.assess, self.tolerance = linear, assess, tolerance
         self.counts, self.out_of_time = counts, out_of_time
         self.problem = assess.problem
+        self.most_steps = _MOST_STEPS
 
     @PETSc.Log.EventDecorator("PMMNewton")
     def solve(self, subproblem: Subproblem, start: Assessment, guess_weights: np.ndarray) -> Outcome:
@@ -77,7 +78,7 @@ class Newton:
             value[problem.rows] += subproblem.residual(centre)[problem.rows]
             point = problem.terms.project(value, centre.multiplier, beta)
         solved = False
-        for _ in range(_MOST_STEPS):
+        for _ in range(self.most_steps):
             if solved or self.out_of_time():
                 break
             step = self._step(subproblem, point, subproblem.residual(point), start.error * 1e-3)

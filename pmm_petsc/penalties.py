@@ -7,7 +7,7 @@ import numpy as np
 from pmm_petsc.optimality import Assessment
 from pmm_petsc.scaled import ScaledProblem
 
-P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e10, pmin=1e-10, hard=30, sigma=0.1, pde0=0.04, guess=0, pshrink=10, theta=0.25, easy=3, pdes=10, pdeb=1., stateb=1., forcing=0.03, rowwise=0, pfail=4)
+P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e10, pmin=1e-10, hard=30, sigma=0.1, pde0=0.04, guess=0, pshrink=10, theta=0.25, easy=3, pdes=10, pdeb=1., stateb=1., forcing=0.03, rowwise=0, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5)
 
 
 class Penalties:
@@ -19,6 +19,11 @@ class Penalties:
         self.proximal = P["p0"] * closeness
         self.beta = np.full(problem.n + problem.m, P["b0"] / closeness)
         self._last = start
+
+    def restart(self, now: Assessment, balance: float) -> None:
+        self._last = now
+        self.beta = np.full_like(self.beta, P["after"] * balance)
+        self.proximal = balance / P["after"]
 
     def guess_weights(self) -> np.ndarray:
         return np.ones_like(self.beta)

@@ -11,7 +11,9 @@ import numpy as np
 from pmm_petsc.certificates import descent_ray, farkas_multiplier
 from pmm_petsc.linear.blocks import Breakdown
 from pmm_petsc.linear.solver import LinearSolver
-from pmm_petsc.newton import Newton, Outcome
+from pmm_petsc.newton import Newton, TRACE
+from pmm_petsc.smoothing import SmoothedPath
+from pmm_petsc.penalties import P
 from pmm_petsc.optimality import Assessment, Optimality
 from pmm_petsc.penalties import ControlPenalties, Penalties
 from pmm_petsc.piecewise import Point
@@ -42,7 +44,16 @@ class ProximalMethod:
         self.penalties = (Penalties if self.problem.equation is None else ControlPenalties)(self.problem, self.assessment)
         self.status = self._verdict(start)
         yield
+        may_smooth = self.problem.equation is None and self.linear.preconditioner.exact and P["patience"] > 0
         while self.status == Status.ITERATING:
+            if may_smooth and self.counts.newton >= P["patience"] and (not solved or self.assessment.error > 1e-3 or self.counts.newton >= 2*P["patience"]):
+                may_smooth = False
+                self._smooth()
+                self._record()
+                self.status = self._verdict(self.point)
+                yield
+                continue
+            newton.most_steps = int(P["patience"]) if may_smooth else 200
             centre, steps_before = self.point, self.counts.newton
             subproblem = Subproblem(self.problem, centre, self.penalties.proximal, self.penalties.beta)
             try:
@@ -55,6 +66,29 @@ class ProximalMethod:
             self.status = self._verdict(centre)
             yield
             self.penalties.update(self.assessment, self.counts.newton - steps_before, solved, self.point.multiplier - centre.multiplier)
+
+    def _smooth(self) -> None:
+        path = SmoothedPath(self.problem, self.linear, self.point)
+        best, idle, least = None, 0, np.inf
+        for _ in range(200):
+            self.counts.newton += 1
+            try:
+                point = path.step()
+            except Breakdown:
+                break
+            now = self.assess(point)
+            if TRACE:
+                print("      ip", path.info, *(f"{r:.1e}" for r in now.residuals), self.counts.krylov, type(self.linear.preconditioner).__name__)
+            idle += 1
+            if best is None or now.error < best[1].error:
+                if best is None or now.error < 0.9 * best[1].error:
+                    idle = 0
+                best = point, now
+            if now.error <= self.settings.tol or idle > (5 if best[1].error < 1e-4 else 40) or self.out_of_time():
+                break
+        if best is not None and best[1].error < min(1e-2, self.assessment.error):
+            self.point, self.assessment = best
+            self.penalties.restart(best[1], path.balance)
 
     def _verdict(self, centre: Point) -> Status:
         problem, point, tolerance = self.problem, self.point, self.settings.tol

@@ -39,7 +39,7 @@ class Factor(BlockSolver):
             defaults["mat_mumps_icntl_20"] = 0  # distributed right-hand sides fail on ranks without rows
         super().__init__(block, prefix, defaults)
         chosen_by_us = "pc_factor_mat_solver_type" in self.options.to_delete
-        self._may_move = chosen_by_us and comm.size == 1 and not pivoting and PETSc.Sys.hasExternalPackage("suitesparse")
+        self._may_move = chosen_by_us and comm.size == 1 and not pivoting and PETSc.Sys.hasExternalPackage("amd")
         self._flops = self._rows**3 / 3
 
     def set_up(self) -> None:

@@ -1,0 +1,116 @@
+"""A start for PMM where its line search would find the active set one entry at a time, as on hard LPs.
+
+Every break point is rounded off by a logarithmic barrier, which is then taken away by Mehrotra's
+predictor-corrector steps. The Newton systems are the usual ones, with weights in place of an active set.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.linear.solver import LinearSolver
+from pmm_petsc.penalties import P
+from pmm_petsc.piecewise import Point
+from pmm_petsc.reductions import maxima, total, totals
+from pmm_petsc.scaled import ScaledProblem
+
+
+class _Direction(NamedTuple):
+    x: np.ndarray
+    share: np.ndarray
+    gap: np.ndarray
+    room: np.ndarray
+
+
+class SmoothedPath:
+    """Each break point holds a `share` of its owner's multiplier, between the slopes on its two sides.
+
+    Each side with a finite slope has a pair: the `gap` by which the owner lies on that side, and the `room`
+    between the share and that slope. Their product is zero at a solution, and kept positive here.
+    """
+
+    def __init__(self, problem: ScaledProblem, linear: LinearSolver, near: Point) -> None:
+        self.problem, self.linear = problem, linear
+        terms = problem.terms
+        breaks = self.breaks = terms.break_points
+        has_left, has_right = np.isfinite(breaks.left), np.isfinite(breaks.right)
+        self._break = np.concatenate([np.flatnonzero(has_left), np.flatnonzero(has_right)])
+        self._sign = np.repeat([1.0, -1.0], [has_left.sum(), has_right.sum()])
+        self._pairs = total(problem.comm, self._sign.size)
+        self._base = np.where(np.isinf(terms.upper), terms.right, 0.0)
+        self._base -= self._by_owner(np.where(has_right, breaks.right, 0.0))
+
+        self.x = near.value[problem.x].copy()
+        Qx, _, Gx = problem.products(self.x, np.zeros(problem.m))
+        arguments = np.concatenate([self.x, Gx])
+        primal, dual = np.maximum(maxima(problem.comm, np.abs(near.value), np.abs(near.multiplier)), 1.0) * P["big"]
+        self.balance = float(dual / primal)
+        offset = (breaks.position - arguments[breaks.owner])[self._break]
+        self.gap = np.maximum(self._sign * offset, 0.0) + primal
+        height = (breaks.right - breaks.left)[self._break]
+        self.room = np.where(np.isfinite(height), height / 2, dual * primal / self.gap)
+        self.share = np.zeros(breaks.owner.size)
+        slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
+        self.share[self._break] = slope + self._sign * self.room
+        self._first_mean = self._mean_product(self.gap, self.room)
+
+    def _by_owner(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.breaks.owner, values, self.problem.n + self.problem.m).astype(float, copy=False)
+
+    def _by_break(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._break, values, self.share.size).astype(float, copy=False)
+
+    def _mean_product(self, gap: np.ndarray, room: np.ndarray) -> float:
+        return total(self.problem.comm, gap @ room) / max(self._pairs, 1)
+
+    def step(self) -> Point:
+        """Take one step along the path, and return the nearest point of the problem as it really is."""
+        problem, breaks, gap, room = self.problem, self.breaks, self.gap, self.room
+        multiplier = self._base + self._by_owner(self.share)
+        Qx, Gty, Gx = problem.products(self.x, multiplier[problem.rows])
+        gradient = problem.c + Qx + Gty + multiplier[problem.x]
+        misfit = np.concatenate([self.x, Gx])[breaks.owner] - breaks.position + self._by_break(self._sign * gap)
+
+        mean = self._mean_product(gap, room)
+        regularisation = min(P["rmax"], max(P["rmin"], mean / (self._first_mean or 1.0)))
+        stiffness = 1 / (self._by_break(gap / room) + regularisation / self.balance)
+        weights = np.maximum(self._by_owner(stiffness), 1e-30)
+        everything = np.ones(weights.size, dtype=bool)
+
+        def direction(products: np.ndarray) -> _Direction:
+            """The Newton step that changes gap·room by `products`."""
+            pull = stiffness * (misfit + self._by_break(self._sign * products / room))
+            on_owner = self._by_owner(pull)
+            rhs = -np.concatenate([gradient + on_owner[problem.x], (on_owner / weights)[problem.rows]])
+            change = self.linear.solve(regularisation * self.balance, weights, everything, rhs, 1e-8)
+            change[problem.rows] = ((change - on_owner) / weights)[problem.rows]
+            share = stiffness * change[breaks.owner] + pull
+            room_change = self._sign * share[self._break]
+            return _Direction(change[problem.x], share, (products - gap * room_change) / room, room_change)
+
+        predictor = direction(-gap * room)
+        primal, dual = self._longest(predictor, 1.0)
+        predicted = self._mean_product(gap + primal * predictor.gap, room + dual * predictor.room)
+        target = mean * min(1.0, predicted / (mean or 1.0)) ** 3
+        corrector = direction(target - gap * room - predictor.gap * predictor.room)
+        primal, dual = self._longest(corrector, 0.99)
+        self.x += primal * corrector.x
+        self.gap += primal * corrector.gap
+        self.share += dual * corrector.share
+        self.room += dual * corrector.room
+        self.info = f"mu {mean:.1e} steps {primal:.1e} {dual:.1e} grad {abs(gradient).max():.1e} misfit {abs(misfit).max(initial=0):.1e}"
+        self.progress = max(mean, 0.0), min(primal, dual)
+
+        multiplier = self._base + self._by_owner(self.share)
+        arguments = np.concatenate([self.x, problem.products(self.x, multiplier[problem.rows]).Gx])
+        return problem.terms.project(arguments, multiplier, np.full(weights.size, self.balance))
+
+    def _longest(self, direction: _Direction, fraction: float) -> tuple[float, float]:
+        """The primal and dual step lengths that go this fraction of the way to a zero gap or room."""
+        rates = maxima(self.problem.comm, -direction.gap / self.gap, -direction.room / self.room)
+        primal, dual = fraction / np.maximum(rates, fraction)
+        if P["same"] and self.problem.Q is not None:
+            primal = dual = min(primal, dual)
+        return float(primal), float(dual)
