@@ -36,6 +36,12 @@ def pytest_configure():
             os.unsetenv(name)
 
 
+def pytest_unconfigure():
+    """Firedrake hands pytest's arguments to PETSc, which would list them as unused after the summary."""
+    if PETSc := sys.modules.get("petsc4py.PETSc"):
+        PETSc.Options().clear()
+
+
 def wait_for_other_ranks(item, report):
     """Return once every rank has ended this phase of the test; abort if a failure has left some stuck."""
     arrival = VERDICTS.Ibarrier()
