@@ -1,0 +1,80 @@
+"""An iterate on disk, with its mesh and the parameters of its problem, to go on from on any number of ranks."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import h5py
+from mpi4py import MPI
+
+from pde_models.files import on_root, staged
+from pde_models.result import Iterate
+
+__all__ = ["Checkpoint", "load", "save"]
+
+FORMAT_VERSION = 1
+_GROUP = "/pde_models"
+
+
+class Checkpoint(NamedTuple):
+    """Pose the problem on `mesh`, and give `iterate` to `ControlSolver.solve` as its start."""
+
+    mesh: fd.MeshGeometry
+    iterate: Iterate
+    parameters: dict[str, Any]
+
+
+def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | None = None) -> None:
+    """Write `iterate`, and `parameters` as JSON. `path` is at all times a whole file, old or new. Collective."""
+    mesh = iterate.state.function_space().mesh()
+    header = {
+        "format_version": FORMAT_VERSION,
+        "mesh": mesh.name,
+        "parameters": json.dumps(dict(parameters or {})),
+    }
+    with staged(Path(path), mesh.comm) as draft, fd.CheckpointFile(str(draft), "w", comm=mesh.comm) as file:
+        for name, function in iterate._asdict().items():
+            file.save_function(function, name=name)
+        file.require_group(_GROUP)
+        for key, value in header.items():
+            file.set_attr(_GROUP, key, value)
+
+
+def load(
+    path: str | Path, expected: Mapping[str, Any] | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
+) -> Checkpoint:
+    """Read what `save` wrote. The mesh has no coarse levels. Collective.
+
+    Raises a ValueError if the file is no whole checkpoint, or if its parameters differ from those `expected`.
+    """
+    mesh_name, parameters = on_root(comm, lambda: _read_header(Path(path)))
+    for key, value in json.loads(json.dumps(dict(expected or {}))).items():
+        if parameters.get(key) != value:
+            raise ValueError(f"{path} was saved with {key} = {parameters.get(key)}, not {value}")
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+        mesh = file.load_mesh(mesh_name)
+        iterate = Iterate(*(file.load_function(mesh, name) for name in Iterate._fields))
+    return Checkpoint(mesh, iterate, parameters)
+
+
+def _read_header(path: Path) -> tuple[str, dict[str, Any]]:
+    """Look at the file on one rank: a parallel open of a bad one ends in pages of HDF5's errors."""
+    try:
+        with h5py.File(path, "r") as file:
+            header = dict(file[_GROUP].attrs) if _GROUP in file else {}
+    except OSError as error:
+        if error.errno:
+            raise ValueError(f"cannot read {path}: {os.strerror(error.errno)}") from None
+        cause = "truncated or damaged" if h5py.is_hdf5(path) else "not a checkpoint: it is no HDF5 file"
+        raise ValueError(f"{path} is {cause}") from None
+    if "format_version" not in header:
+        raise ValueError(f"{path} is not a checkpoint of pde_models")
+    if header["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has checkpoint format {header['format_version']}, but this version of pde_models reads "
+            f"format {FORMAT_VERSION}: use a newer one"
+        )
+    return header["mesh"], json.loads(header["parameters"])

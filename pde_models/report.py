@@ -1,0 +1,111 @@
+"""The summary of a control solve, for the screen and as JSON."""
+
+import json
+import math
+import resource
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from mpi4py import MPI
+
+from pde_models import nodal
+from pde_models.files import write_text
+from pde_models.problem import ControlProblem
+from pde_models.result import ControlResult
+
+__all__ = ["Summary"]
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The same figures on every rank. The fields are keys of the JSON file, described in docs/poisson.md."""
+
+    status: str
+    local: bool
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    unknowns: int
+    zero_share: float
+    pmm_iterations: int
+    newton_steps: int
+    krylov_iterations: int
+    preconditioner_setups: int
+    coarse_newton_steps: list[int]
+    solve_seconds: float
+    assembly_seconds: float
+    ranks: int
+    peak_memory_bytes: int
+    largest_rank_memory_bytes: int
+
+    @classmethod
+    def of(cls, problem: ControlProblem, result: ControlResult) -> Self:
+        """Collective."""
+        comm = problem.comm
+        control = nodal.values(result.iterate.control)
+        # Control unknowns outside the measure are no part of the algebraic problem, and do not count.
+        unknowns = result.x.getSize()
+        controls = unknowns - problem.y.function_space().dim()
+        peaks = comm.allgather(_peak_memory())
+        return cls(
+            status=result.status.name,
+            local=result.local,
+            objective=float(result.objective),
+            primal_residual=float(result.residuals.primal),
+            dual_residual=float(result.residuals.dual),
+            gap=float(result.residuals.gap),
+            unknowns=unknowns,
+            zero_share=1 - comm.allreduce(int(np.count_nonzero(control))) / controls,
+            pmm_iterations=result.counts.pmm,
+            newton_steps=result.counts.newton,
+            krylov_iterations=result.counts.krylov,
+            preconditioner_setups=result.counts.setups,
+            coarse_newton_steps=[counts.newton for counts in result.levels],
+            solve_seconds=result.times["solve"],
+            assembly_seconds=result.times["assembly"],
+            ranks=comm.size,
+            peak_memory_bytes=sum(peaks),
+            largest_rank_memory_bytes=max(peaks),
+        )
+
+    def __str__(self) -> str:
+        lines = {
+            "status": self.status + (" (a local optimum)" if self.local and self.status == "OPTIMAL" else ""),
+            "objective": f"{self.objective:.9g}",
+            "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, gap {self.gap:.1e}",
+            "unknowns": f"{self.unknowns:,}",
+            "zero controls": f"{self.zero_share:.1%}",
+            "iterations": f"{self.pmm_iterations} PMM, {self.newton_steps} Newton, "
+            f"{self.krylov_iterations} Krylov, {self.preconditioner_setups} preconditioner set-ups",
+            "coarse meshes": ", ".join(map(str, self.coarse_newton_steps)) + " Newton",
+            "time": f"{self.solve_seconds:.2f} s solving, {self.assembly_seconds:.2f} s compiling and assembling",
+            "peak memory": f"{self.peak_memory_bytes / 1e9:.2f} GB",
+        }
+        if not self.coarse_newton_steps:
+            del lines["coarse meshes"]
+        if self.ranks > 1:
+            lines["peak memory"] += (
+                f" on {self.ranks} ranks, {self.largest_rank_memory_bytes / 1e9:.2f} GB on the largest"
+            )
+        return "\n".join(f"{name:<15}{text}" for name, text in lines.items())
+
+    def write_json(self, path: Path, comm: MPI.Comm, **details: Any) -> None:
+        """Write the fields after `details`, as strict JSON: a number that is not finite is null. Collective."""
+        record = {"format_version": FORMAT_VERSION, **details, **asdict(self)}
+        strict = {
+            key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in record.items()
+        }
+        write_text(path, json.dumps(strict, indent=2) + "\n", comm)
+
+
+def _peak_memory() -> int:
+    """The largest resident size of this process so far, in bytes."""
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would count the peak of the parent process too.
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS
