@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 T = TypeVar("T")
 
@@ -38,10 +39,16 @@ class Parser(argparse.ArgumentParser):
         values: dict[str, str] = {}
         option = None
         for word in sys.argv[1:] if words is None else words:
+            if word.startswith("--") or word == "-h":
+                PETSc.Options().delValue(word)  # or PETSc would list it as unused
             if _PETSC_OPTION.fullmatch(word):
-                if "-" + word in self._option_string_actions:
+                if "-" + word.partition("=")[0] in self._option_string_actions:
                     self.error(f"write {word} with two dashes: one dash marks a PETSc option")
                 option = word
+            elif word.startswith("--pmm_"):
+                self.error(f"write {word} with one dash: it is a PETSc option")
+            elif option is None and re.match(r"-[\d.]", word) and own and own[-1].startswith("--"):
+                own[-1] += f"={word}"  # or argparse would take -1e-3 for an option
             elif option is None or word.startswith("--") or word == "-h":
                 own.append(word)
                 option = None
@@ -73,6 +80,7 @@ def run(main: Callable[[], int]) -> NoReturn:
             message = " ".join(str(error).splitlines())
             print(f"{Path(sys.argv[0]).name}: error: {message}", file=sys.stderr, flush=True)
         comm.barrier()  # or mpiexec may end the first rank before it has spoken
+        PETSc.Options().setValue("options_left", False)  # Nothing ran, so no option was used.
         status = BAD_INPUT
     except Exception:
         if comm.size == 1:
@@ -80,6 +88,13 @@ def run(main: Callable[[], int]) -> NoReturn:
         traceback.print_exc()
         comm.Abort(1)  # The other ranks may be waiting for this one.
     sys.exit(status)
+
+
+def say(text: str = "") -> None:
+    """Print once, with escapes for what the terminal's encoding lacks."""
+    if MPI.COMM_WORLD.rank == 0:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
