@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
+import firedrake as fd
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -12,23 +13,17 @@ from pde_models.forms import Blocks
 
 
 class BlockMatrix:
-    """Holds the merged matrix alone: an unchanged block is cut out of it when another one changes.
+    """Holds the merged matrix alone: an unchanged block is cut out of it when another one changes."""
 
-    `assemble(form, i, j)` makes block (i, j), which goes to the positions `rows[i]` and `columns[j]`.
-    """
-
-    def __init__(
-        self,
-        rows: Sequence[PETSc.IS],
-        columns: Sequence[PETSc.IS],
-        assemble: Callable[[ufl.Form, int, int], PETSc.Mat],
-    ) -> None:
-        self._rows, self._columns, self._assemble = rows, columns, assemble
+    def __init__(self, rows: Sequence[PETSc.IS], columns: Sequence[PETSc.IS]) -> None:
+        self._rows, self._columns = rows, columns
         self._forms: Blocks = [[None] * len(columns) for _ in rows]
         self.mat = PETSc.Mat()
 
-    def update(self, forms: Blocks, changes: Changes) -> bool:
-        """Bring `mat` up to date, and say whether that made it a new matrix."""
+    def update(
+        self, forms: Blocks, changes: Changes, assemble: Callable[[ufl.Form, int, int], PETSc.Mat]
+    ) -> bool:
+        """Bring `mat` up to date, and say whether it is new. `assemble(form, i, j)` makes block (i, j)."""
         stale = {
             (i, j)
             for i, row in enumerate(forms)
@@ -43,7 +38,7 @@ class BlockMatrix:
                 if forms[i][j] is None:
                     return None
                 if (i, j) in stale:
-                    mat = self._assemble(forms[i][j], i, j)
+                    mat = assemble(forms[i][j], i, j)
                 else:
                     mat = self.mat.createSubMatrix(self._rows[i], self._columns[j])
                 cleanup.callback(mat.destroy)
@@ -56,6 +51,27 @@ class BlockMatrix:
             self.mat = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
         self._forms = forms
         return True
+
+
+class BlockAssembler:
+    """Assembles bilinear forms. Laying out a matrix costs more than filling it, so like forms share one."""
+
+    def __init__(self) -> None:
+        self._matrices: dict[tuple, fd.matrix.MatrixBase] = {}
+
+    def __call__(self, form: ufl.Form) -> PETSc.Mat:
+        """A new AIJ matrix."""
+        spaces = tuple(argument.function_space() for argument in form.arguments())
+        pattern = spaces, frozenset(integral.integral_type() for integral in form.integrals())
+        if pattern in self._matrices:
+            fd.assemble(form, tensor=self._matrices[pattern])
+        else:
+            self._matrices[pattern] = fd.assemble(form, mat_type="aij")
+        return self._matrices[pattern].petscmat.copy()
+
+    def close(self) -> None:
+        while self._matrices:
+            self._matrices.popitem()[1].petscmat.destroy()
 
 
 def times(mat: PETSc.Mat, x: np.ndarray) -> np.ndarray:

@@ -44,5 +44,5 @@ class Changes:
 def _checksum(leaf: fd.Function | fd.Constant) -> bytes:
     checksum = hashlib.sha1(usedforsecurity=False)
     for part in leaf.dat:
-        checksum.update(np.ascontiguousarray(part.data_ro))
+        checksum.update(np.ascontiguousarray(part.data_ro).data)
     return checksum.digest()

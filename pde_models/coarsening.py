@@ -26,7 +26,12 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     """
     mesh = coarser_mesh(problem.mesh)
     _check_nested(problem.mesh)
-    data = (problem.l1, *problem.control_bounds, *problem.state_bounds, *(bc._original_arg for bc in problem.bcs))
+    data = (
+        problem.l1,
+        *problem.control_bounds,
+        *problem.state_bounds,
+        *(bc._original_arg for bc in problem.bcs),
+    )
     leaves = {leaf for part in (problem.F, problem.J, *data) for leaf in terminals(part)}
 
     mapping = {leaf: type(leaf)(mesh) for leaf in leaves if isinstance(leaf, ufl.classes.GeometricQuantity)}
@@ -66,7 +71,9 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     )
 
 
-def _space_on(mesh: fd.MeshGeometry, V: fd.functionspaceimpl.WithGeometry) -> fd.functionspaceimpl.WithGeometry:
+def _space_on(
+    mesh: fd.MeshGeometry, V: fd.functionspaceimpl.WithGeometry
+) -> fd.functionspaceimpl.WithGeometry:
     return V.reconstruct(mesh=mesh)
 
 

@@ -1,5 +1,6 @@
 """From forms to the arguments of a `pmm_petsc.Problem`."""
 
+from contextlib import closing
 from typing import Any
 
 import firedrake as fd
@@ -8,7 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from pde_models import nodal
-from pde_models.blocks import BlockMatrix, times
+from pde_models.blocks import BlockAssembler, BlockMatrix, times
 from pde_models.changes import Changes
 from pde_models.forms import Block, Blocks, Derivatives
 from pde_models.layout import Layout, Point, consecutive
@@ -33,8 +34,9 @@ class Discretisation:
         self._parts = self.layout.index_sets()
         self._rows = consecutive([self.layout.states.stop], self.comm)
         self._kept = self.layout.kept_controls()
-        self._Q = BlockMatrix(self._parts, self._parts, self._hessian_block)
-        self._A = BlockMatrix(self._rows, self._parts, self._jacobian_block)
+        self._assembler = BlockAssembler()
+        self._Q = BlockMatrix(self._parts, self._parts)
+        self._A = BlockMatrix(self._rows, self._parts)
 
     def assemble(self, point: Point | None = None, hessian: Blocks | None = None) -> dict[str, Any]:
         """Return the arguments that may have changed since the last call, with vectors as local arrays.
@@ -62,10 +64,11 @@ class Discretisation:
             for form, unknown in zip(forms.gradient, forms.unknowns, strict=True)
         ]
         self.objective, self.gradient = objective, self.layout.join(*gradient)
-        if self._A.update(forms.jacobian, changes):
-            data["A"] = self._A.mat
-        if self._Q.update(hessian or forms.hessian, changes):
-            data["Q"] = self._Q.mat
+        with closing(self._assembler):
+            if self._A.update(forms.jacobian, changes, self._jacobian_block):
+                data["A"] = self._A.mat
+            if self._Q.update(hessian or forms.hessian, changes, self._hessian_block):
+                data["Q"] = self._Q.mat
 
         Qx = times(self._Q.mat, x)
         data["b"] = times(self._A.mat, x) - self.residual
@@ -76,7 +79,9 @@ class Discretisation:
     def evaluate(self, point: Point) -> tuple[float, np.ndarray]:
         """J and F at a point, finite or not."""
         self._move_to(point)
-        return fd.assemble(self.forms.objective), self._on_free_rows(nodal.values(fd.assemble(self.forms.residual)))
+        return fd.assemble(self.forms.objective), self._on_free_rows(
+            nodal.values(fd.assemble(self.forms.residual))
+        )
 
     def destroy(self) -> None:
         for part in (self._Q.mat, self._A.mat, *self._parts, *self._rows, self._kept):
@@ -112,19 +117,23 @@ class Discretisation:
     def _bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, dirichlet = self.problem, self.layout.dirichlet
         V, U = problem.y.function_space(), problem.u.function_space()
-        control_lower, control_upper = nodal.bounds("control_bounds", problem.control_bounds, U, self.layout.kept)
+        control_lower, control_upper = nodal.bounds(
+            "control_bounds", problem.control_bounds, U, self.layout.kept
+        )
         lower, upper = nodal.bounds("state_bounds", problem.state_bounds, V, slice(None))
         # A bound that the Dirichlet data meet is redundant. One that they miss makes the problem infeasible.
         for bound, sign in (lower, -1), (upper, 1):
-            slack = nodal.ROUND_OFF * max(nodal.largest(bound, self.comm), nodal.largest(x[dirichlet], self.comm))
+            slack = nodal.ROUND_OFF * max(
+                nodal.largest(bound, self.comm), nodal.largest(x[dirichlet], self.comm)
+            )
             bound[dirichlet[sign * (x[dirichlet] - bound[dirichlet]) <= slack]] = sign * np.inf
         return np.concatenate([lower, control_lower]), np.concatenate([upper, control_upper])
 
     def _hessian_block(self, form: Block, i: int, j: int) -> PETSc.Mat:
-        return self._selected(_matrix(form), i, j)
+        return self._selected(self._assembler(form), i, j)
 
     def _jacobian_block(self, form: Block, i: int, j: int) -> PETSc.Mat:
-        mat = _matrix(form)
+        mat = self._assembler(form)
         rows = (self.layout.dirichlet + mat.getOwnershipRange()[0]).astype(PETSc.IntType)
         if j == 0:
             mat.zeroRowsColumns(rows, 1.0)
@@ -137,8 +146,12 @@ class Discretisation:
         if not self.layout.drops_controls:
             return
         probe = np.random.default_rng(self.comm.rank).uniform(1, 2, self.layout.kept.size)
-        outside, inside = (nodal.largest(times(B, probe * (self.layout.kept == k)), self.comm) for k in (0, 1))
-        message = "F uses control unknowns outside control_measure: give the measure on which the control acts"
+        outside, inside = (
+            nodal.largest(times(B, probe * (self.layout.kept == k)), self.comm) for k in (0, 1)
+        )
+        message = (
+            "F uses control unknowns outside control_measure: give the measure on which the control acts"
+        )
         require(self.comm, outside <= nodal.ROUND_OFF * inside, message)
 
     def _selected(self, mat: PETSc.Mat, i: int, j: int) -> PETSc.Mat:
@@ -149,7 +162,3 @@ class Discretisation:
         selected = mat.createSubMatrix(selections[i], selections[j])
         mat.destroy()
         return selected
-
-
-def _matrix(form: ufl.Form) -> PETSc.Mat:
-    return fd.assemble(form, mat_type="aij").petscmat

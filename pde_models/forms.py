@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from tsfc.ufl_utils import compute_form_data
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import compute_form_data, expand_derivatives, extract_type
 from ufl.algorithms.traversal import iter_expressions
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -73,7 +72,9 @@ def _negative_part(form: ufl.Form) -> ufl.Form:
     one = fd.Function(test.function_space()).assign(1)
     return ufl.Form(
         [
-            it.reconstruct(ufl.max_value(-ufl.replace(it.integrand(), {test: one, trial: one}), 0) * trial * test)
+            it.reconstruct(
+                ufl.max_value(-ufl.replace(it.integrand(), {test: one, trial: one}), 0) * trial * test
+            )
             for it in form.integrals()
             if not it.integral_type().startswith("interior_facet")
         ]
@@ -88,7 +89,7 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     if any("Quadrature" in f.ufl_element().family() for f in form.coefficients()):
         return form  # such a coefficient dictates the rule
     degrees: dict[str, Any] = {}
-    for group in compute_form_data(form).integral_data:
+    for group in compute_form_data(form, do_apply_integral_scaling=True).integral_data:
         for metadata in (integral.metadata() for integral in group.integrals):
             if "quadrature_degree" not in metadata:
                 degree = metadata["estimated_polynomial_degree"]

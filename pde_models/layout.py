@@ -1,4 +1,4 @@
-"""Where each unknown sits in x: on every rank, its state unknowns and then its controls inside the measure."""
+"""Where each unknown sits in x: on every rank, its states and then its controls inside the measure."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -29,7 +29,11 @@ def prepare(model: Model, start: Iterate | None) -> None:
 
 
 def solve_level(
-    model: Model, start: Iterate | None, callback: Callable[[Result], None] | None = None, *, quiet: bool = False
+    model: Model,
+    start: Iterate | None,
+    callback: Callable[[Result], None] | None = None,
+    *,
+    quiet: bool = False,
 ) -> tuple[Result, Counter[str]]:
     """Solve a prepared model. Also return the SQP steps, by the Hessian that gave them."""
     if model.is_exact:

@@ -28,7 +28,9 @@ class Model:
     algebraic: Problem
     solver: Solver
 
-    def __init__(self, problem: ControlProblem, options: Options | None = None, clock: Clock | None = None) -> None:
+    def __init__(
+        self, problem: ControlProblem, options: Options | None = None, clock: Clock | None = None
+    ) -> None:
         self.problem, self.comm = problem, problem.comm
         self.options, self.clock = options or Options(None, None), clock or Clock(self.comm)
         with self.clock.assembling():

@@ -90,7 +90,7 @@ def bounds(
     require(V.comm, not (np.isnan(lower).any() or np.isnan(upper).any()), f"{name} contain NaN")
     slack = ROUND_OFF * min(largest(lower, V.comm), largest(upper, V.comm))
     in_order = (lower <= upper + slack) & (lower < np.inf) & (upper > -np.inf)
-    require(V.comm, in_order.all(), f"{name} are crossed: the lower bound exceeds the upper bound")
+    require(V.comm, bool(in_order.all()), f"{name} are crossed: the lower bound exceeds the upper bound")
     return np.minimum(lower, upper), upper
 
 
@@ -98,7 +98,7 @@ def l1_weight(l1: Nodal, U: fd.functionspaceimpl.WithGeometry, where: np.ndarray
     """`l1` on the unknowns `where`, checked."""
     weight = interpolated(l1, U)[where]
     require_finite("l1", weight, l1, U.comm)
-    require(U.comm, np.all(weight >= -ROUND_OFF * largest(weight, U.comm)), "l1 must not be negative")
+    require(U.comm, weight.min(initial=0) >= -ROUND_OFF * largest(weight, U.comm), "l1 must not be negative")
     return np.maximum(weight, 0.0)
 
 
@@ -113,7 +113,9 @@ def require_finite(name: str, array: np.ndarray | float, source: Any, comm: MPI.
         and not all(np.isfinite(part.data_ro).all() for part in leaf.dat)
     }
     names = sorted(set().union(*comm.allgather(culprits)))
-    raise ValueError(f"{name} has NaN or infinite values" + (f", from {' and '.join(names)}" if names else ""))
+    raise ValueError(
+        f"{name} has NaN or infinite values" + (f", from {' and '.join(names)}" if names else "")
+    )
 
 
 def _is_positive(lumped: np.ndarray, diagonal: np.ndarray) -> bool:

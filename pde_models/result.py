@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
 
 @dataclass(kw_only=True)
 class ControlResult(Result):
-    """A `pmm_petsc.Result` with the answer in Functions too. Its counts are those of the problem's own mesh."""
+    """A `pmm_petsc.Result` with the answer in Functions too. Its counts leave out the coarse meshes."""
 
     #: Functions that belong to this result: later solves leave them alone.
     iterate: Iterate
@@ -47,5 +47,7 @@ class ControlConvergenceError(ConvergenceError):
     """A solve that did not end optimal. `result` holds its status and its last iterate."""
 
     def __init__(self, result: ControlResult) -> None:
-        super().__init__(f"The control solve ended {result.status.name} after {result.counts.pmm} PMM iterations")
+        super().__init__(
+            f"The control solve ended {result.status.name} after {result.counts.pmm} PMM iterations"
+        )
         self.result = result

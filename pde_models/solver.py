@@ -62,17 +62,17 @@ class ControlSolver:
             Gets a result after each PMM iteration, or each SQP step, on the problem's own mesh.
         """
         clock = Clock(self.problem.comm)
-        start = self._solution if start is None else self._checked(start)
+        first = self._solution if start is None else self._checked(start)
         self._coarse = CoarseLevels()
         # An error can leave the model half way through an update, so it is kept only if there is none.
         model, self._model = self._model or Model(self.problem, self._options, clock), None
         model.clock = clock
+        report = None if callback is None else lambda result: callback(self._in_functions(model, result))
         try:
-            prepare(model, start)
-            if start is None and self._options.coarse_start:
-                start = self._coarse.start_for(model)
-            report = callback and (lambda result: callback(self._in_functions(model, result)))
-            algebraic, self._sqp_steps = solve_level(model, start, report)
+            prepare(model, first)
+            if first is None and self._options.coarse_start:
+                first = self._coarse.start_for(model)
+            algebraic, self._sqp_steps = solve_level(model, first, report)
         except Exception:
             model.destroy()
             raise
@@ -107,7 +107,9 @@ class ControlSolver:
     def _checked(self, start: Any) -> Iterate:
         given = start.iterate if isinstance(start, ControlResult) else start
         if not isinstance(given, Sequence) or not 2 <= len(given) <= len(Iterate._fields):
-            raise ValueError("start must be a result, or Functions (state, control[, adjoint[, state_multiplier]])")
+            raise ValueError(
+                "start must be a result, or Functions (state, control[, adjoint[, state_multiplier]])"
+            )
         iterate = Iterate.zero(self.problem.y, self.problem.u)
         for name, source, target in zip(Iterate._fields, given, iterate, strict=False):
             if not isinstance(source, fd.Function) or source.function_space() != target.function_space():

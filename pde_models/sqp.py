@@ -84,10 +84,10 @@ class SQP:
         return target if isinstance(target, Status) and target != Status.UNBOUNDED else Status.NUMERICAL_ERROR
 
     def _solve_model(self, point: Point) -> Point | Status:
-        """Solve as accurately as quadratic convergence needs, and more so each time that pmm_tol is just missed."""
+        """Solve as accurately as quadratic convergence needs, and more so after each near miss of pmm_tol."""
         tol, errors = self.settings.tol, [max(iteration.residuals) for iteration in self.history]
         tightest = tol / 5 ** min(1 + sum(error < 20 * tol for error in errors), 4)
-        tolerance = max(tightest, min(errors[-1], _LOOSEST_TOLERANCE**0.5) ** 2)
+        tolerance = max(tightest, min(min(errors[-1], 1.0) ** 2 / 10, _LOOSEST_TOLERANCE))
         result = self.model.solve(point, tolerance=tolerance, quiet=True)
         self.counts += result.counts
         outcome = Point.of(result) if max(result.residuals) <= max(tol, tolerance) else result.status
@@ -122,7 +122,11 @@ class SQP:
         length, change = 1.0, predicted - merit
         slope = _SUFFICIENT_DECREASE * change if change < 0 else 2 * change
         while length >= _SHORTEST_STEP:
-            trial = target if length == 1 else Point(*(a + length * (b - a) for a, b in zip(point, target, strict=True)))
+            trial = (
+                target
+                if length == 1
+                else Point(*(a + length * (b - a) for a, b in zip(point, target, strict=True)))
+            )
             if self._merit(trial) <= merit + length * slope:
                 return trial
             length /= 2
@@ -167,7 +171,11 @@ class SQP:
         return self._merit_of(point.x, objective, residual)
 
     def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray) -> float:
-        return objective + self.model.l1_term(x) + self._penalty * self.comm.allreduce(float(abs(residual).sum()))
+        return (
+            objective
+            + self.model.l1_term(x)
+            + self._penalty * self.comm.allreduce(float(abs(residual).sum()))
+        )
 
     def _relative_step(self, point: Point, target: Point) -> np.ndarray:
         """The step, scaled so that its Euclidean norm is the relative change of state and control in L2."""
@@ -200,7 +208,10 @@ class SQP:
 
     def _conclude(self, result: Result, status: Status) -> Result:
         if self.settings.converged_reason and not self.quiet:
-            verdict = {Status.OPTIMAL: "converged to a local optimum", Status.INFEASIBLE: "is locally infeasible"}
+            verdict = {
+                Status.OPTIMAL: "converged to a local optimum",
+                Status.INFEASIBLE: "is locally infeasible",
+            }
             outcome = verdict.get(status, "did not converge")
             self._print(f"SQP solve {outcome}: {status.name} after {self.steps.total()} steps")
         return replace(result, status=status, counts=self.counts)

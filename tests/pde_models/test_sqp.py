@@ -1,0 +1,105 @@
+"""Semilinear equations. With natural boundary conditions and a constant target the optimum is constant."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from firedrake import (
+    Constant,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    TestFunction,
+    UnitIntervalMesh,
+    dx,
+    grad,
+    inner,
+)
+from scipy.optimize import brentq
+
+from pde_models import ControlConvergenceError, ControlProblem, ControlSolver
+from pmm_petsc import Status
+
+
+def pose(cubic, target, l2, *, mesh=None, parameters=None, **bounds):
+    """-100 div grad y + y + cubic y^3 = u."""
+    V = FunctionSpace(mesh or UnitIntervalMesh(8), "CG", 1)
+    y, u, v = Function(V), Function(V), TestFunction(V)
+    cubic, target, l2 = Constant(cubic), Constant(target), Constant(l2)
+    F = 100 * inner(grad(y), grad(v)) * dx + (y + cubic * y**3 - u) * v * dx
+    J = (y - target) ** 2 / 2 * dx + l2 / 2 * u**2 * dx
+    problem = ControlProblem(F, J, y, u, **bounds)
+    solver = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-8, **(parameters or {})})
+    return SimpleNamespace(**locals())
+
+
+def optimal_state(cubic, target, l2, bracket):
+    return brentq(
+        lambda y: y - target + l2 * (y + cubic * y**3) * (1 + 3 * cubic * y**2), *bracket, xtol=1e-14
+    )
+
+
+def status_of(solver):
+    with pytest.raises(ControlConvergenceError) as caught:
+        solver.solve()
+    return caught.value.result.status
+
+
+@pytest.mark.parallel([1, 3])
+def test_strong_nonlinearity_needs_damping_and_then_converges_fast():
+    case, seen = pose(100, 10, 1e-3), []
+    result = case.solver.solve(callback=seen.append)
+    np.testing.assert_allclose(case.y.dat.data_ro, optimal_state(100, 10, 1e-3, (0, 10)), rtol=1e-7)
+    assert result.local and len(seen) == len(result.history) - 1
+    assert sum(1e-8 < max(step.residuals) < 1e-2 for step in result.history) <= 3
+    assert result.counts == result.history[-1].counts
+
+    case.target.assign(10.1)
+    assert len(case.solver.solve().history) <= len(result.history) / 2
+
+
+@pytest.mark.parallel([1, 2])
+def test_hessian_that_is_convex_only_on_the_constraints_still_converges_fast(capfd):
+    case = pose(-0.02, 6, 3.0, parameters={"pmm_view": None})
+    state = optimal_state(-0.02, 6, 3.0, (0, 2.5))
+    result = case.solver.solve()
+    np.testing.assert_allclose(case.y.dat.data_ro, state, rtol=1e-7)
+    assert len(result.history) <= 12
+    assert case.problem.comm.rank > 0 or "clipped" in capfd.readouterr().out
+
+
+def test_an_infeasible_linearisation_is_not_the_end():
+    # About zero the equation reads y = u >= 101, though u = 101 gives y = 1.
+    case = pose(100, 10, 1e-6, control_bounds=(101, None), state_bounds=(None, 1.01))
+    case.solver.solve()
+    np.testing.assert_allclose(case.y.dat.data_ro, 1.01, rtol=1e-7)
+
+
+def test_bounds_that_no_control_meets():
+    case = pose(100, 10, 1e-6, control_bounds=(101, None), state_bounds=(None, 0.9))
+    assert status_of(case.solver) == Status.INFEASIBLE
+    assert np.isfinite(case.y.dat.data_ro).all()
+
+
+def test_limits():
+    assert status_of(pose(100, 10, 1e-3, parameters={"pmm_sqp_max_it": 2}).solver) == Status.MAX_ITERATIONS
+    assert status_of(pose(100, 10, 1e-3, parameters={"pmm_max_time": 0}).solver) == Status.TIME_LIMIT
+
+
+def test_objective_that_is_not_convex_is_refused():
+    with pytest.raises(ValueError, match="J is not convex"):
+        pose(1, 1, -1.0).solver.solve()
+
+
+def test_output_says_that_the_optimum_is_local(capfd):
+    flags = dict.fromkeys(["pmm_monitor", "pmm_converged_reason", "pmm_view"])
+    result = pose(1, 1, 1.0, parameters=flags).solver.solve()
+    shown = capfd.readouterr().out
+    assert shown.count("SQP objective") == len(result.history) and "PMM objective" not in shown
+    assert "converged to a local optimum" in shown and "an optimum is local" in shown
+
+
+def test_coarse_levels_do_the_damped_steps():
+    case = pose(100, 10, 1e-3, mesh=MeshHierarchy(UnitIntervalMesh(4), 1)[-1])
+    result = case.solver.solve()
+    assert len(result.history) <= 2 and result.levels[0].newton > 3
