@@ -64,7 +64,7 @@ def run_peer(selection: Selection, solver: str, case: Case, cells: int, solution
     if solver in INTERIOR_POINT:
         return run_interior_point(problem, limit)
     if case.state_upper is not None:
-        return {"status": "UNSUITED", "settings": "a reduced method cannot bound the state"}
+        return {"status": "UNSUITED", "settings": "takes bounds on the control only"}
 
     # The settings are chosen on a coarser mesh, in a time that is not counted.
     coarse = max(cells // 8, min(cells, SMALL_CELLS[case.dimension] // 2))

@@ -39,7 +39,7 @@ def pytest_configure():
 def pytest_unconfigure():
     """Firedrake hands pytest's arguments to PETSc, which would list them as unused after the summary."""
     if PETSc := sys.modules.get("petsc4py.PETSc"):
-        PETSc.Options().clear()
+        PETSc.Options()["options_left"] = False
 
 
 def wait_for_other_ranks(item, report):
