@@ -65,9 +65,9 @@ def scaled_start(problem: ScaledProblem, start: WarmStart | None) -> Point:
     return problem.terms.project(np.concatenate([x, Gx]), np.concatenate([z, y]), weights)
 
 
-def to_result(method: ProximalMethod, point: Point, assessment: Assessment, status: Status) -> Result:
+def to_result(method: ProximalMethod, assessment: Assessment, status: Status) -> Result:
     problem, comm = method.problem, method.problem.comm
-    x, y, z = warm_start(problem, point)
+    x, y, z = warm_start(problem, assessment.point)
     rows_of_A, *others = problem.form.blocks
     y_hinge, *y_terms = (vec_from(y[block], comm) for block in others)
     return Result(

@@ -12,7 +12,7 @@ from pmm_petsc.standard_form import StandardForm
 
 
 def print_iteration(comm: MPI.Intracomm, method: ProximalMethod) -> None:
-    counts, now = method.counts, method.assessment
+    counts, now = method.counts, method.now
     primal, dual, gap = now.residuals
     PETSc.Sys.Print(
         f"{counts.pmm:3d} PMM objective {method.problem.user_objective(now.objective): .9e}"

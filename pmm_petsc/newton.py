@@ -20,12 +20,10 @@ from pmm_petsc.result import Counts
 from pmm_petsc.subproblem import Step, Subproblem
 
 TRACE = os.environ.get("TRACE")
-_MOST_STEPS = 200
 
 
 class Outcome(NamedTuple):
-    point: Point
-    assessment: Assessment
+    reached: Assessment
     solved: bool
 
 
@@ -36,20 +34,20 @@ class Newton:
         self.linear, self.assess, self.tolerance = linear, assess, tolerance
         self.counts, self.out_of_time = counts, out_of_time
         self.problem = assess.problem
-        self.most_steps = _MOST_STEPS
 
     @PETSc.Log.EventDecorator("PMMNewton")
-    def solve(self, subproblem: Subproblem, start: Assessment, guess_weights: np.ndarray) -> Outcome:
-        if self.problem.equation is not None or P["guess"]:
-            outcome = self._with_guesses(subproblem, start, guess_weights)
+    def solve(self, subproblem: Subproblem, start: Assessment, most_steps: int) -> Outcome:
+        if self.problem.equation is not None:
+            outcome = self._with_guesses(subproblem, start)
             if outcome is not None:
                 return outcome
-            if self.problem.equation is not None and subproblem.proximal < 0.01:
-                return Outcome(subproblem.centre, start, False)
-        return self._with_line_search(subproblem, start)
+            if subproblem.proximal < 0.01:
+                return Outcome(start, False)
+        return self._with_line_search(subproblem, start, most_steps)
 
-    def _with_guesses(self, subproblem: Subproblem, now: Assessment, weights: np.ndarray) -> Outcome | None:
+    def _with_guesses(self, subproblem: Subproblem, now: Assessment) -> Outcome | None:
         """Full steps, each followed by a fresh guess at the active set. None if they stop making progress."""
+        weights = np.concatenate([self.problem.curvature + subproblem.proximal, np.ones(self.problem.m)])
         point, least, setbacks = subproblem.centre, math.inf, 0
         while not self.out_of_time():
             k = self.counts.krylov
@@ -62,14 +60,14 @@ class Newton:
             if TRACE:
                 print(f"      guess mis {mismatch**.5:.1e} move {subproblem.movement(point)**.5:.1e} its {self.counts.krylov-k} changed {(old.active!=point.active).sum()} res", *(f"{r:.1e}" for r in now.residuals))
             if now.error <= self.tolerance or mismatch <= P["sigma"] ** 2 * subproblem.movement(point):
-                return Outcome(point, now, True)
+                return Outcome(now, True)
             setbacks += not mismatch < 0.8 * least
             least = min(least, mismatch)
-            if setbacks > 1:
+            if setbacks > P["setbacks"]:
                 break
         return None
 
-    def _with_line_search(self, subproblem: Subproblem, start: Assessment) -> Outcome:
+    def _with_line_search(self, subproblem: Subproblem, start: Assessment, most_steps: int) -> Outcome:
         """Damped steps, each of which lowers the proximal augmented Lagrangian."""
         problem, beta, centre = self.problem, subproblem.beta, subproblem.centre
         point = centre
@@ -78,7 +76,7 @@ class Newton:
             value[problem.rows] += subproblem.residual(centre)[problem.rows]
             point = problem.terms.project(value, centre.multiplier, beta)
         solved = False
-        for _ in range(self.most_steps):
+        for _ in range(most_steps):
             if solved or self.out_of_time():
                 break
             step = self._step(subproblem, point, subproblem.residual(point), start.error * 1e-3)
@@ -95,7 +93,7 @@ class Newton:
             if TRACE:
                 print(f"      ls t {length:.1e} dec {decrement**.5:.1e} move {move**.5:.1e} changed {changed} active {point.active.sum()}")
             solved = (not changed and abs(length - 1) < 1e-3) or decrement <= P["sigma"] ** 2 * move
-        return Outcome(point, self.assess(point), solved)
+        return Outcome(self.assess(point), solved)
 
     def _step(self, subproblem: Subproblem, point: Point, residual: np.ndarray, error: float) -> Step:
         self.counts.newton += 1

@@ -18,6 +18,7 @@ _FLOOR = 1e-4
 
 
 class Assessment(NamedTuple):
+    point: Point
     residuals: Residuals
     objective: float  # scaled
     primal_norm: float  # these two are absolute, and steer the penalties
@@ -64,7 +65,7 @@ class Optimality:
         size = max(abs(objective), 1e-2 * max(abs(linear), quadratic, l1, loss), _FLOOR)
         errors = (primal_error, dual_error, (abs(dual_gap) + abs(primal_gap)) / size)
         finite = (float(error) if math.isfinite(error + objective) else math.inf for error in errors)
-        return Assessment(Residuals(*finite), float(objective), float(primal_norm), float(dual_norm))
+        return Assessment(point, Residuals(*finite), float(objective), float(primal_norm), float(dual_norm))
 
     def _entrywise(self, point: Point, _: Products, primal: np.ndarray, dual: np.ndarray) -> tuple[float, ...]:
         problem = self.problem

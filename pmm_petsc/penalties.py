@@ -7,7 +7,7 @@ import numpy as np
 from pmm_petsc.optimality import Assessment
 from pmm_petsc.scaled import ScaledProblem
 
-P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e10, pmin=1e-10, hard=30, sigma=0.1, pde0=0.04, guess=0, pshrink=10, theta=0.25, easy=3, pdes=10, pdeb=1., stateb=1., forcing=0.03, rowwise=0, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5)
+P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.03, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=1)
 
 
 class Penalties:
@@ -17,48 +17,54 @@ class Penalties:
         self.problem = problem
         closeness = min(1.0, max(start.error, 1e-4))
         self.proximal = P["p0"] * closeness
-        self.beta = np.full(problem.n + problem.m, P["b0"] / closeness)
-        self._last = start
+        self._penalty = P["b0"] / closeness
+        self._largest_ratio = 1e20  # of β to 1/ρ: the condition number of the Newton matrix
 
-    def restart(self, now: Assessment, balance: float) -> None:
-        self._last = now
-        self.beta = np.full_like(self.beta, P["after"] * balance)
-        self.proximal = balance / P["after"]
+    @property
+    def beta(self) -> np.ndarray:
+        return np.broadcast_to(self._penalty, self.problem.n + self.problem.m)
 
-    def guess_weights(self) -> np.ndarray:
-        return np.ones_like(self.beta)
+    def restart(self, balance: float) -> None:
+        self._penalty, self.proximal = P["after"] * balance, balance / P["after"]
 
-    def update(self, now: Assessment, steps: int, solved: bool, change: np.ndarray) -> None:
-        last, self._last = self._last, now
+    def back_off(self) -> None:
+        self._penalty, self.proximal = self._penalty / 10, self.proximal * 10
+        self._largest_ratio = 10 * self._penalty / self.proximal
+
+    def update(self, before: Assessment, now: Assessment, steps: int, solved: bool) -> None:
         if not solved:
             return
-        grow = P["grow"] * (2 if steps <= P["easy"] else 1)
-        if steps > P["hard"]:
-            grow = 2.0
-        if now.primal_norm > P["theta"] * last.primal_norm or steps <= P["easy"]:
-            self.beta = np.minimum(self.beta * grow, P["bmax"])
-        if now.dual_norm > P["theta"] * last.dual_norm or steps <= P["easy"]:
-            self.proximal = max(self.proximal / grow, P["pmin"])
+        easy = steps <= P["easy"]
+        growth = 2.0 if steps > P["hard"] else P["grow"] * (2 if easy else 1)
+        primal, dual, _ = now.residuals
+        if (easy or now.primal_norm > P["theta"] * before.primal_norm) and (primal > 1e-4 * dual or self._penalty < 1e6):
+            self._penalty = min(self._penalty * growth, P["bmax"])
+        if (easy or now.dual_norm > P["theta"] * before.dual_norm) and (dual > 1e-4 * primal or self.proximal > 1e-6):
+            self.proximal = max(self.proximal / growth, P["pmin"])
+        if (excess := self._penalty / self.proximal / self._largest_ratio) > 1:
+            # The side that is further from its goal keeps its gain.
+            if primal > dual:
+                self.proximal *= excess
+            else:
+                self._penalty /= excess
 
 
 class ControlPenalties(Penalties):
     def __init__(self, problem: ScaledProblem, start: Assessment) -> None:
         self.problem = problem
-        self._curvature = problem.curvature
-        self._set(P["pde0"] * min(1.0, start.error))
+        self.proximal = max(P["pde0"] * min(1.0, start.error), 1e-12)
 
-    def _set(self, proximal: float) -> None:
-        problem = self.problem
-        self.proximal = max(proximal, 1e-12)
-        self.beta = np.concatenate([P["pdeb"] * (1 + self._curvature), np.full(problem.m, 1e4)]) / self.proximal
+    @property
+    def beta(self) -> np.ndarray:
+        return np.concatenate([P["pdeb"] * (1 + self.problem.curvature), np.full(self.problem.m, 1e4)]) / self.proximal
 
-    def guess_weights(self) -> np.ndarray:
-        return np.concatenate([self._curvature + self.proximal, np.ones(self.problem.m)])
+    def back_off(self) -> None:
+        self.proximal *= 10
 
-    def update(self, now: Assessment, steps: int, solved: bool, change: np.ndarray) -> None:
+    def update(self, before: Assessment, now: Assessment, steps: int, solved: bool) -> None:
         if not solved:
-            self._set(self.proximal * P["pfail"])
+            self.proximal *= P["pfail"]
         elif steps <= P["easy"]:
-            self._set(max(self.proximal / 1000, min(self.proximal / P["pdes"], P["pde0"] * now.error)))
+            self.proximal = max(self.proximal / 1000, min(self.proximal / P["pdes"], P["pde0"] * now.error), 1e-12)
         else:
-            self._set(self.proximal / (P["pdes"] if steps < 10 else 2))
+            self.proximal /= P["pdes"] if steps < 10 else 2

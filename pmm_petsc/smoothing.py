@@ -11,10 +11,35 @@ from typing import NamedTuple
 import numpy as np
 
 from pmm_petsc.linear.solver import LinearSolver
+from pmm_petsc.linear.blocks import Breakdown
+from pmm_petsc.newton import TRACE, Newton
+from pmm_petsc.optimality import Assessment
 from pmm_petsc.penalties import P
 from pmm_petsc.piecewise import Point
 from pmm_petsc.reductions import maxima, total, totals
 from pmm_petsc.scaled import ScaledProblem
+
+
+def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | None, float]:
+    """The best point seen along the path, and the ratio of the multipliers' size to the unknowns'."""
+    path = SmoothedPath(newton.problem, newton.linear, near)
+    best, idle = None, 0
+    while not newton.out_of_time():
+        newton.counts.newton += 1
+        idle += 1
+        try:
+            now = newton.assess(path.step())
+        except Breakdown:
+            path.least_regularisation *= 10
+        else:
+            if TRACE:
+                print("      ip", path.info, *(f"{r:.1e}" for r in now.residuals), newton.counts.krylov, path.least_regularisation)
+            if best is None or now.error < 0.9 * best.error:
+                best, idle = now, 0
+        error = np.inf if best is None else best.error
+        if error <= goal or idle > (0 if error <= newton.tolerance else 5 if error < 1e-4 else 30):
+            break
+    return best, path.balance
 
 
 class _Direction(NamedTuple):
@@ -54,6 +79,7 @@ class SmoothedPath:
         self.share = np.zeros(breaks.owner.size)
         slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
         self.share[self._break] = slope + self._sign * self.room
+        self.least_regularisation = P["rmin"]
         self._first_mean = self._mean_product(self.gap, self.room)
 
     def _by_owner(self, values: np.ndarray) -> np.ndarray:
@@ -74,7 +100,7 @@ class SmoothedPath:
         misfit = np.concatenate([self.x, Gx])[breaks.owner] - breaks.position + self._by_break(self._sign * gap)
 
         mean = self._mean_product(gap, room)
-        regularisation = min(P["rmax"], max(P["rmin"], mean / (self._first_mean or 1.0)))
+        regularisation = max(self.least_regularisation, min(P["rmax"], mean / (self._first_mean or 1.0)))
         stiffness = 1 / (self._by_break(gap / room) + regularisation / self.balance)
         weights = np.maximum(self._by_owner(stiffness), 1e-30)
         everything = np.ones(weights.size, dtype=bool)

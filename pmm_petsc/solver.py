@@ -71,17 +71,17 @@ class Solver:
 
         with settings.options.inserted_options():
             scaled = self._scaled_problem()
-            method = self._method = ProximalMethod(scaled, settings, began)
-            for _ in method.iterate(scaled_start(scaled, first)):
+            method = self._method = ProximalMethod(scaled, settings, scaled_start(scaled, first), began)
+            for _ in method.iterate():
                 if settings.monitor and not quiet:
                     monitor.print_iteration(form.comm, method)
                 if callback is not None and method.counts.pmm > 0:
-                    callback(to_result(method, method.point, method.assessment, Status.ITERATING))
+                    callback(to_result(method, method.now, Status.ITERATING))
 
-        result = to_result(method, *method.answer, method.status)
+        result = to_result(method, method.best, method.status)
         # Iterates that run off to infinity are no use to the next solve.
         resumable = result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
-        self._last = warm_start(scaled, method.answer[0]) if resumable else None
+        self._last = warm_start(scaled, method.best.point) if resumable else None
         if settings.converged_reason and not quiet:
             monitor.print_reason(form.comm, result)
         if settings.view and not quiet:

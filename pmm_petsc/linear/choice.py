@@ -26,6 +26,7 @@ def check_applicable(form: StandardForm, settings: Settings) -> None:
 def preconditioners(problem: ScaledProblem, settings: Settings) -> list[type[Preconditioner]]:
     has_states = problem.equation is not None
     name = settings.preconditioner
+    direct = PivotedDirect if has_states else Direct
     first: type[Preconditioner]
     if name == "auto":
         first = Triangular if has_states else _by_shape(problem)
@@ -34,8 +35,8 @@ def preconditioners(problem: ScaledProblem, settings: Settings) -> list[type[Pre
     elif name == "normal":
         first = DenseNormal if _is_small_and_full(problem) else Normal
     else:
-        first = Triangular if name == "triangular" else Direct
-    return list(dict.fromkeys([first, Direct, PivotedDirect]))
+        first = Triangular if name == "triangular" else direct
+    return list(dict.fromkeys([first, direct]))
 
 
 def _is_small_and_full(problem: ScaledProblem) -> bool:

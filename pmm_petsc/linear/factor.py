@@ -49,6 +49,7 @@ class Factor(BlockSolver):
             thin = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 1e-300}
             super().__init__(self.block, self.options.options_prefix, thin)
         pc = self.ksp.getPC()
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         super().set_up()
         by_mumps = pc.getFactorSolverType() == "mumps"
         while pc.getFailedReason():

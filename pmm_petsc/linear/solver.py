@@ -9,6 +9,7 @@ from petsctools import OptionsManager
 from pmm_petsc.linear.blocks import Breakdown, apply_in_place
 from pmm_petsc.linear.choice import preconditioners
 from pmm_petsc.linear.system import NewtonSystem
+from pmm_petsc.penalties import P
 from pmm_petsc.result import Counts
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.settings import Settings
@@ -60,7 +61,7 @@ class LinearSolver:
             with PETSc.Log.Event("PMMPCSetUp"):
                 self._counts.setups += self.preconditioner.refresh()
             self._is_current = True
-        rtol = self._fixed_tolerance or (_EXACT if self.preconditioner.exact else rtol)
+        rtol = self._fixed_tolerance or (P["exact"] if self.preconditioner.exact else rtol)
         self._ksp.setTolerances(rtol=rtol)
         with PETSc.Log.Event("PMMKrylov"):
             solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
