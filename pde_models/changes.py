@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from pde_models.forms import terminals
+from pde_models.forms import data_in
 
 
 class Changes:
@@ -19,8 +19,8 @@ class Changes:
 
     def __init__(self, mesh: fd.MeshGeometry, expressions: Iterable[Any]) -> None:
         self._mesh = mesh
-        leaves = [mesh.coordinates, *(leaf for expression in expressions for leaf in terminals(expression))]
-        self._inputs = {id(leaf): leaf for leaf in leaves if isinstance(leaf, fd.Function | fd.Constant)}
+        leaves = [mesh.coordinates, *(leaf for expression in expressions for leaf in data_in(expression))]
+        self._inputs = {id(leaf): leaf for leaf in leaves}
         self._checksums: dict[int, bytes] = {}
         self._changed: set[int] = set()
 
@@ -38,10 +38,10 @@ class Changes:
 
     def affect(self, *expressions: Any) -> bool:
         """Whether the changes found by the last look reach one of `expressions`."""
-        return self.mesh_moved or any(id(leaf) in self._changed for e in expressions for leaf in terminals(e))
+        return self.mesh_moved or any(id(leaf) in self._changed for e in expressions for leaf in data_in(e))
 
 
-def _checksum(leaf: fd.Function | fd.Constant) -> bytes:
+def _checksum(leaf: fd.Function | fd.Cofunction | fd.Constant) -> bytes:
     checksum = hashlib.sha1(usedforsecurity=False)
     for part in leaf.dat:
         checksum.update(np.ascontiguousarray(part.data_ro).data)

@@ -10,7 +10,7 @@ import ufl
 from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
 from mpi4py import MPI
 
-from pde_models.forms import terminals
+from pde_models.forms import split_sources, terminals, with_sources
 from pde_models.problem import ControlProblem
 
 
@@ -36,10 +36,10 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
 
     mapping = {leaf: type(leaf)(mesh) for leaf in leaves if isinstance(leaf, ufl.classes.GeometricQuantity)}
     (test,) = problem.F.arguments()
-    mapping[test] = fd.TestFunction(_space_on(mesh, test.function_space()))
+    mapping[test] = fd.TestFunction(test.function_space().reconstruct(mesh=mesh))
     # Made in their original order, the Functions give forms that share their compiled kernels.
     for fine in sorted((leaf for leaf in leaves if isinstance(leaf, fd.Function)), key=lambda f: f.count()):
-        mapping[fine] = fd.Function(_space_on(mesh, fine.function_space()), name=fine.name())
+        mapping[fine] = fd.Function(fine.function_space().reconstruct(mesh=mesh), name=fine.name())
         if with_unknowns or not (fine is problem.y or fine is problem.u):
             fd.inject(fine, mapping[fine])
 
@@ -48,14 +48,21 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
             return ufl.Form([it.reconstruct(coarse(it.integrand()), domain=mesh) for it in value.integrals()])
         return ufl.replace(value, mapping) if isinstance(value, ufl.classes.Expr) else value
 
+    def restricted(source: fd.Cofunction) -> fd.Cofunction:
+        fd.restrict(source, result := fd.Cofunction(mapping[test].function_space().dual()))
+        return result
+
+    integrals, sources = split_sources(problem.F)
     control_integrals = (ufl.classes.CellVolume(problem.mesh) * problem.control_measure).integrals()
     return ControlProblem(
-        coarse(problem.F),
+        with_sources(coarse(integrals), [(restricted(source), factor) for source, factor in sources]),
         coarse(problem.J),
         mapping[problem.y],
         mapping[problem.u],
         [
-            fd.DirichletBC(_space_on(mesh, bc.function_space()), coarse(bc._original_arg), bc.sub_domain)
+            fd.DirichletBC(
+                bc.function_space().reconstruct(mesh=mesh), coarse(bc._original_arg), bc.sub_domain
+            )
             for bc in problem.bcs
         ],
         l1=coarse(problem.l1),
@@ -69,12 +76,6 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
             ),
         ),
     )
-
-
-def _space_on(
-    mesh: fd.MeshGeometry, V: fd.functionspaceimpl.WithGeometry
-) -> fd.functionspaceimpl.WithGeometry:
-    return V.reconstruct(mesh=mesh)
 
 
 def _check_nested(mesh: fd.MeshGeometry) -> None:

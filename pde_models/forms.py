@@ -19,14 +19,16 @@ Blocks: TypeAlias = list[list[Block]]
 class Derivatives:
     """F, J and their derivatives by (state, control), at a point that is held in private Functions."""
 
-    def __init__(self, F: ufl.Form, J: ufl.Form, y: fd.Function, u: fd.Function) -> None:
+    def __init__(self, F: ufl.BaseForm, J: ufl.Form, y: fd.Function, u: fd.Function) -> None:
         self.state, self.adjoint = fd.Function(y.function_space()), fd.Function(y.function_space())
         self.control = fd.Function(u.function_space())
         self.unknowns = self.state, self.control
         at_point = {y: self.state, u: self.control}
-        self.residual = ufl.replace(with_fixed_quadrature(F), at_point)
+        integrals, sources = split_sources(F)
+        self._integrals = ufl.replace(with_fixed_quadrature(integrals), at_point)
+        self.residual = with_sources(self._integrals, sources)
         self.objective = ufl.replace(with_fixed_quadrature(J), at_point)
-        self.jacobian = [self._by_unknowns(self.residual)]
+        self.jacobian = [self._by_unknowns(self._integrals)]
         self.gradient = self._by_unknowns(self.objective)
         self.hessian = [self._by_unknowns(part) for part in self.gradient]
 
@@ -35,14 +37,14 @@ class Derivatives:
         """Whether F is affine and J quadratic, so that one convex problem gives the answer."""
         varying = [block for row in self.jacobian + self.hessian for block in row]
         # A kink, as in abs(u), has no second derivative to show it, but leaves a condition in the first.
-        for form in filter(None, [self.residual, *self.gradient]):
+        for form in filter(None, [self._integrals, *self.gradient]):
             varying += extract_type(form, ufl.classes.Condition)
         return not any(t is self.state or t is self.control for part in varying for t in terminals(part))
 
     @cached_property
     def hessians(self) -> dict[str, Blocks]:
         """The Hessian of the Lagrangian J - F(p), then stand-ins for it that are ever surer to be convex."""
-        gradient = self._by_unknowns(-fd.action(self.residual, self.adjoint))
+        gradient = self._by_unknowns(-fd.action(self._integrals, self.adjoint))
         curvature = [self._by_unknowns(part) for part in gradient]
         exact = [list(map(_sum, *rows)) for rows in zip(self.hessian, curvature, strict=True)]
         hessians = {"exact": exact}
@@ -52,6 +54,19 @@ class Derivatives:
 
     def _by_unknowns(self, form: Block) -> list[Block]:
         return [derivative(form, unknown) for unknown in self.unknowns]
+
+
+def split_sources(F: ufl.BaseForm) -> tuple[ufl.Form, list[tuple[ufl.BaseForm, Any]]]:
+    """The integrals of F, and its other terms, such as the Cofunction of a point source, with factors."""
+    terms = list(zip(F.components(), F.weights(), strict=True)) if isinstance(F, ufl.FormSum) else [(F, 1)]
+    integrals = [
+        it for term, factor in terms if isinstance(term, ufl.Form) for it in (factor * term).integrals()
+    ]
+    return ufl.Form(integrals), [(term, factor) for term, factor in terms if not isinstance(term, ufl.Form)]
+
+
+def with_sources(integrals: ufl.Form, sources: list[tuple[ufl.BaseForm, Any]]) -> ufl.BaseForm:
+    return ufl.FormSum((integrals, 1), *sources) if sources else integrals
 
 
 def derivative(form: Block, unknown: fd.Function) -> Block:
@@ -106,8 +121,18 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     return ufl.Form([fixed(integral) for integral in form.integrals()])
 
 
+def data_in(value: Any) -> list[fd.Function | fd.Cofunction | fd.Constant]:
+    """The leaves that hold numbers which the user can change."""
+    return [leaf for leaf in terminals(value) if isinstance(leaf, fd.Function | fd.Cofunction | fd.Constant)]
+
+
 def terminals(value: Any) -> Iterator[ufl.classes.Terminal]:
     """The leaves of a form or an expression. Numbers and None have none."""
-    if isinstance(value, ufl.Form | ufl.classes.Expr):
+    if isinstance(value, ufl.FormSum):
+        for part in (*value.components(), *value.weights()):
+            yield from terminals(part)
+    elif isinstance(value, fd.Cofunction):
+        yield value
+    elif isinstance(value, ufl.Form | ufl.classes.Expr):
         for expression in iter_expressions(value):
             yield from traverse_unique_terminals(expression)

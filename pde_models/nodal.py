@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from pde_models.forms import terminals
+from pde_models.forms import data_in
 from pde_models.problem import Nodal
 from pmm_petsc.parallel import require
 
@@ -107,10 +107,9 @@ def require_finite(name: str, array: np.ndarray | float, source: Any, comm: MPI.
     if comm.allreduce(bool(np.isfinite(array).all()), MPI.LAND):
         return
     culprits = {
-        f"the Function {leaf.name()!r}" if isinstance(leaf, fd.Function) else "a Constant"
-        for leaf in terminals(source)
-        if isinstance(leaf, fd.Function | fd.Constant)
-        and not all(np.isfinite(part.data_ro).all() for part in leaf.dat)
+        "a Constant" if isinstance(leaf, fd.Constant) else f"the Function {leaf.name()!r}"
+        for leaf in data_in(source)
+        if not all(np.isfinite(part.data_ro).all() for part in leaf.dat)
     }
     names = sorted(set().union(*comm.allgather(culprits)))
     raise ValueError(

@@ -8,7 +8,7 @@ import firedrake as fd
 import ufl
 from mpi4py import MPI
 
-from pde_models.forms import derivative, terminals
+from pde_models.forms import derivative, split_sources, terminals
 
 #: Data given at the nodes: a number, a Constant, a Function or a UFL expression.
 Nodal = Any
@@ -21,7 +21,7 @@ class ControlProblem:
     Parameters
     ----------
     F
-        The state equation: a form with one test function, from the space of ``y``.
+        The state equation: a form with one test function, from the space of ``y``. Cofunctions may be added.
     J
         The smooth part of the objective: a convex functional of ``y`` and ``u``.
     y, u
@@ -39,7 +39,7 @@ class ControlProblem:
     interpolated at the nodes, and a scalar applies to each component of a vector.
     """
 
-    F: ufl.Form
+    F: ufl.BaseForm
     J: ufl.Form
     y: fd.Function
     u: fd.Function
@@ -88,14 +88,17 @@ class ControlProblem:
             raise ValueError("the state y and the control u must be on the same mesh")
 
     def _check_forms(self) -> None:
-        if not isinstance(self.F, ufl.Form) or len(self.F.arguments()) != 1:
+        if not isinstance(self.F, ufl.Form | ufl.FormSum) or len(self.F.arguments()) != 1:
             raise ValueError("F must be a form with a test function and no trial function, as in F == 0")
         if self.F.arguments()[0].function_space() != self.y.function_space():
             raise ValueError("the test function of F must come from the space of the state y")
         if not isinstance(self.J, ufl.Form) or self.J.arguments():
             raise ValueError("J must be a form with no test or trial function, such as (y - target)**2 * dx")
+        integrals, sources = split_sources(self.F)
+        if not all(isinstance(source, fd.Cofunction) for source, _ in sources):
+            raise ValueError("F must be a sum of integrals and Cofunctions")
         for name, unknown in ("state y", self.y), ("control u", self.u):
-            if derivative(self.F, unknown) is None:
+            if derivative(integrals, unknown) is None:
                 raise ValueError(f"F does not depend on the {name}")
 
     def _conditions(self) -> tuple[fd.DirichletBC, ...]:

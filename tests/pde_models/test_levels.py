@@ -1,5 +1,7 @@
 """Coarse-to-fine starts."""
 
+from dataclasses import replace
+
 import pytest
 from firedrake import (
     CellDiameter,
@@ -85,6 +87,17 @@ def interval_problem(mesh, **bounds):
     y, u, v = Function(V), Function(V), TestFunction(V)
     F = inner(grad(y), grad(v)) * dx + y * v * dx - u * v * dx
     return ControlProblem(F, (y - 2) ** 2 / 2 * dx + u**2 / 2 * dx, y, u, l1=0.5, **bounds)
+
+
+def test_cofunction_source_reaches_every_level_and_may_change():
+    problem = interval_problem(MeshHierarchy(UnitIntervalMesh(2), 1)[-1])
+    source = assemble(problem.F.arguments()[0] * dx)
+    solver = ControlSolver(replace(problem, F=problem.F - source), solver_parameters={"pmm_tol": 1e-8})
+    assert len(solver.solve().levels) == 1
+    assert problem.y.dat.data_ro == pytest.approx(1.25)
+    source.dat.data[:] *= 3
+    solver.solve()
+    assert problem.y.dat.data_ro == pytest.approx(2.75)
 
 
 def test_level_with_moved_coordinates_is_skipped(tmp_path):
