@@ -49,6 +49,8 @@ def find_dialect(content: bytes, options: ReadOptions, notes: list[str]) -> Dial
     if skipped := [line for line in skipped if not (declared and line == 1)]:
         lines = f"line {skipped[0]}" if len(skipped) == 1 else f"{len(skipped)} lines from line {skipped[0]}"
         notes.append(f"skipped {lines} above the data")
+    if header is None and options.header is None:
+        notes.append(f"found no header, so line {data[0].line} is data; --header names the line of one")
     decimal = options.decimal or _find_decimal(content, separator, data[0].line)
     width = max(len(cells) for _, cells in islice(_records(content, separator, data[0].line), SAMPLE_ROWS))
     return Dialect(separator, decimal, header, data[0].line, max(width, len(header.cells) if header else 0))

@@ -104,6 +104,10 @@ def test_what_is_assumed_or_left_out_is_noted(read, form, note):
     assert note in " ".join(read(SAME_TABLE[form]).notes)
 
 
+def test_a_header_of_numbers_is_noted_as_data(read):
+    assert "no header, so line 1 is data" in read("2022,2023,2024\n" + BODY).notes[0]
+
+
 REFUSED = {
     "": "empty",
     HEADER: "no rows of numbers",

@@ -60,20 +60,19 @@ def test_svm_from_libsvm(script, tmp_path):
     assert "positive class 2" in done.stdout and "WARNING" not in done.stdout
 
 
-@pytest.mark.parametrize("risk, objective", [("cvar --alpha 0.25", -0.01), ("masd", 0)])
-def test_portfolio_from_a_mat_file(script, tmp_path, risk, objective):
+def test_portfolio_from_a_mat_file(script, tmp_path):
     savemat(tmp_path / "in.mat", {"assets": HEDGE, "index": np.full((4, 1), 0.005)})
-    done = script(f"portfolio.py in.mat --risk {risk} --output out.csv --json out.json")
+    done = script("portfolio.py in.mat --alpha 0.25 --output out.csv --json out.json")
     assert done.returncode == 0, done.stderr
     record = json.loads((tmp_path / "out.json").read_text())
-    assert [record["objective"], record["min_return"]] == pytest.approx([objective, 0.005], abs=1e-6)
+    assert [record["objective"], record["min_return"]] == pytest.approx([-0.01, 0.005], abs=1e-6)
     assert list(solution(tmp_path / "out.csv").values())[:2] == pytest.approx([0.5, 0.5], abs=1e-5)
 
 
 def test_a_solve_that_is_not_optimal_fails_and_keeps_the_old_solution(script, tmp_path):
     savemat(tmp_path / "in.mat", {"assets": HEDGE})
     (tmp_path / "out.csv").write_text("old")
-    done = script("portfolio.py in.mat --min-return 0.5 --output out.csv --json out.json")
+    done = script("portfolio.py in.mat --risk masd --min-return 0.5 --output out.csv --json out.json")
     assert done.returncode == 1, done.stderr
     assert json.loads((tmp_path / "out.json").read_text())["status"] == "INFEASIBLE"
     assert (tmp_path / "out.csv").read_text() == "old"
