@@ -48,15 +48,18 @@ class Newton:
     def _with_guesses(self, subproblem: Subproblem, now: Assessment) -> Outcome | None:
         """Full steps, each followed by a fresh guess at the active set. None if they stop making progress."""
         weights = np.concatenate([self.problem.curvature + subproblem.proximal, np.ones(self.problem.m)])
+        releasing = np.maximum(weights, P["rel"])
+        states = self.problem.equation.states
+        releasing[self.problem.x][states] = subproblem.beta[self.problem.x][states]
         point, least, setbacks = subproblem.centre, math.inf, 0
         while not self.out_of_time():
             k = self.counts.krylov
-            step = self._step(subproblem, point, subproblem.residual(point), now.error)
-            value = point.value + step.value
+            step = self._step(subproblem, point, subproblem.residual(point), now, P["forcing"])
+            value, multiplier = point.value + step.value, point.multiplier + step.multiplier
             old = point
-            point = self.problem.terms.project(value, point.multiplier + step.multiplier, weights)
+            point = self.problem.terms.project(value, multiplier, np.where(point.active, releasing, P["catch"] * weights))
             now = self.assess(point)
-            mismatch = total(self.problem.comm, weights @ (point.value - value) ** 2)
+            mismatch = total(self.problem.comm, np.maximum(weights * (point.value - value) ** 2, (point.multiplier - multiplier) ** 2 / weights).sum())
             if TRACE:
                 print(f"      guess mis {mismatch**.5:.1e} move {subproblem.movement(point)**.5:.1e} its {self.counts.krylov-k} changed {(old.active!=point.active).sum()} res", *(f"{r:.1e}" for r in now.residuals))
             if now.error <= self.tolerance or mismatch <= P["sigma"] ** 2 * subproblem.movement(point):
@@ -79,7 +82,7 @@ class Newton:
         for _ in range(most_steps):
             if solved or self.out_of_time():
                 break
-            step = self._step(subproblem, point, subproblem.residual(point), start.error * 1e-3)
+            step = self._step(subproblem, point, subproblem.residual(point), start, P["lsforcing"])
             curvature = step.dx @ (problem.hessian_times(step.dx) + subproblem.proximal * step.dx)
             length = step_length(problem.comm, problem.terms, beta, point, step.value + step.multiplier / beta, curvature)
             before = point
@@ -95,9 +98,10 @@ class Newton:
             solved = (not changed and abs(length - 1) < 1e-3) or decrement <= P["sigma"] ** 2 * move
         return Outcome(self.assess(point), solved)
 
-    def _step(self, subproblem: Subproblem, point: Point, residual: np.ndarray, error: float) -> Step:
+    def _step(self, subproblem: Subproblem, point: Point, residual: np.ndarray, now: Assessment, forcing: float) -> Step:
         self.counts.newton += 1
-        rtol = min(max(0.3 * self.tolerance / error, min(P["forcing"], error**0.5)), 0.1)
+        error = min(now.error, 1.0)
+        rtol = min(max(0.3 * self.tolerance / error, min(forcing, error**0.5)), 0.1)
         if "minres" in self.linear.preconditioner.krylov["ksp_type"]:
-            rtol *= 1e-2
-        return subproblem.newton_step(point, residual, self.linear, rtol)
+            return subproblem.newton_step(point, residual, self.linear, rtol * 1e-2, np.inf)
+        return subproblem.newton_step(point, residual, self.linear, rtol, P["abs"] * rtol * math.hypot(now.primal_norm, now.dual_norm))

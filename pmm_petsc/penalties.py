@@ -7,7 +7,7 @@ import numpy as np
 from pmm_petsc.optimality import Assessment
 from pmm_petsc.scaled import ScaledProblem
 
-P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.03, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=1)
+P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.03, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=1, catch=0.05, rel=0., abs=1., lsforcing=1e-4)
 
 
 class Penalties:

@@ -39,12 +39,12 @@ class Subproblem:
         gradient = problem.c + Qx + Gty + point.multiplier[problem.x] + self.proximal * (x - centre.value[problem.x])
         return np.concatenate([gradient, Gx - slack[problem.rows] - point.value[problem.rows]])
 
-    def newton_step(self, point: Point, residual: np.ndarray, linear: LinearSolver, rtol: float) -> Step:
+    def newton_step(self, point: Point, residual: np.ndarray, linear: LinearSolver, rtol: float, atol: float) -> Step:
         problem, active = self.problem, point.active
         x, rows = problem.x, problem.rows
         rhs = -residual
         rhs[rows] *= active[rows]
-        solution = linear.solve(self.proximal, self.beta, active, rhs, rtol)
+        solution = linear.solve(self.proximal, self.beta, active, rhs, rtol, atol)
         dx = solution[x]
         change = np.empty_like(solution)
         problem.multiply(solution, change)

@@ -36,19 +36,19 @@ class LinearSolver:
         self._ksp.setOperators(self._matrix)
         self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self._ksp.getPC().setPythonContext(self.preconditioner)
-        options = OptionsManager({"ksp_atol": 0.0, **self.preconditioner.krylov}, self._prefix)
+        options = OptionsManager({"ksp_min_it": 1, **self.preconditioner.krylov}, self._prefix)
         options.set_from_options(self._ksp)
         self._fixed_tolerance = self._ksp.getTolerances()[0] if "ksp_rtol" in options.parameters else None
         self._ksp.setConvergenceHistory(self._ksp.getTolerances()[3] + 2, reset=True)
         self._is_current = False
 
-    def solve(self, proximal: float, beta: np.ndarray, active: np.ndarray, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(self, proximal: float, beta: np.ndarray, active: np.ndarray, rhs: np.ndarray, rtol: float, atol: float = np.inf) -> np.ndarray:
         """Raises Breakdown if no preconditioner is left that can solve this system."""
         if self.system.update(proximal, beta, active):
             self._is_current = False
         while True:
             try:
-                return self._attempt(rhs, rtol)
+                return self._attempt(rhs, rtol, atol)
             except Breakdown as cause:
                 if not self._untried:
                     raise
@@ -56,13 +56,16 @@ class LinearSolver:
                 self._free_ksp()
                 self._start_next()
 
-    def _attempt(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def _attempt(self, rhs: np.ndarray, rtol: float, atol: float) -> np.ndarray:
         if not self._is_current:
             with PETSc.Log.Event("PMMPCSetUp"):
                 self._counts.setups += self.preconditioner.refresh()
             self._is_current = True
         rtol = self._fixed_tolerance or (P["exact"] if self.preconditioner.exact else rtol)
-        self._ksp.setTolerances(rtol=rtol)
+        if atol < np.inf and not self.preconditioner.exact and not self._fixed_tolerance:
+            self._ksp.setTolerances(rtol=1e-12, atol=atol)
+        else:
+            self._ksp.setTolerances(rtol=rtol, atol=0.0)
         with PETSc.Log.Event("PMMKrylov"):
             solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
         self._counts.krylov += self._ksp.getIterationNumber()
