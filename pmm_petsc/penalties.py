@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 
 from pmm_petsc.optimality import Assessment
+from pmm_petsc.reductions import typical
 from pmm_petsc.scaled import ScaledProblem
 
-P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.03, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=1, catch=0.05, rel=0., abs=1., lsforcing=1e-4)
+P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.03, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=1, floor=1e-3, sb0=1., gy=10., gy1=1., cap=10., ep=1., ey=1., eu=1., catch=0.05, rel=1e-3, abs=1., lsforcing=1e-4)
 
 
 class Penalties:
@@ -51,20 +53,34 @@ class Penalties:
 
 class ControlPenalties(Penalties):
     def __init__(self, problem: ScaledProblem, start: Assessment) -> None:
-        self.problem = problem
+        assert problem.equation is not None
+        self.problem, self._states = problem, problem.equation.states
         self.proximal = max(P["pde0"] * min(1.0, start.error), 1e-12)
+        self._state_penalty = P["sb0"] / self.proximal
+        stiffness = np.abs(problem.equation.K.diagonal()) * problem.scale[problem.rows] * problem.scale[problem.x][self._states]
+        flattest = -problem.comm.allreduce(-problem.curvature[problem.equation.controls].min(initial=np.inf), MPI.MAX)
+        floor = P["floor"] / typical(problem.comm, stiffness) ** 2
+        self._floor = floor if flattest < floor else 1e-12
+        self.proximal = max(self.proximal, self._floor)
 
     @property
     def beta(self) -> np.ndarray:
-        return np.concatenate([P["pdeb"] * (1 + self.problem.curvature), np.full(self.problem.m, 1e4)]) / self.proximal
+        beta = np.concatenate([P["pdeb"] * (1 + self.problem.curvature), np.full(self.problem.m, 1e4)]) / self.proximal
+        beta[self.problem.x][self._states] = self._state_penalty
+        return beta
 
     def back_off(self) -> None:
         self.proximal *= 10
+        self._state_penalty /= 10
 
     def update(self, before: Assessment, now: Assessment, steps: int, solved: bool) -> None:
         if not solved:
             self.proximal *= P["pfail"]
-        elif steps <= P["easy"]:
-            self.proximal = max(self.proximal / 1000, min(self.proximal / P["pdes"], P["pde0"] * now.error), 1e-12)
+            self._state_penalty /= P["pfail"]
+            return
+        if steps <= P["easy"]:
+            wanted = max(self.proximal / 1000, min(self.proximal / P["pdes"], P["pde0"] * now.error))
         else:
-            self.proximal /= P["pdes"] if steps < 10 else 2
+            wanted = self.proximal / (P["pdes"] if steps < 10 else 2)
+        self.proximal = max(wanted, min(self._floor, self.proximal / 1.5), 1e-13)
+        self._state_penalty = min(self._state_penalty * P["gy"] * (P["gy1"] if steps == 1 else 1), 1e13)

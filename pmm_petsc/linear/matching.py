@@ -15,6 +15,7 @@ from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.hessian import HessianSolver
 from pmm_petsc.linear.inverse import OperatorInverse
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+from pmm_petsc.penalties import P
 from pmm_petsc.reductions import maxima, norms, total
 
 _STALE = 0.1  # relative change of Θ at which the hierarchy is rebuilt
@@ -63,6 +64,7 @@ class Matching(Preconditioner):
 
         theta = np.sqrt((equation.B_squared.times(1 / control_diagonal) - added[problem.rows]) / state_diagonal)
         theta *= observed / (observed + self._unobserved)
+        np.minimum(theta, P["cap"] * np.abs(equation.K.diagonal()) / np.maximum(self._own_diagonal, 1e-300), out=theta)
         measure = theta * observed
         if self.theta is not None and self._last is not None:
             change, size = norms(problem.comm, measure - self._last, measure)
@@ -143,6 +145,19 @@ class Triangular(Matching):
         "ksp_gmres_preallocate": True,
     }
 
+    def refresh(self) -> bool:
+        problem = self.problem
+        energy = problem.curvature + self.system.diagonal[problem.x]
+        energy[self.equation.states] = 1 + self.system.diagonal[problem.x][self.equation.states]
+        energy[self.equation.states] **= P["ey"]
+        energy[self.equation.controls] **= P["eu"]
+        rebuilt = super().refresh()
+        adjoint = np.ones(problem.m)
+        if self.theta is not None:
+            adjoint += (self.theta * problem.scale[problem.rows] / problem.scale[problem.x][self.equation.states]) ** 2 * P["ep"]
+        self.system.norm = np.sqrt(np.concatenate([energy, adjoint]))
+        return rebuilt
+
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, work = self._state_work
@@ -159,3 +174,4 @@ class Triangular(Matching):
             state += np.multiply(self.theta, adjoint, out=work)
         for_control -= B.transpose_times(adjoint, control_work)
         self._join(state, self.control_solver.solve(for_control, control), adjoint, out)
+        out *= self.system.norm

@@ -31,6 +31,7 @@ class LinearSolver:
         self._start_next()
 
     def _start_next(self) -> None:
+        self.system.norm = None
         self.preconditioner = self._untried.pop(0)(self.system, self._prefix)
         self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOperators(self._matrix)
@@ -73,7 +74,7 @@ class LinearSolver:
             history = self._ksp.getConvergenceHistory()
             if not (len(history) > 1 and history[-1] <= max(_USABLE, rtol**0.5) * history[0]):
                 raise Breakdown(f"{self._ksp.getType()} stalled")
-        return solution
+        return solution if self.system.norm is None else solution / self.system.norm
 
     def view(self, viewer: PETSc.Viewer) -> None:
         for failure in self._failures:

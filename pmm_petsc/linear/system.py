@@ -21,6 +21,7 @@ class NewtonSystem:
         self.diagonal = np.zeros(size)
         self.active = np.zeros(size, dtype=bool)
         self._idle_rows = np.zeros(problem.m, dtype=bool)
+        self.norm: np.ndarray | None = None  # weights of the unknowns, for a method that minimises their error
         self._work = np.empty(size)
 
     def update(self, proximal: float, beta: np.ndarray, active: np.ndarray) -> bool:
@@ -33,6 +34,8 @@ class NewtonSystem:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         vector, out = x.array_r, y.array_w
+        if self.norm is not None:
+            vector = np.divide(vector, self.norm, out=self._work)
         self.problem.multiply(vector, out)
         np.copyto(out[self.problem.rows], 0.0, where=self._idle_rows)
         out += np.multiply(self.diagonal, vector, out=self._work)
