@@ -89,17 +89,14 @@ class Discretisation:
 
     def _move_to(self, point: Point | None) -> np.ndarray:
         """Set the point of the forms, with the Dirichlet data in place, and return its x."""
-        forms = self.forms
-        if point is None:
-            forms.state.zero()
-        else:
-            self.layout.split(point.x, forms.state, forms.control)
+        forms, layout = self.forms, self.layout
+        x = np.zeros(layout.weights.size) if point is None else point.x.copy()
+        x[layout.dirichlet] = layout.dirichlet_values()
+        nodal.require_finite("bcs", x[layout.dirichlet], None, self.comm)
+        layout.split(x, forms.state, forms.control)
+        if point is not None:
             nodal.fill(forms.adjoint, self._on_free_rows(point.y))
-        for bc in self.problem.bcs:
-            bc.apply(forms.state)
-        state = nodal.values(forms.state)
-        nodal.require_finite("bcs", state[self.layout.dirichlet], None, self.comm)
-        return self.layout.join(state, nodal.values(forms.control))
+        return x
 
     def _value(self, name: str, form: ufl.Form) -> Any:
         """The number or the local array that a form assembles to."""

@@ -20,8 +20,8 @@ class Derivatives:
     """F, J and their derivatives by (state, control), at a point that is held in private Functions."""
 
     def __init__(self, F: ufl.BaseForm, J: ufl.Form, y: fd.Function, u: fd.Function) -> None:
-        self.state, self.adjoint = fd.Function(y.function_space()), fd.Function(y.function_space())
-        self.control = fd.Function(u.function_space())
+        self.state, self.control = (fd.Function(f.function_space(), name=f.name()) for f in (y, u))
+        self.adjoint = fd.Function(y.function_space())
         self.unknowns = self.state, self.control
         at_point = {y: self.state, u: self.control}
         integrals, sources = split_sources(F)

@@ -40,12 +40,19 @@ class Layout:
         self.states = slice(0, nodal.values(problem.y).size)
         self.controls = slice(self.states.stop, None)
 
-        interior = fd.Function(V)
-        nodal.fill(interior, np.ones(self.states.stop))
+        self._scratch = fd.Function(V)
+        nodal.fill(self._scratch, np.ones(self.states.stop))
         for bc in problem.bcs:
-            bc.zero(interior)
+            bc.zero(self._scratch)
         #: The states with Dirichlet data, which are also their rows of the state equation.
-        self.dirichlet = np.flatnonzero(nodal.values(interior) == 0)
+        self.dirichlet = np.flatnonzero(nodal.values(self._scratch) == 0)
+
+    def dirichlet_values(self) -> np.ndarray:
+        """The Dirichlet data as they are now."""
+        # A condition ties the Function that it is applied to into a reference cycle, so use this one alone.
+        for bc in self._problem.bcs:
+            bc.apply(self._scratch)
+        return nodal.values(self._scratch)[self.dirichlet]
 
     def join(self, on_states: np.ndarray, on_controls: np.ndarray) -> np.ndarray:
         return np.concatenate([on_states, on_controls[self.kept]])
@@ -65,9 +72,8 @@ class Layout:
         """New Functions, finite even if `point` is not, and exact on the Dirichlet boundary."""
         x, y, z = (np.where(np.isfinite(array), array, 0.0) for array in point)
         iterate = Iterate.zero(self._problem.y, self._problem.u)
+        x[self.dirichlet] = self.dirichlet_values()
         self.split(x, iterate.state, iterate.control)
-        for bc in self._problem.bcs:
-            bc.apply(iterate.state)
         y[self.dirichlet] = z[self.dirichlet] = 0.0
         nodal.fill(iterate.adjoint, y)
         nodal.fill(iterate.state_multiplier, z[self.states] / self.weights[self.states])

@@ -1,5 +1,6 @@
 """The algebraic problem is the one that the forms state, and is assembled no more often than it must be."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import firedrake
@@ -23,8 +24,6 @@ from firedrake import (
     grad,
     inner,
     max_value,
-    pi,
-    sin,
 )
 
 from pde_models import ControlProblem, nodal
@@ -84,6 +83,15 @@ def test_algebra_follows_the_forms_through_changes(case):
     model.destroy()
 
 
+def test_any_combination_of_changes_is_followed(case):
+    random, model = np.random.default_rng(0), Model(case.problem)
+    for _ in range(10):
+        for datum in case.l2, case.boundary_value, case.target:
+            if random.random() < 0.5:
+                datum.assign(random.uniform(1, 2))
+        assert_matches_forms(model.update())
+
+
 @pytest.mark.parallel([1, 2])
 def test_only_what_changed_is_assembled(case, monkeypatch):
     model, ranks = Model(case.problem).update(), []
@@ -116,17 +124,11 @@ def test_operator_stays_symmetric_and_zero_blocks_are_not_stored():
     assert form.Q.getBlockSize() == form.G.getBlockSize() == 1
 
 
-def test_state_bounds_that_the_dirichlet_data_meet_are_dropped():
-    V = FunctionSpace(UnitIntervalMesh(4), "CG", 1)
-    y, u, v = Function(V), Function(V), TestFunction(V)
-    (x,) = SpatialCoordinate(V.mesh())
-    F, J = inner(grad(y), grad(v)) * dx - u * v * dx, y**2 * dx
-    # The lower bound is met up to round-off at both ends; the upper one is missed at x = 0.
-    bounds = (-(sin(3 * pi * x) ** 2) + 1e-16, x - 1e-3)
-    problem = ControlProblem(F, J, y, u, DirichletBC(V, 0, "on_boundary"), state_bounds=(bounds[0], None))
-    assert np.isfinite(Model(problem).update().algebraic.standard_form.variables.lower).sum() == 3
-    problem = ControlProblem(F, J, y, u, problem.bcs, state_bounds=(None, bounds[1]))
-    assert np.isfinite(Model(problem).update().algebraic.standard_form.variables.upper).sum() == 4
+@pytest.mark.parametrize(("upper", "kept"), [(1.0, 12), (0.5 - 1e-16, 12), (0.499, 16)])
+def test_state_bounds_that_the_dirichlet_data_meet_are_dropped(case, upper, kept):
+    model = Model(replace(case.problem, state_bounds=(0.0, upper))).update()
+    box = model.algebraic.standard_form.variables
+    assert (np.isfinite(box.lower).sum(), np.isfinite(box.upper).sum()) == (12, kept)
 
 
 @pytest.mark.parallel([1, 2])

@@ -37,7 +37,6 @@ def view_of(solver, tmp_path):
     return (tmp_path / "view").read_text()
 
 
-@pytest.mark.parallel([1, 3])
 def test_coarse_start_saves_newton_steps_and_changes_no_answer():
     problem = poisson_control("stadler", 32, state_upper=0.1)
     solver = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-8})
@@ -48,6 +47,13 @@ def test_coarse_start_saves_newton_steps_and_changes_no_answer():
     assert nested.objective == pytest.approx(0.02891271, rel=1e-6)
     assert errornorm(nested.iterate.control, cold.iterate.control) < 1e-5 * norm(problem.u)
     assert solver.solve().levels == []
+
+
+@pytest.mark.parallel([2, 3])
+def test_coarse_start_in_parallel():
+    result = ControlSolver(poisson_control("paper", 32)).solve()
+    assert result.objective == pytest.approx(0.21745971, rel=1e-6)
+    assert len(result.levels) == 1
 
 
 def vector_problem(mesh):
@@ -130,9 +136,12 @@ def test_time_limit_covers_the_coarse_levels():
     assert [counts.newton for counts in (*result.levels, result.counts)] == [0, 0]
 
 
-@pytest.mark.parametrize(("cells", "dimension", "levels"), [(7, 2, 1), (26, 2, 2), (48, 2, 3), (12, 3, 2)])
-def test_unit_mesh_takes_any_cell_count(cells, dimension, levels):
-    mesh = unit_mesh(cells, dimension=dimension)
+@pytest.mark.parametrize(
+    ("cells", "dimension", "extruded", "levels"),
+    [(7, 2, True, 1), (26, 2, False, 2), (48, 2, True, 3), (12, 3, True, 2)],
+)
+def test_unit_mesh_takes_any_cell_count(cells, dimension, extruded, levels):
+    mesh = unit_mesh(cells, dimension=dimension, extruded=extruded)
     assert FunctionSpace(mesh, "CG", 1).dim() == (cells + 1) ** dimension
     meshes = [mesh]
     while (coarser := coarser_mesh(meshes[-1])) is not None:
@@ -141,6 +150,6 @@ def test_unit_mesh_takes_any_cell_count(cells, dimension, levels):
 
 
 def test_a_case_can_be_posed_on_a_given_mesh():
-    problem = poisson_control_on(unit_mesh(16, extruded=False), "paper")
+    problem = poisson_control_on(unit_mesh(16), "paper")
     assert target_of(problem).dat.data_ro.max() == pytest.approx(1.0)
     assert ControlSolver(problem).solve().objective == pytest.approx(0.21815851, rel=1e-6)

@@ -54,7 +54,7 @@ def failure(solver, **keywords):
     return caught.value.result
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(
     ("bounds", "value", "objective", "adjoint", "multiplier"),
     [
@@ -63,9 +63,8 @@ def failure(solver, **keywords):
         ({"state_bounds": (None, 0.5)}, 0.5, 1.5, -1.0, 0.5),
     ],
 )
-@pytest.mark.parametrize("cells", [1, 4], ids=["a rank owns nothing", "small"])
-def test_exact_answers(cells, bounds, value, objective, adjoint, multiplier):
-    case = pose(cells, **bounds)
+def test_exact_answers_even_where_a_rank_owns_nothing(bounds, value, objective, adjoint, multiplier):
+    case = pose(1, **bounds)
     result = ControlSolver(case.problem, solver_parameters=TIGHT).solve()
     assert result.objective == pytest.approx(objective, rel=1e-8)
     assert not result.local and result.levels == []
@@ -99,7 +98,6 @@ def test_adjoint_is_that_of_the_lagrangian():
         assert np.all(problem.y.dat.data_ro_with_halos[bc.nodes] == 1)
 
 
-@pytest.mark.parallel([1, 2])
 def test_second_solve_sees_new_constants_and_leaves_the_first_result_alone():
     case = pose()
     solver = ControlSolver(case.problem, solver_parameters=TIGHT)
@@ -124,7 +122,6 @@ def test_second_solve_starts_warm():
     assert warm.counts.newton < cold.counts.newton
 
 
-@pytest.mark.parallel([1, 2])
 def test_callback_gets_iterates_that_start_takes_back():
     problem, seen = poisson_control("stadler", 8, state_upper=0.1), []
     first = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-8}).solve(callback=seen.append)

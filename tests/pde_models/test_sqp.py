@@ -45,7 +45,7 @@ def status_of(solver):
     return caught.value.result.status
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 2])
 def test_strong_nonlinearity_needs_damping_and_then_converges_fast():
     case, seen = pose(100, 10, 1e-3), []
     result = case.solver.solve(callback=seen.append)
@@ -66,6 +66,16 @@ def test_hessian_that_is_convex_only_on_the_constraints_still_converges_fast(cap
     np.testing.assert_allclose(case.y.dat.data_ro, state, rtol=1e-7)
     assert len(result.history) <= 12
     assert case.problem.comm.rank > 0 or "clipped" in capfd.readouterr().out
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_data_and_first_iterates(seed):
+    random = np.random.default_rng(seed)
+    cubic, target, l2 = 10 ** random.uniform([-1, -1, -4], [2, 1, 0])
+    case = pose(cubic, target, l2)
+    case.y.dat.data[:], case.u.dat.data[:] = random.normal(size=(2, 9))
+    case.solver.solve()
+    np.testing.assert_allclose(case.y.dat.data_ro, optimal_state(cubic, target, l2, (0, target)), rtol=1e-6)
 
 
 def test_an_infeasible_linearisation_is_not_the_end():
