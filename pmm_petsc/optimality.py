@@ -28,6 +28,10 @@ class Assessment(NamedTuple):
     def error(self) -> float:
         return max(self.residuals)
 
+    @property
+    def size(self) -> float:
+        return math.hypot(self.primal_norm, self.dual_norm)
+
 
 class Optimality:
     """Judges each row and each entry of the gradient by its own terms, so no large one hides the rest."""

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmm_petsc.linear.solver import LinearSolver
+from pmm_petsc.penalties import P
 from pmm_petsc.piecewise import Point
-from pmm_petsc.reductions import total
+from pmm_petsc.reductions import norms, total
 from pmm_petsc.scaled import ScaledProblem
 
 
@@ -39,9 +40,10 @@ class Subproblem:
         gradient = problem.c + Qx + Gty + point.multiplier[problem.x] + self.proximal * (x - centre.value[problem.x])
         return np.concatenate([gradient, Gx - slack[problem.rows] - point.value[problem.rows]])
 
-    def newton_step(self, point: Point, residual: np.ndarray, linear: LinearSolver, rtol: float, atol: float) -> Step:
+    def newton_step(self, point: Point, linear: LinearSolver, rtol: float, atol: float) -> Step:
         problem, active = self.problem, point.active
         x, rows = problem.x, problem.rows
+        residual = self.residual(point)
         rhs = -residual
         rhs[rows] *= active[rows]
         solution = linear.solve(self.proximal, self.beta, active, rhs, rtol, atol)
@@ -57,6 +59,39 @@ class Subproblem:
             states = problem.equation.states
             dz[states] = (self.beta[x] * dx)[states]
         return Step(dx, np.concatenate([dx, change[rows]]) * ~active, np.concatenate([dz, solution[rows]]) * active)
+
+    def first_point(self) -> Point:
+        """The centre's x, with the multipliers that the augmented Lagrangian has there."""
+        problem, centre = self.problem, self.centre
+        if problem.equation is not None:
+            return centre  # its rows hold as well as they were solved, and β would magnify what is left
+        value = centre.value.copy()
+        value[problem.rows] += self.residual(centre)[problem.rows]
+        return problem.terms.project(value, centre.multiplier, self.beta)
+
+    def guess(self, point: Point, step: Step) -> tuple[Point, float]:
+        """The primal-dual guess after a full step, and its squared distance from where the step ended.
+
+        It is a proximal step of length 1/curvature, but a free entry stops at the first break point that
+        it passes: with a consistent mass matrix it could otherwise jump to and fro across zero for ever.
+        """
+        problem = self.problem
+        assert problem.equation is not None
+        value, multiplier = point.value + step.value, point.multiplier + step.multiplier
+        curvature = np.concatenate([problem.curvature + self.proximal, np.ones(problem.m)])
+        weight = np.where(point.active, np.maximum(curvature, P["rel"]), P["catch"] * curvature)
+        states = problem.equation.states
+        weight[problem.x][states] = self.beta[problem.x][states]
+        guess = problem.terms.project(value, multiplier, weight)
+        value -= guess.value
+        multiplier -= guess.multiplier
+        return guess, total(problem.comm, np.maximum(curvature * value**2, multiplier**2 / curvature).sum())
+
+    def pull(self, point: Point) -> float:
+        """The size of the residuals that the proximal terms leave even when the subproblem is solved."""
+        dx = (point.value - self.centre.value)[self.problem.x]
+        slack = (point.multiplier - self.centre.multiplier) / self.beta
+        return float(norms(self.problem.comm, self.proximal * dx, slack).sum())
 
     def movement(self, point: Point) -> float:
         """The squared distance from the centre in the proximal norm, which sets how well to solve."""

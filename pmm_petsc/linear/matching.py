@@ -140,9 +140,8 @@ class Triangular(Matching):
     description = "triangular: a state and an adjoint solve with the matching operator K + W"
     krylov = {  # noqa: RUF012
         "ksp_type": "gmres",
-        "ksp_gmres_restart": 30,
+        "ksp_gmres_restart": 150,
         "ksp_max_it": 150,
-        "ksp_gmres_preallocate": True,
     }
 
     def refresh(self) -> bool:
