@@ -1,4 +1,4 @@
-"""An iterate on disk, with its mesh and the parameters of its problem, to go on from on any number of ranks."""
+"""An iterate on disk, with its mesh and its problem's parameters, to go on from on any number of ranks."""
 
 import json
 import os
@@ -10,8 +10,9 @@ import firedrake as fd
 import h5py
 from mpi4py import MPI
 
-from pde_models.files import on_root, staged
+from pde_models.files import staged
 from pde_models.result import Iterate
+from pmm_petsc.command_line import on_root
 
 __all__ = ["Checkpoint", "load", "save"]
 
@@ -28,7 +29,7 @@ class Checkpoint(NamedTuple):
 
 
 def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | None = None) -> None:
-    """Write `iterate`, and `parameters` as JSON. `path` is at all times a whole file, old or new. Collective."""
+    """Write `iterate`, and `parameters` as JSON. `path` is always a whole file, old or new. Collective."""
     mesh = iterate.state.function_space().mesh()
     header = {
         "format_version": FORMAT_VERSION,
@@ -77,4 +78,6 @@ def _read_header(path: Path) -> tuple[str, dict[str, Any]]:
             f"{path} has checkpoint format {header['format_version']}, but this version of pde_models reads "
             f"format {FORMAT_VERSION}: use a newer one"
         )
+    if not {"mesh", "parameters"} <= header.keys():
+        raise ValueError(f"{path} is damaged: its header is not whole")
     return header["mesh"], json.loads(header["parameters"])

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from pde_models.files import on_root, staged
+from pde_models.files import staged
+from pmm_petsc.command_line import on_root
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ _PANEL_INCHES = 3.0
 
 
 class Trace(NamedTuple):
-    """A scalar CG1 Function that matters on a part of the boundary only, drawn as a dot at each node there."""
+    """A scalar Function that matters on a part of the boundary only, drawn as a dot at each node there."""
 
     function: fd.Function
     sub_domain: Any = "on_boundary"
@@ -45,7 +46,13 @@ class Raster:
 
     def sample(self, function: fd.Function) -> np.ndarray:
         """The values at the points, indexed by x, then y, then component; NaN outside the mesh."""
-        return self._evaluator.evaluate(function).reshape(*self._shape, *function.ufl_shape)
+        mesh = self._evaluator.mesh
+        # By default a point half a cell outside the mesh counts as inside, which would shrink its holes.
+        tolerance, mesh.tolerance = mesh.tolerance, 1e-6
+        try:
+            return self._evaluator.evaluate(function).reshape(*self._shape, *function.ufl_shape)
+        finally:
+            mesh.tolerance = tolerance
 
 
 def plot(path: str | Path, fields: Mapping[str, fd.Function | Trace], *, height: float = 0.5) -> None:

@@ -1,7 +1,5 @@
 """The summary of a control solve, for the screen and as JSON."""
 
-import json
-import math
 import resource
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -11,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from pde_models import nodal
-from pde_models.files import write_text
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlResult
+from pmm_petsc.command_line import write_json
 
 __all__ = ["Summary"]
 
@@ -74,33 +72,27 @@ class Summary:
         )
 
     def __str__(self) -> str:
+        local = " (a local optimum)" if self.local and self.status == "OPTIMAL" else ""
+        coarse = ", ".join(map(str, self.coarse_newton_steps))
+        largest = f" on {self.ranks} ranks, {self.largest_rank_memory_bytes / 1e9:.2f} GB on the largest"
         lines = {
-            "status": self.status + (" (a local optimum)" if self.local and self.status == "OPTIMAL" else ""),
+            "status": self.status + local,
             "objective": f"{self.objective:.9g}",
-            "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, gap {self.gap:.1e}",
+            "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, "
+            f"gap {self.gap:.1e}",
             "unknowns": f"{self.unknowns:,}",
             "zero controls": f"{self.zero_share:.1%}",
-            "iterations": f"{self.pmm_iterations} PMM, {self.newton_steps} Newton, "
-            f"{self.krylov_iterations} Krylov, {self.preconditioner_setups} preconditioner set-ups",
-            "coarse meshes": ", ".join(map(str, self.coarse_newton_steps)) + " Newton",
-            "time": f"{self.solve_seconds:.2f} s solving, {self.assembly_seconds:.2f} s compiling and assembling",
-            "peak memory": f"{self.peak_memory_bytes / 1e9:.2f} GB",
+            "counts": f"PMM {self.pmm_iterations}, Newton {self.newton_steps}, "
+            f"Krylov {self.krylov_iterations}, preconditioner set-ups {self.preconditioner_setups}",
+            "coarse meshes": coarse and f"Newton {coarse}",
+            "time": f"solve {self.solve_seconds:.2f} s, compiling and assembly {self.assembly_seconds:.2f} s",
+            "peak memory": f"{self.peak_memory_bytes / 1e9:.2f} GB" + largest * (self.ranks > 1),
         }
-        if not self.coarse_newton_steps:
-            del lines["coarse meshes"]
-        if self.ranks > 1:
-            lines["peak memory"] += (
-                f" on {self.ranks} ranks, {self.largest_rank_memory_bytes / 1e9:.2f} GB on the largest"
-            )
-        return "\n".join(f"{name:<15}{text}" for name, text in lines.items())
+        return "\n".join(f"{name:<15}{text}" for name, text in lines.items() if text)
 
     def write_json(self, path: Path, comm: MPI.Comm, **details: Any) -> None:
-        """Write the fields after `details`, as strict JSON: a number that is not finite is null. Collective."""
-        record = {"format_version": FORMAT_VERSION, **details, **asdict(self)}
-        strict = {
-            key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in record.items()
-        }
-        write_text(path, json.dumps(strict, indent=2) + "\n", comm)
+        """Write `details` and the fields as one JSON object. Collective."""
+        write_json(path, {"format_version": FORMAT_VERSION, **details, **asdict(self)}, comm)
 
 
 def _peak_memory() -> int:

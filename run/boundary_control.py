@@ -8,7 +8,7 @@ from firedrake import dot, ds, dx, grad
 from mpi4py import MPI
 
 from pde_models import ControlProblem, ControlSolver
-from pde_models.command_line import example_parser
+from pde_models.command_line import example_parser, run
 from pde_models.plotting import Trace, plot
 from pde_models.report import Summary
 
@@ -17,6 +17,8 @@ PLATE = Path(__file__).parent / "meshes" / "plate.msh"
 
 def build(refinement: int, path: Path = PLATE, tags: Sequence[int] = ()) -> ControlProblem:
     mesh = fd.MeshHierarchy(fd.Mesh(str(path)), refinement + 1)[-1]
+    if missing := set(tags) - set(mesh.exterior_facets.unique_markers):
+        raise ValueError(f"{path} has no boundary tagged {min(missing)}")
     V = fd.FunctionSpace(mesh, "CG", 1)
     y, u, v = fd.Function(V, name="state"), fd.Function(V, name="control"), fd.TestFunction(V)
     x = mesh.coordinates.dat.data_ro[:, 0]
@@ -25,7 +27,7 @@ def build(refinement: int, path: Path = PLATE, tags: Sequence[int] = ()) -> Cont
     target = fd.Function(V)
     target.dat.data_wo[:] = 1 - 2 * (x - left) / length
 
-    # Robin's condition: heat passes between the boundary and a fluid, whose temperature u is 0 unless controlled.
+    # Robin's condition: heat passes to a fluid outside, whose temperature u is 0 unless it is controlled.
     controlled, transfer = ds(tuple(tags)) if tags else ds, fd.Constant(4 / length)
     F = dot(grad(y), grad(v)) * dx + transfer * y * v * ds - transfer * u * v * controlled
     J = (y - target) ** 2 / 2 * dx + fd.Constant(1e-3 * length) / 2 * u**2 * controlled
@@ -38,16 +40,16 @@ def main() -> None:
     parser.add_argument(
         "--tags", type=int, nargs="+", default=(), help="boundaries to control (default: all)"
     )
-    with parser.parsed() as arguments:
-        problem = build(arguments.refinement, arguments.mesh, arguments.tags)
-        result = ControlSolver(problem, solver_parameters={"pmm_monitor": None}, options_prefix="").solve()
-        fd.PETSc.Sys.Print(Summary.of(problem, result))
-        if arguments.plot:
-            plot(
-                arguments.plot,
-                {"state": problem.y, "control": Trace(problem.u, arguments.tags or "on_boundary")},
-            )
+    arguments = parser.parse()
+    problem = build(arguments.refinement, arguments.mesh, arguments.tags)
+    result = ControlSolver(problem, solver_parameters={"pmm_monitor": None}, options_prefix="").solve()
+    fd.PETSc.Sys.Print(Summary.of(problem, result))
+    if arguments.plot:
+        plot(
+            arguments.plot,
+            {"state": problem.y, "control": Trace(problem.u, arguments.tags or "on_boundary")},
+        )
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

@@ -4,7 +4,7 @@ import firedrake as fd
 from firedrake import dot, dx, grad
 
 from pde_models import ControlProblem, ControlSolver
-from pde_models.command_line import example_parser
+from pde_models.command_line import example_parser, run
 from pde_models.plotting import plot
 from pde_models.report import Summary
 
@@ -28,13 +28,13 @@ def build(refinement: int) -> ControlProblem:
 
 
 def main() -> None:
-    with example_parser(__doc__).parsed() as arguments:
-        problem = build(arguments.refinement)
-        result = ControlSolver(problem, solver_parameters={"pmm_monitor": None}, options_prefix="").solve()
-        fd.PETSc.Sys.Print(Summary.of(problem, result))
-        if arguments.plot:
-            plot(arguments.plot, {"state, at most 0.5": problem.y, "control": problem.u})
+    arguments = example_parser(__doc__).parse()
+    problem = build(arguments.refinement)
+    result = ControlSolver(problem, solver_parameters={"pmm_monitor": None}, options_prefix="").solve()
+    fd.PETSc.Sys.Print(Summary.of(problem, result))
+    if arguments.plot:
+        plot(arguments.plot, {"state, at most 0.5": problem.y, "control": problem.u})
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

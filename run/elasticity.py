@@ -4,7 +4,7 @@ import firedrake as fd
 from firedrake import div, dx, grad, inner, sym
 
 from pde_models import ControlProblem, ControlSolver
-from pde_models.command_line import example_parser
+from pde_models.command_line import example_parser, run
 from pde_models.plotting import plot
 from pde_models.report import Summary
 
@@ -22,13 +22,13 @@ def build(refinement: int) -> ControlProblem:
 
 
 def main() -> None:
-    with example_parser(__doc__).parsed() as arguments:
-        problem = build(arguments.refinement)
-        result = ControlSolver(problem, solver_parameters={"pmm_monitor": None}, options_prefix="").solve()
-        fd.PETSc.Sys.Print(Summary.of(problem, result))
-        if arguments.plot:
-            plot(arguments.plot, {"displacement": problem.y, "force": problem.u})
+    arguments = example_parser(__doc__).parse()
+    problem = build(arguments.refinement)
+    result = ControlSolver(problem, solver_parameters={"pmm_monitor": None}, options_prefix="").solve()
+    fd.PETSc.Sys.Print(Summary.of(problem, result))
+    if arguments.plot:
+        plot(arguments.plot, {"displacement": problem.y, "force": problem.u})
 
 
 if __name__ == "__main__":
-    main()
+    run(main)

@@ -3,17 +3,18 @@
     minimise  |y - target|^2 / 2 + l2 |u|^2 / 2 + l1 |u|_L1   subject to  -div grad y = u  and bounds on u
 
 With no arguments it solves the paper's case on 1024 x 1024 cells, which is 2.1 million unknowns.
+The exit code is 0 if the solve is optimal, 1 if it is not, and 2 for bad input.
 """
 
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
-from pde_models.command_line import Parser, number
+from pde_models.command_line import Parser, number, run
 
 if TYPE_CHECKING:
     from pde_models import ControlProblem, ControlResult, Iterate
 
-# Firedrake takes seconds to import, so it is imported in the functions that run after the arguments are checked.
+# Firedrake takes seconds to import, so the functions import it once the arguments have been checked.
 
 PARAMETERS = ("case", "dimension", "cells", "l1", "l2", "state_upper")
 
@@ -30,12 +31,15 @@ def make_parser() -> Parser:
     parser.add_output("--json", "write the summary as JSON")
     parser.add_output("--output", "write the fields for ParaView (.pvd)", (".pvd",), needs="vtk")
     parser.add_output("--checkpoint", "save the iterate after each PMM iteration (HDF5)")
-    parser.add_input("--restart", "go on from a checkpoint, with its parameters", replaced_by="--checkpoint")
+    parser.add_input("--restart", "go on from a checkpoint, with its parameters", writer="checkpoint")
     return parser
 
 
 def pose(arguments: Namespace) -> "tuple[ControlProblem, Iterate | None, dict[str, Any]]":
     """The problem, where to start from, and the value of each parameter."""
+    import numpy as np
+    from firedrake import PETSc
+
     from pde_models import cases, checkpoint
 
     given = {name: value for name in PARAMETERS if (value := getattr(arguments, name)) is not None}
@@ -50,10 +54,14 @@ def pose(arguments: Namespace) -> "tuple[ControlProblem, Iterate | None, dict[st
     *_, l1, l2 = cases.CASES[case]
     defaults = (case, dimension, 1024 if dimension == 2 else 96, l1, l2, None)
     parameters = dict(zip(PARAMETERS, defaults, strict=True)) | given
+    if 2 * (parameters["cells"] + 1) ** dimension > np.iinfo(PETSc.IntType).max:
+        raise ValueError(f"argument --cells: {parameters['cells']} is too many for this PETSc's indices")
     return cases.poisson_control(**parameters), None, parameters
 
 
-def solve(arguments: Namespace) -> None:
+def main() -> None:
+    arguments = make_parser().parse()
+
     import firedrake as fd
 
     from pde_models import ControlConvergenceError, ControlSolver, cases, checkpoint
@@ -89,5 +97,4 @@ def solve(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    with make_parser().parsed() as parsed:
-        solve(parsed)
+    run(main)
