@@ -87,7 +87,7 @@ class Newton:
             move = subproblem.movement(point)
             if TRACE:
                 print(f"      ls t {length:.1e} dec {decrement**.5:.1e} move {move**.5:.1e} changed {changed} active {point.active.sum()}")
-            solved = (not changed and abs(length - 1) < 1e-3) or decrement <= P["sigma"] ** 2 * move
+            solved = (not changed and abs(length - 1) < 1e-3) or decrement <= (P["sigma"] * P["sdec"] ** self.counts.pmm) ** 2 * move
         return Outcome(self.assess(point), solved)
 
     def _step(self, subproblem: Subproblem, point: Point, closest: Assessment, forcing: float) -> Step:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmm_petsc.linear.blocks import Block
 from pmm_petsc.piecewise import Piecewise, Point
-from pmm_petsc.reductions import total
+from pmm_petsc.reductions import total, typical
 from pmm_petsc.scaling import equilibrated_units, pde_units
 from pmm_petsc.standard_form import StandardForm
 from pmm_petsc.state_equation import StateEquation
@@ -85,6 +85,13 @@ class ScaledProblem:
         """The Hessian lumped onto its diagonal, as a mass matrix is."""
         scale = self.scale[self.x]
         return np.maximum(self.hessian_times(1 / scale) * scale, self.hessian_diagonal)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """A typical diagonal entry of the state operator over its least eigenvalue: about h⁻²/7."""
+        assert self.equation is not None
+        scale = self.scale[self.rows] * self.scale[self.x][self.equation.states]
+        return typical(self.comm, self.equation.K.diagonal() * scale) or 1.0
 
     @cached_property
     def assembled_G(self) -> Block:

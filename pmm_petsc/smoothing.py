@@ -23,7 +23,7 @@ from pmm_petsc.scaled import ScaledProblem
 def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | None, float]:
     """The best point seen along the path, and the ratio of the multipliers' size to the unknowns'."""
     path = SmoothedPath(newton.problem, newton.linear, near)
-    best, idle = None, 0
+    best, idle, least_mean = None, 0, np.inf
     while not newton.out_of_time():
         newton.counts.newton += 1
         idle += 1
@@ -36,8 +36,10 @@ def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | 
                 print("      ip", path.info, *(f"{r:.1e}" for r in now.residuals), newton.counts.krylov, path.least_regularisation)
             if best is None or now.error < 0.9 * best.error:
                 best, idle = now, 0
+            if 1e-12 * path._first_mean < path.mean < 0.5 * least_mean and best.error > 1e-4:
+                least_mean, idle = path.mean, 0
         error = np.inf if best is None else best.error
-        if error <= goal or idle > (0 if error <= newton.tolerance else 5 if error < 1e-4 else 30):
+        if error <= goal or idle > (0 if error <= newton.tolerance else 5 if error < 1e-4 else 20):
             break
     return best, path.balance
 
@@ -127,7 +129,7 @@ class SmoothedPath:
         self.share += dual * corrector.share
         self.room += dual * corrector.room
         self.info = f"mu {mean:.1e} steps {primal:.1e} {dual:.1e} grad {abs(gradient).max():.1e} misfit {abs(misfit).max(initial=0):.1e}"
-        self.progress = max(mean, 0.0), min(primal, dual)
+        self.mean = mean
 
         multiplier = self._base + self._by_owner(self.share)
         arguments = np.concatenate([self.x, problem.products(self.x, multiplier[problem.rows]).Gx])

@@ -25,10 +25,9 @@ class Factor(BlockSolver):
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_cntl_1": pivoting,
+            "mat_mumps_icntl_7": 6,  # minimum degree, with dense rows put last
         }
-        if self._rows < _LARGE // 20:
-            defaults["mat_mumps_icntl_7"] = 6  # minimum degree, with dense rows put last
-        elif self._rows > _LARGE:
+        if self._rows > _LARGE:
             # With a cap, too large a factor is an error that we can answer rather than a killed job.
             megabytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**20
             defaults["mat_mumps_icntl_23"] = megabytes // 2

@@ -7,6 +7,8 @@ Everything here is in the user's units, in which K has the near null space that 
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -17,8 +19,17 @@ from pmm_petsc.linear.inverse import OperatorInverse
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 from pmm_petsc.penalties import P
 from pmm_petsc.reductions import maxima, norms, total
+from pmm_petsc.scaled import ScaledProblem
 
 _STALE = 0.1  # relative change of Θ at which the hierarchy is rebuilt
+
+
+def _factor_is_cheap(problem: ScaledProblem) -> bool:
+    """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D."""
+    states = problem.sizes[1]
+    nodes_across = math.sqrt(7 * problem.stiffness)
+    separator = 3 * states / nodes_across
+    return bool(10 * separator**3 < 1e6 * states + 1e10)
 
 
 class Matching(Preconditioner):
@@ -138,11 +149,11 @@ class Triangular(Matching):
     """
 
     description = "triangular: a state and an adjoint solve with the matching operator K + W"
-    krylov = {  # noqa: RUF012
-        "ksp_type": "gmres",
-        "ksp_gmres_restart": 150,
-        "ksp_max_it": 150,
-    }
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        patience = 40 if _factor_is_cheap(self.problem) else 600
+        self.krylov = {"ksp_type": "gmres", "ksp_gmres_restart": min(patience, 100), "ksp_max_it": patience}
 
     def refresh(self) -> bool:
         problem = self.problem

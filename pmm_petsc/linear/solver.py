@@ -71,8 +71,9 @@ class LinearSolver:
             solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
         self._counts.krylov += self._ksp.getIterationNumber()
         if self._ksp.getConvergedReason() < 0:
-            history = self._ksp.getConvergenceHistory()
-            if not (len(history) > 1 and history[-1] <= max(_USABLE, rtol**0.5) * history[0]):
+            history = [*self._ksp.getConvergenceHistory()] or [np.nan]
+            usable = _USABLE * history[0] if self.preconditioner.exact else 10 * min(rtol * history[0], atol)
+            if not (len(history) > 1 and history[-1] <= usable):
                 raise Breakdown(f"{self._ksp.getType()} stalled")
         return solution if self.system.norm is None else solution / self.system.norm
 

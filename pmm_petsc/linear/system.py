@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -45,7 +45,7 @@ class Preconditioner(ABC):
     """The context of a PCPYTHON. `refresh` follows the system, and tells whether that took a set-up."""
 
     description: str
-    krylov: ClassVar[dict[str, Any]]  # default options of the KSP that it serves
+    krylov: dict[str, Any]  # default options of the KSP that it serves
     exact: bool = False  # inverts the Newton matrix up to round-off
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
