@@ -35,6 +35,8 @@ class SQP:
         #: How many steps each Hessian gave.
         self.steps: Counter[str] = Counter()
         self._penalty, self._smallest_step = 0.0, np.inf
+        self._tolerance = _LOOSEST_TOLERANCE
+        #: The solutions of the last models, and the steps to them, while those are taken whole.
         self._recent: deque[tuple[Point, np.ndarray]] = deque(maxlen=_ANDERSON_DEPTH)
 
     def solve(self, point: Point, callback: Callable[[Result], None] | None = None) -> Result:
@@ -45,6 +47,7 @@ class SQP:
             result = self._record(self.model.solve(point, max_it=0, quiet=True))
             if callback is not None and self.steps:
                 callback(replace(result, status=Status.ITERATING))
+            self._tighten(max(result.residuals))
             outcome = self._verdict(result) or self._step(point, hessian)
             if isinstance(outcome, Status):
                 return self._conclude(result, outcome)
@@ -70,6 +73,12 @@ class SQP:
             return Status.TIME_LIMIT
         return Status.MAX_ITERATIONS if self.steps.total() >= self.model.options.sqp_max_it else None
 
+    def _tighten(self, error: float) -> None:
+        """Ask of the models what quadratic convergence needs, and near a solution more with every step."""
+        tol = self.settings.tol
+        tolerance = max(min(min(error, 1.0) ** 2 / 10, _LOOSEST_TOLERANCE), tol / 5)
+        self._tolerance = max(min(tolerance, self._tolerance / 5), tol / 1000) if self._recent else tolerance
+
     def _step(self, point: Point, hessian: str) -> Point | Status:
         """The next iterate, or the reason why there is none."""
         target = self._solve_model(point)
@@ -84,10 +93,7 @@ class SQP:
         return target if isinstance(target, Status) and target != Status.UNBOUNDED else Status.NUMERICAL_ERROR
 
     def _solve_model(self, point: Point) -> Point | Status:
-        """Solve as accurately as quadratic convergence needs, and more so after each near miss of pmm_tol."""
-        tol, errors = self.settings.tol, [max(iteration.residuals) for iteration in self.history]
-        tightest = tol / 5 ** min(1 + sum(error < 20 * tol for error in errors), 4)
-        tolerance = max(tightest, min(min(errors[-1], 1.0) ** 2 / 10, _LOOSEST_TOLERANCE))
+        tol, tolerance = self.settings.tol, self._tolerance
         result = self.model.solve(point, tolerance=tolerance, quiet=True)
         self.counts += result.counts
         outcome = Point.of(result) if max(result.residuals) <= max(tol, tolerance) else result.status
