@@ -60,6 +60,7 @@ def scaled_start(problem: ScaledProblem, start: WarmStart | None) -> Point:
     z = start.z * unit[problem.x] / problem.objective_unit
     if problem.equation is not None:
         controls = problem.equation.controls
+        Gx = problem.terms.lower[problem.rows]  # or the residual, magnified by h⁻², would pass into y
         z[controls] = -(problem.c + Qx + Gty)[controls]
         weights[problem.x][controls] = np.maximum(problem.curvature[controls], 1e-3)
     return problem.terms.project(np.concatenate([x, Gx]), np.concatenate([z, y]), weights)
@@ -81,7 +82,7 @@ def to_result(method: ProximalMethod, assessment: Assessment, status: Status) ->
         certificate=_certificate(method, status),
         residuals=assessment.residuals,
         counts=replace(method.counts),
-        times={"solve": method.seconds(), "setup": method.setup_seconds},
+        times={"solve": method.deadline.elapsed(), "setup": method.setup_seconds},
         history=list(method.history),
     )
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
+from pmm_petsc.deadline import Deadline
 from pmm_petsc.line_search import step_length
 from pmm_petsc.linear.solver import LinearSolver
 from pmm_petsc.optimality import Assessment, Optimality
@@ -29,10 +29,10 @@ class Outcome(NamedTuple):
 
 class Newton:
     def __init__(
-        self, linear: LinearSolver, assess: Optimality, tolerance: float, counts: Counts, out_of_time: Callable[[], bool]
+        self, linear: LinearSolver, assess: Optimality, tolerance: float, counts: Counts, deadline: Deadline
     ) -> None:
         self.linear, self.assess, self.tolerance = linear, assess, tolerance
-        self.counts, self.out_of_time = counts, out_of_time
+        self.counts, self.deadline = counts, deadline
         self.problem = assess.problem
         self._caution = 1.0  # tightens the linear solves once they are seen to be too loose
 
@@ -48,11 +48,11 @@ class Newton:
         """Full steps, each followed by a fresh guess at the active set, for as long as they make progress."""
         now = closest = start
         least_mismatch, setbacks = math.inf, 0
-        while setbacks <= P["setbacks"] and not self.out_of_time():
+        while setbacks <= P["setbacks"] and not self.deadline.has_passed():
             k = self.counts.krylov
             before = now
             step = self._step(subproblem, before.point, closest, P["forcing"])
-            point, mismatch = subproblem.guess(before.point, step)
+            point, mismatch = subproblem.guess(before.point, step, self.tolerance / 2)
             now = self.assess(point)
             if TRACE:
                 print(f"      guess mis {mismatch**.5:.1e} move {subproblem.movement(point)**.5:.1e} its {self.counts.krylov-k} changed {(before.point.active!=point.active).sum()} res", *(f"{r:.1e}" for r in now.residuals), self._caution)
@@ -72,7 +72,7 @@ class Newton:
         problem, beta = self.problem, subproblem.beta
         point, solved = subproblem.first_point(), False
         for _ in range(most_steps):
-            if solved or self.out_of_time():
+            if solved or self.deadline.has_passed():
                 break
             step = self._step(subproblem, point, start, P["lsforcing"])
             curvature = step.dx @ (problem.hessian_times(step.dx) + subproblem.proximal * step.dx)

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pmm_petsc.certificates import descent_ray, farkas_multiplier
+from pmm_petsc.deadline import Deadline
 from pmm_petsc.linear.blocks import Breakdown
 from pmm_petsc.linear.solver import LinearSolver
 from pmm_petsc.newton import Newton
 from pmm_petsc.optimality import Optimality
 from pmm_petsc.penalties import ControlPenalties, P, Penalties
 from pmm_petsc.piecewise import Point
-from pmm_petsc.reductions import anywhere
 from pmm_petsc.result import Counts, Iteration, Status
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.settings import Settings
@@ -30,21 +28,21 @@ _POLISH = 1e-3  # share of the tolerance that is still worth a few more Newton s
 class ProximalMethod:
     """One solve of a scaled problem. `now` is the last iterate, and `best` the one with the least error."""
 
-    def __init__(self, problem: ScaledProblem, settings: Settings, start: Point, began: float) -> None:
-        self.problem, self.settings, self.began = problem, settings, began
+    def __init__(self, problem: ScaledProblem, settings: Settings, start: Point, deadline: Deadline) -> None:
+        self.problem, self.settings, self.deadline = problem, settings, deadline
         self.counts = Counts()
         self.history: list[Iteration] = []
         self.certificate: np.ndarray | None = None
         self.assess = Optimality(problem)
         self.linear = LinearSolver(problem, settings, self.counts)
-        self.newton = Newton(self.linear, self.assess, settings.tol, self.counts, self.out_of_time)
+        self.newton = Newton(self.linear, self.assess, settings.tol, self.counts, deadline)
         self.now = self.best = self.assess(start)
         self.penalties = (Penalties if problem.equation is None else ControlPenalties)(problem, self.now)
         self._may_smooth = problem.equation is None and self.linear.preconditioner.exact
         self._breakdowns = 0
         self._polishes = 0 if problem.equation is not None or self.now.error <= settings.tol else 2
         self.status = self._verdict(start)
-        self.setup_seconds = self.seconds()
+        self.setup_seconds = self.deadline.elapsed()
 
     def iterate(self) -> Iterator[None]:
         """Run to the end, pausing at the start and after each iteration."""
@@ -101,22 +99,15 @@ class ProximalMethod:
             return Status.NUMERICAL_ERROR
         if self.counts.pmm >= self.settings.max_it:
             return Status.MAX_ITERATIONS
-        return Status.TIME_LIMIT if self.out_of_time() else Status.ITERATING
+        return Status.TIME_LIMIT if self.deadline.has_passed() else Status.ITERATING
 
     def _record(self) -> None:
         self.counts.pmm += 1
         now = self.now
         objective = self.problem.user_objective(now.objective)
-        self.history.append(Iteration(self.counts.pmm, objective, now.residuals, replace(self.counts), self.seconds()))
+        self.history.append(Iteration(self.counts.pmm, objective, now.residuals, replace(self.counts), self.deadline.elapsed()))
         if now.error <= self.best.error:
             self.best = now
-
-    def seconds(self) -> float:
-        return time.perf_counter() - self.began
-
-    def out_of_time(self) -> bool:
-        limit = self.settings.max_time
-        return limit < math.inf and anywhere(self.problem.comm, self.seconds() >= limit)
 
     def destroy(self) -> None:
         self.linear.destroy()

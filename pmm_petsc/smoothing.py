@@ -24,7 +24,7 @@ def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | 
     """The best point seen along the path, and the ratio of the multipliers' size to the unknowns'."""
     path = SmoothedPath(newton.problem, newton.linear, near)
     best, idle, least_mean = None, 0, np.inf
-    while not newton.out_of_time():
+    while not newton.deadline.has_passed():
         newton.counts.newton += 1
         idle += 1
         try:

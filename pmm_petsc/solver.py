@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from types import TracebackType
@@ -11,6 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from pmm_petsc import monitor
+from pmm_petsc.deadline import Deadline
 from pmm_petsc.exchange import WarmStart, read_start, scaled_start, to_result, warm_start
 from pmm_petsc.linear.choice import check_applicable
 from pmm_petsc.pmm import ProximalMethod
@@ -61,8 +61,8 @@ class Solver:
         `callback` gets a Result after each PMM iteration. `tolerance` replaces pmm_tol for this solve, and
         `quiet` turns off its monitor, converged reason and view.
         """
-        began = time.perf_counter()
         form, settings = self.problem.standard_form, self._settings
+        deadline = Deadline(form.comm, settings.max_time)
         if tolerance is not None and not 0 < tolerance < 1:
             raise ValueError(f"tolerance must be between 0 and 1, not {tolerance!r}")
         settings = replace(settings, tol=tolerance or settings.tol)
@@ -71,7 +71,7 @@ class Solver:
 
         with settings.options.inserted_options():
             scaled = self._scaled_problem()
-            method = self._method = ProximalMethod(scaled, settings, scaled_start(scaled, first), began)
+            method = self._method = ProximalMethod(scaled, settings, scaled_start(scaled, first), deadline)
             for _ in method.iterate():
                 if settings.monitor and not quiet:
                     monitor.print_iteration(form.comm, method)

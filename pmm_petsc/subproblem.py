@@ -69,7 +69,7 @@ class Subproblem:
         value[problem.rows] += self.residual(centre)[problem.rows]
         return problem.terms.project(value, centre.multiplier, self.beta)
 
-    def guess(self, point: Point, step: Step) -> tuple[Point, float]:
+    def guess(self, point: Point, step: Step, tie: float) -> tuple[Point, float]:
         """The primal-dual guess after a full step, and its squared distance from where the step ended.
 
         It is a proximal step of length 1/curvature, but a free entry stops at the first break point that
@@ -83,6 +83,10 @@ class Subproblem:
         states = problem.equation.states
         weight[problem.x][states] = self.beta[problem.x][states]
         guess = problem.terms.project(value, multiplier, weight)
+        # An entry that the tolerance cannot tell from zero is zero.
+        tied = np.abs(guess.value) * np.maximum(curvature, 1.0) < tie * problem.terms.right
+        tied &= (problem.terms.lower <= 0) & (problem.terms.upper >= 0)
+        guess.value[tied], guess.active[tied] = 0.0, True
         value -= guess.value
         multiplier -= guess.multiplier
         return guess, total(problem.comm, np.maximum(curvature * value**2, multiplier**2 / curvature).sum())
