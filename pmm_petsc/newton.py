@@ -92,6 +92,8 @@ class Newton:
 
     def _step(self, subproblem: Subproblem, point: Point, closest: Assessment, forcing: float) -> Step:
         self.counts.newton += 1
+        if self.problem.equation is None:
+            return subproblem.newton_step(point, self.linear, float(np.clip(1e-3 / subproblem.beta.max(initial=1.0), 1e-10, 1e-4)), np.inf)
         error = min(closest.error, 1.0)
         rtol = self._caution * min(max(P["last"] * self.tolerance / error, min(forcing, error**0.5)), 0.1)
         if "minres" in self.linear.preconditioner.krylov["ksp_type"]:

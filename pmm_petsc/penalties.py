@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pmm_petsc.optimality import Assessment
 from pmm_petsc.scaled import ScaledProblem
 
-P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.01, last=0.3, mr=1e-2, lsfrom=0.01, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=2, sdec=0.7, dreg=0., floor=1e-3, sb0=1., gy=5., gy1=1., cap=10., ep=1., ey=1., eu=1., catch=0.05, rel=1e-3, abs=1., lsforcing=1e-4)
+P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.01, last=0.3, mr=1e-2, lsfrom=0.01, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=2, grt=1e-4, sdec=0.7, dreg=0., floor=1e-3, sb0=1., gy=5., gy1=1., cap=10., ep=1., ey=1., eu=1., catch=0.05, rel=1e-3, abs=1., lsforcing=1e-4)
 
 
 class Penalties:

@@ -6,9 +6,9 @@ import numpy as np
 
 from pmm_petsc.linear.diagonal import CholeskySchur, JacobiSchur
 from pmm_petsc.linear.direct import DenseNormal, Direct, Normal, PivotedDirect
+from pmm_petsc.linear.gram import column_counts, row_counts
 from pmm_petsc.linear.matching import MatchingSchur, Triangular
 from pmm_petsc.linear.system import Preconditioner
-from pmm_petsc.parallel import local_csr
 from pmm_petsc.reductions import totals
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.settings import Settings
@@ -57,14 +57,10 @@ def _by_shape(problem: ScaledProblem) -> type[Preconditioner]:
 def _fills_either_way(problem: ScaledProblem) -> bool:
     """Whether eliminating the rows and eliminating the unknowns both leave a nearly full matrix."""
     unknowns, rows = problem.sizes
-    row_counts = np.diff(local_csr(problem.G.mat).indptr).astype(float)
-    pattern = problem.G.mapped(np.ones_like)
-    column_counts = pattern.transpose_times(np.ones(problem.m))
-    pattern.destroy()
     # A few dense rows or columns do no harm, since the ordering puts them last.
     by_rows, by_columns = totals(
         problem.comm,
-        (np.minimum(row_counts, 5 * np.sqrt(unknowns)) ** 2).sum(),
-        (np.minimum(column_counts, 5 * np.sqrt(rows)) ** 2).sum(),
+        (np.minimum(row_counts(problem.G), 5 * np.sqrt(unknowns)) ** 2).sum(),
+        (np.minimum(column_counts(problem.G), 5 * np.sqrt(rows)) ** 2).sum(),
     )
     return bool(by_rows > 200 * unknowns and by_columns > 1000 * rows)

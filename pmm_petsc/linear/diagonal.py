@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.linear.blocks import Block, submatrix
-from pmm_petsc.linear.gram import BorderedFactor, dense_rows
+from pmm_petsc.linear.gram import BorderedFactor, column_counts, dense_rows
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
 MINRES = {"ksp_type": "minres", "ksp_max_it": 500}
@@ -31,7 +31,7 @@ class CholeskySchur(Preconditioner):
             part = submatrix(problem.assembled_G.mat, active, free)
             columns = Block(part.transpose(PETSc.Mat()))
             part.destroy()
-            weights, dense = self._inverse_diagonal[free], dense_rows(columns.mat)
+            weights, dense = self._inverse_diagonal[free], dense_rows(columns)
             factor = BorderedFactor(None, columns, weights, dense, self.prefix + "schur_", 0.0)
             columns.destroy()
             self.keep("Schur block", factor).factorise(-system.diagonal[self._active], -1 / weights[dense])
@@ -56,12 +56,18 @@ class JacobiSchur(Preconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        self.keep("squares", self.problem.assembled_G.mapped(np.square))
+        self.keep("squares", self.problem.G.mapped(np.square))
+        self._dense = column_counts(self.problem.G) > max(30, self.problem.sizes[1] / 2)
 
     def refresh(self) -> bool:
         problem, diagonal = self.problem, self.system.diagonal
-        top = 1 / (problem.hessian_diagonal + diagonal[problem.x])
-        self._inverse = np.concatenate([top, 1 / (self.parts["squares"].times(top) - diagonal[problem.rows])])
+        squares, x, rows = self.parts["squares"], problem.x, problem.rows
+        scale = problem.scale**2
+        top = problem.hessian_diagonal + diagonal[x]
+        # A dense column, such as an intercept, adds a matrix of rank one, which no diagonal resembles.
+        bottom = scale[rows] * squares.times(scale[x] * ~self._dense / top) - diagonal[rows]
+        top += self._dense * scale[x] * squares.transpose_times(scale[rows] * self.system.active[rows] / bottom)
+        self._inverse = 1 / np.concatenate([top, bottom])
         return True
 
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:

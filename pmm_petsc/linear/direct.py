@@ -73,7 +73,7 @@ class Normal(Preconditioner):
         self._dense = self._rows_to_keep()
 
     def _rows_to_keep(self) -> np.ndarray:
-        return dense_rows(self.problem.assembled_G.mat)
+        return dense_rows(self.problem.G)
 
     def refresh(self) -> bool:
         problem = self.problem

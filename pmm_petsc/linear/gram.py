@@ -11,9 +11,20 @@ from pmm_petsc.linear.blocks import Block, submatrix, with_diagonal
 from pmm_petsc.linear.factor import Factor
 
 
-def dense_rows(G: PETSc.Mat) -> np.ndarray:
+def row_counts(G: Block) -> np.ndarray:
+    return np.diff(G.mat.getValuesCSR()[0]).astype(float)
+
+
+def column_counts(G: Block) -> np.ndarray:
+    pattern = G.mapped(np.ones_like)
+    counts = pattern.transpose_times(np.ones(G.shape[0]))
+    pattern.destroy()
+    return counts
+
+
+def dense_rows(G: Block) -> np.ndarray:
     """The rows whose outer products would each outweigh a sparse factor."""
-    return np.diff(G.getValuesCSR()[0]) > max(30, 5 * math.sqrt(G.getSize()[1]))
+    return row_counts(G) > max(30, 5 * math.sqrt(G.mat.getSize()[1]))
 
 
 def _zero(sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Mat:
