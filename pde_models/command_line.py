@@ -4,15 +4,19 @@ import argparse
 import importlib.util
 import math
 import os
-import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+import petsc4py
 from mpi4py import MPI
 
-from pmm_petsc import command_line
+# PETSc reads the command line only if this comes before its first import. It would answer -h itself.
+petsc4py.init([word for word in sys.argv if word != "-h"])
+
+from pmm_petsc import command_line  # noqa: E402
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 
@@ -22,7 +26,6 @@ class Parser(command_line.Parser):
 
     def __init__(self, description: str | None) -> None:
         super().__init__(description)
-        self._negative_number_matcher = re.compile(r"-[\d.]")  # argparse's own takes -1e-3 for an option
         self._outputs: list[str] = []
         self._inputs: dict[str, str | None] = {}
         self.add_output("--plot", "draw the fields (.png, .pdf, .svg or .jpg)", _PICTURES, needs="matplotlib")
@@ -48,13 +51,11 @@ class Parser(command_line.Parser):
         arguments = super().parse(words)
         self._check_files(vars(arguments))
 
-        from firedrake import PETSc
-
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Calling petsctools.init")  # PETSc has its options already
+            importlib.import_module("firedrake")
         from pde_models.options import Options
 
-        for word in sys.argv[1:]:
-            if word.startswith("--"):  # or PETSc would list the script's own options as unused
-                PETSc.Options().delValue(word)
         Options(None, options_prefix="")
         return arguments
 

@@ -16,6 +16,8 @@ PLATE = Path(__file__).parent / "meshes" / "plate.msh"
 
 
 def build(refinement: int, path: Path = PLATE, tags: Sequence[int] = ()) -> ControlProblem:
+    if path.suffix != ".msh":
+        raise ValueError(f"{path} must be a Gmsh file, and end in .msh")
     mesh = fd.MeshHierarchy(fd.Mesh(str(path)), refinement + 1)[-1]
     if missing := set(tags) - set(mesh.exterior_facets.unique_markers):
         raise ValueError(f"{path} has no boundary tagged {min(missing)}")

@@ -10,7 +10,7 @@ from pde_models.report import Summary
 
 
 def build(refinement: int) -> ControlProblem:
-    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(16, 16), refinement + 1)[-1]
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(24, 24), refinement + 1)[-1]
     V = fd.FunctionSpace(mesh, "CG", 1)
     y, u, v = fd.Function(V, name="state"), fd.Function(V, name="control"), fd.TestFunction(V)
     x = fd.SpatialCoordinate(mesh)

@@ -65,6 +65,7 @@ def test_boundary_control_on_another_mesh(script, data_dir):
     ("words", "cause"),
     [
         (["--mesh", "missing.msh"], "cannot read"),
+        (["--mesh", __file__], "end in .msh"),
         (["--tags", "7"], "no boundary tagged 7"),
         (["--refinement", "-1"], "0 or more"),
     ],

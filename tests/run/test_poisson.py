@@ -74,7 +74,7 @@ def test_bad_argument_is_printed_once():
         ("--cell 16", "unrecognized arguments: --cell"),
         ("16", "unrecognized arguments: 16"),
         ("-cells 16", "with two dashes"),
-        ("--pmm_tol=1e-8", "unrecognized arguments"),
+        ("--pmm_tol=1e-8", "with one dash"),
         ("--json .", "not a regular file"),
         ("--checkpoint kept/out.h5", "Not a directory"),
         ("--plot out.txt", "must end in .png"),
