@@ -17,7 +17,6 @@ def print_iteration(comm: MPI.Intracomm, method: ProximalMethod) -> None:
     PETSc.Sys.Print(
         f"{counts.pmm:3d} PMM objective {method.problem.user_objective(now.objective): .9e}"
         f"  primal {primal:.1e}  dual {dual:.1e}  gap {gap:.1e}  1/rho {method.penalties.proximal:.0e}"
-        f" beta {method.penalties.beta.max():.0e}"
         f"  Newton {counts.newton}  Krylov {counts.krylov}  {method.deadline.elapsed():.2f} s",
         comm=comm,
     )

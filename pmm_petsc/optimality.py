@@ -29,6 +29,12 @@ class Assessment(NamedTuple):
         return max(self.residuals)
 
     @property
+    def distance(self) -> float:
+        """A guide to how far the solution is, in (0, 1]. One rough multiplier can inflate the gap alone."""
+        primal, dual, gap = self.residuals
+        return min(max(primal, dual, min(gap, 10 * max(primal, dual)), 1e-16), 1.0)
+
+    @property
     def size(self) -> float:
         return math.hypot(self.primal_norm, self.dual_norm)
 
@@ -71,11 +77,15 @@ class Optimality:
         finite = (float(error) if math.isfinite(error + objective) else math.inf for error in errors)
         return Assessment(point, Residuals(*finite), float(objective), float(primal_norm), float(dual_norm))
 
-    def _entrywise(self, point: Point, _: Products, primal: np.ndarray, dual: np.ndarray) -> tuple[float, ...]:
+    def _entrywise(
+        self, point: Point, _: Products, primal: np.ndarray, dual: np.ndarray
+    ) -> tuple[float, ...]:
         problem = self.problem
         value, multiplier = np.abs(point.value), np.abs(point.multiplier)
         primal_terms = value[problem.rows] + 1e-2 * self._abs_G.times(value[problem.x])
-        dual_terms = np.abs(problem.c) + multiplier[problem.x] + self._abs_G.transpose_times(multiplier[problem.rows])
+        dual_terms = (
+            np.abs(problem.c) + multiplier[problem.x] + self._abs_G.transpose_times(multiplier[problem.rows])
+        )
         if self._abs_Q is not None:
             dual_terms += self._abs_Q.times(value[problem.x])
         floors = np.clip(maxima(problem.comm, value, dual_terms), _FLOOR, 1.0)

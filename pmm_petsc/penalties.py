@@ -1,4 +1,7 @@
-"""The penalty β of each bound and row and the proximal weight 1/ρ, and how they change."""
+"""The penalties β and the proximal weight 1/ρ, in scaled units, and how they change.
+
+A larger β and a smaller 1/ρ make PMM converge faster and each subproblem harder.
+"""
 
 from __future__ import annotations
 
@@ -8,42 +11,45 @@ from mpi4py import MPI
 from pmm_petsc.optimality import Assessment
 from pmm_petsc.scaled import ScaledProblem
 
-P = dict(b0=10.0, p0=1e-2, grow=5.0, bmax=1e12, pmin=1e-12, hard=30, sigma=0.1, pde0=0.04, theta=0.25, easy=3, pdes=10, pdeb=1., forcing=0.01, last=0.3, mr=1e-2, lsfrom=0.01, pfail=4, big=1., rmax=1e-6, rmin=1e-10, same=0, patience=20, after=1e5, exact=1e-12, setbacks=2, grt=1e-4, sdec=0.7, dreg=0., floor=1e-3, sb0=1., gy=5., gy1=1., cap=10., ep=1., ey=1., eu=1., catch=0.05, rel=1e-3, abs=1., lsforcing=1e-4)
+_EASY, _HARD = 3, 30  # Newton steps on a subproblem
 
 
 class Penalties:
-    """Larger β and smaller 1/ρ make PMM converge faster and each subproblem harder."""
+    """One β for all bounds and rows. Each of β and ρ grows while its own residual falls slowly."""
 
     def __init__(self, problem: ScaledProblem, start: Assessment) -> None:
-        self.problem = problem
-        closeness = min(1.0, max(start.error, 1e-4))
-        self.proximal = P["p0"] * closeness
-        self._penalty = P["b0"] / closeness
+        self._size = problem.n + problem.m
+        distance = max(start.distance, 1e-4)
+        self.proximal, self._penalty = 1e-2 * distance, 10 / distance
         self._largest_ratio = 1e20  # of β to 1/ρ: the condition number of the Newton matrix
 
     @property
     def beta(self) -> np.ndarray:
-        return np.broadcast_to(self._penalty, self.problem.n + self.problem.m)
+        return np.broadcast_to(self._penalty, self._size)
 
     def restart(self, balance: float) -> None:
-        self._penalty, self.proximal = P["after"] * balance, balance / P["after"]
+        """Take up a point near the solution, whose multipliers are `balance` times its unknowns."""
+        self._penalty, self.proximal = 1e5 * balance, 1e-5 * balance
 
     def back_off(self) -> None:
+        """Answer a Newton matrix that was singular in floating point."""
         self._penalty, self.proximal = self._penalty / 10, self.proximal * 10
         self._largest_ratio = 10 * self._penalty / self.proximal
 
     def update(self, before: Assessment, now: Assessment, steps: int, solved: bool) -> None:
         if not solved:
             return
-        easy = steps <= P["easy"]
-        growth = 2.0 if steps > P["hard"] else P["grow"] * (2 if easy else 1)
+        easy = steps <= _EASY
+        growth = 10 if easy else 5 if steps <= _HARD else 2
         primal, dual, _ = now.residuals
-        if (easy or now.primal_norm > P["theta"] * before.primal_norm) and (primal > 1e-4 * dual or self._penalty < 1e6):
-            self._penalty = min(self._penalty * growth, P["bmax"])
-        if (easy or now.dual_norm > P["theta"] * before.dual_norm) and (dual > 1e-4 * primal or self.proximal > 1e-6):
-            self.proximal = max(self.proximal / growth, P["pmin"])
+        # A side far ahead of the other gains nothing from worse conditioning.
+        primal_waits = primal <= 1e-4 * dual and self._penalty >= 1e6
+        dual_waits = dual <= 1e-4 * primal and self.proximal <= 1e-6
+        if (easy or now.primal_norm > before.primal_norm / 4) and not primal_waits:
+            self._penalty = min(self._penalty * growth, 1e16)
+        if (easy or now.dual_norm > before.dual_norm / 4) and not dual_waits:
+            self.proximal = max(self.proximal / growth, 1e-14)
         if (excess := self._penalty / self.proximal / self._largest_ratio) > 1:
-            # The side that is further from its goal keeps its gain.
             if primal > dual:
                 self.proximal *= excess
             else:
@@ -51,34 +57,46 @@ class Penalties:
 
 
 class ControlPenalties(Penalties):
+    """1/ρ follows the error, so that PMM keeps up with Newton and a warm start stays warm.
+
+    The state equation and the controls' terms are held almost exactly. State bounds have a β of their own
+    that grows slowly, since their multipliers are measures and their active set moves whenever it does.
+    """
+
+    _PER_ERROR = 0.04
+    _LEAST = 1e-10
+
     def __init__(self, problem: ScaledProblem, start: Assessment) -> None:
         assert problem.equation is not None
-        self.problem, self._states = problem, problem.equation.states
-        self.proximal = max(P["pde0"] * min(1.0, start.error), 1e-12)
-        self._state_penalty = P["sb0"] / self.proximal
-        flattest = -problem.comm.allreduce(-problem.curvature[problem.equation.controls].min(initial=np.inf), MPI.MAX)
-        floor = P["floor"] / problem.stiffness ** 2
-        self._floor = floor if flattest < floor else 1e-12
-        self.proximal = max(self.proximal, self._floor)
+        self._problem, self._states = problem, problem.equation.states
+        # Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue
+        # gains little and spoils the matching.
+        flattest = problem.comm.allreduce(
+            problem.curvature[problem.equation.controls].min(initial=np.inf), MPI.MIN
+        )
+        least_useful = min(1e-3 / problem.stiffness**2, 1e-4)
+        self._floor = least_useful if flattest < least_useful else 0.0
+        self.proximal = max(self._PER_ERROR * start.distance, self._floor, self._LEAST)
+        self._state_penalty = 1 / self.proximal
 
     @property
     def beta(self) -> np.ndarray:
-        beta = np.concatenate([P["pdeb"] * (1 + self.problem.curvature), np.full(self.problem.m, 1e4)]) / self.proximal
-        beta[self.problem.x][self._states] = self._state_penalty
+        problem = self._problem
+        beta = np.concatenate([1 + problem.curvature, np.full(problem.m, 1e4)]) / self.proximal
+        beta[problem.x][self._states] = self._state_penalty
         return beta
 
     def back_off(self) -> None:
-        self.proximal *= 10
-        self._state_penalty /= 10
+        self.proximal *= 4
+        self._state_penalty /= 4
 
     def update(self, before: Assessment, now: Assessment, steps: int, solved: bool) -> None:
         if not solved:
-            self.proximal *= P["pfail"]
-            self._state_penalty /= P["pfail"]
+            if self.proximal < 1:
+                self.back_off()
             return
-        if steps <= P["easy"]:
-            wanted = max(self.proximal / 1000, min(self.proximal / P["pdes"], P["pde0"] * now.error))
-        else:
-            wanted = self.proximal / (P["pdes"] if steps < 10 else 2)
-        self.proximal = max(wanted, min(self._floor, self.proximal / 1.5), 1e-10)
-        self._state_penalty = min(self._state_penalty * P["gy"] * (P["gy1"] if steps == 1 else 1), 1e13)
+        wanted = self.proximal / (10 if steps < 10 else 2)
+        if steps <= _EASY:
+            wanted = np.clip(self._PER_ERROR * now.distance, wanted / 100, wanted)
+        self.proximal = max(wanted, min(self._floor, self.proximal / 1.5), self._LEAST)
+        self._state_penalty = min(5 * self._state_penalty, 1e13)

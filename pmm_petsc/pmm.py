@@ -13,7 +13,7 @@ from pmm_petsc.linear.blocks import Breakdown
 from pmm_petsc.linear.solver import LinearSolver
 from pmm_petsc.newton import Newton
 from pmm_petsc.optimality import Optimality
-from pmm_petsc.penalties import ControlPenalties, P, Penalties
+from pmm_petsc.penalties import ControlPenalties, Penalties
 from pmm_petsc.piecewise import Point
 from pmm_petsc.result import Counts, Iteration, Status
 from pmm_petsc.scaled import ScaledProblem
@@ -22,6 +22,7 @@ from pmm_petsc.smoothing import follow_path
 from pmm_petsc.subproblem import Subproblem
 
 _MOST_BREAKDOWNS = 20
+_PATIENCE = 20  # Newton steps after which a smoothed path is likely to be the quicker way
 _POLISH = 1e-3  # share of the tolerance that is still worth a few more Newton steps
 
 
@@ -60,7 +61,7 @@ class ProximalMethod:
     def _solve_subproblem(self) -> None:
         before, steps_before = self.now, self.counts.newton
         subproblem = Subproblem(self.problem, before.point, self.penalties.proximal, self.penalties.beta)
-        most_steps = 3 if self.best.error <= self.settings.tol else int(P["patience"]) if self._may_smooth else 200
+        most_steps = 3 if self.best.error <= self.settings.tol else _PATIENCE if self._may_smooth else 200
         try:
             self.now, solved = self.newton.solve(subproblem, before, most_steps)
         except Breakdown:
@@ -70,7 +71,7 @@ class ProximalMethod:
             self.penalties.update(before, self.now, self.counts.newton - steps_before, solved)
 
     def _is_crawling(self) -> bool:
-        patience = P["patience"] * (1 if self.best.error > 1e-3 else 2)
+        patience = _PATIENCE * (1 if self.best.error > 1e-3 else 2)
         return self._may_smooth and self.counts.newton >= patience and self.best.error > self.settings.tol
 
     def _restart_from_smoothed_path(self) -> None:
@@ -105,7 +106,11 @@ class ProximalMethod:
         self.counts.pmm += 1
         now = self.now
         objective = self.problem.user_objective(now.objective)
-        self.history.append(Iteration(self.counts.pmm, objective, now.residuals, replace(self.counts), self.deadline.elapsed()))
+        self.history.append(
+            Iteration(
+                self.counts.pmm, objective, now.residuals, replace(self.counts), self.deadline.elapsed()
+            )
+        )
         if now.error <= self.best.error:
             self.best = now
 

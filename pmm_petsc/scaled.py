@@ -30,7 +30,11 @@ class ScaledProblem:
         self.G = Block(form.G, owned=False)
         self.m, self.n = self.G.shape
         self.x, self.rows = slice(0, self.n), slice(self.n, self.n + self.m)
-        units = equilibrated_units(form, self.Q, self.G) if equation is None else pde_units(form, self.Q, equation)
+        units = (
+            equilibrated_units(form, self.Q, self.G)
+            if equation is None
+            else pde_units(form, self.Q, equation)
+        )
         self.objective_unit = units.objective
         # The scaled [Q G'; G 0] is the user's with this diagonal on both sides.
         self.scale = np.concatenate([units.x, units.objective / units.rows]) / np.sqrt(units.objective)
@@ -44,7 +48,11 @@ class ScaledProblem:
             return values if power < 0 else values / units.objective
 
         self.terms = Piecewise(
-            joined("lower", -1), joined("upper", -1), joined("kink", -1), joined("left", 1), joined("right", 1)
+            joined("lower", -1),
+            joined("upper", -1),
+            joined("kink", -1),
+            joined("left", 1),
+            joined("right", 1),
         )
         self._input, self._work = np.empty(self.n + self.m), np.zeros(self.n)
 
@@ -78,7 +86,9 @@ class ScaledProblem:
 
     @cached_property
     def hessian_diagonal(self) -> np.ndarray:
-        return np.zeros(self.n) if self.Q is None else np.maximum(self.Q.diagonal(), 0) * self.scale[self.x] ** 2
+        return (
+            np.zeros(self.n) if self.Q is None else np.maximum(self.Q.diagonal(), 0) * self.scale[self.x] ** 2
+        )
 
     @cached_property
     def curvature(self) -> np.ndarray:

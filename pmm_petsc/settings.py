@@ -96,11 +96,15 @@ class Settings:
                 # The command line is shared with other solvers; the dictionary is ours alone.
                 if name.startswith("pmm_") or name in options.to_delete:
                     close = difflib.get_close_matches(name, known, n=1)
-                    raise ValueError(f"unknown option {name}" + (f"; did you mean {close[0]}?" if close else ""))
+                    raise ValueError(
+                        f"unknown option {name}" + (f"; did you mean {close[0]}?" if close else "")
+                    )
         settings = cls(options, **values)
         if settings.schur_type is not None:
             if settings.preconditioner not in ("auto", "diagonal"):
-                raise ValueError(f"pmm_schur_type does not apply to pmm_preconditioner {settings.preconditioner}")
+                raise ValueError(
+                    f"pmm_schur_type does not apply to pmm_preconditioner {settings.preconditioner}"
+                )
             settings.preconditioner = "diagonal"
         return settings
 

@@ -6,41 +6,41 @@ predictor-corrector steps. The Newton systems are the usual ones, with weights i
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pmm_petsc.linear.solver import LinearSolver
 from pmm_petsc.linear.blocks import Breakdown
-from pmm_petsc.newton import TRACE, Newton
+from pmm_petsc.linear.solver import Accuracy, LinearSolver
+from pmm_petsc.newton import Newton
 from pmm_petsc.optimality import Assessment
-from pmm_petsc.penalties import P
 from pmm_petsc.piecewise import Point
-from pmm_petsc.reductions import maxima, total, totals
+from pmm_petsc.reductions import maxima, total
 from pmm_petsc.scaled import ScaledProblem
+
+_REGULARISATION = 1e-10, 1e-6  # follows the barrier down, within these limits
 
 
 def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | None, float]:
     """The best point seen along the path, and the ratio of the multipliers' size to the unknowns'."""
     path = SmoothedPath(newton.problem, newton.linear, near)
-    best, idle, least_mean = None, 0, np.inf
-    while not newton.deadline.has_passed():
+    best, error, least_barrier, idle = None, math.inf, math.inf, 0
+    # The nearer the end, the fewer steps without progress it is worth waiting for.
+    while error > goal and idle <= (0 if error <= newton.tolerance else 5 if error < 1e-4 else 20):
+        if newton.deadline.has_passed():
+            break
         newton.counts.newton += 1
         idle += 1
         try:
             now = newton.assess(path.step())
         except Breakdown:
             path.least_regularisation *= 10
-        else:
-            if TRACE:
-                print("      ip", path.info, *(f"{r:.1e}" for r in now.residuals), newton.counts.krylov, path.least_regularisation)
-            if best is None or now.error < 0.9 * best.error:
-                best, idle = now, 0
-            if 1e-12 * path._first_mean < path.mean < 0.5 * least_mean and best.error > 1e-4:
-                least_mean, idle = path.mean, 0
-        error = np.inf if best is None else best.error
-        if error <= goal or idle > (0 if error <= newton.tolerance else 5 if error < 1e-4 else 20):
-            break
+            continue
+        if now.error < 0.9 * error:
+            best, error, idle = now, now.error, 0
+        if error > 1e-4 and 1e-12 < path.barrier < least_barrier / 2:
+            least_barrier, idle = path.barrier, 0
     return best, path.balance
 
 
@@ -72,7 +72,7 @@ class SmoothedPath:
         self.x = near.value[problem.x].copy()
         Qx, _, Gx = problem.products(self.x, np.zeros(problem.m))
         arguments = np.concatenate([self.x, Gx])
-        primal, dual = np.maximum(maxima(problem.comm, np.abs(near.value), np.abs(near.multiplier)), 1.0) * P["big"]
+        primal, dual = np.maximum(maxima(problem.comm, np.abs(near.value), np.abs(near.multiplier)), 1.0)
         self.balance = float(dual / primal)
         offset = (breaks.position - arguments[breaks.owner])[self._break]
         self.gap = np.maximum(self._sign * offset, 0.0) + primal
@@ -81,11 +81,14 @@ class SmoothedPath:
         self.share = np.zeros(breaks.owner.size)
         slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
         self.share[self._break] = slope + self._sign * self.room
-        self.least_regularisation = P["rmin"]
+        self.least_regularisation = _REGULARISATION[0]
+        self.barrier = 1.0  # the mean product of gap and room, over its first value
         self._first_mean = self._mean_product(self.gap, self.room)
 
     def _by_owner(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.breaks.owner, values, self.problem.n + self.problem.m).astype(float, copy=False)
+        return np.bincount(self.breaks.owner, values, self.problem.n + self.problem.m).astype(
+            float, copy=False
+        )
 
     def _by_break(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._break, values, self.share.size).astype(float, copy=False)
@@ -99,10 +102,13 @@ class SmoothedPath:
         multiplier = self._base + self._by_owner(self.share)
         Qx, Gty, Gx = problem.products(self.x, multiplier[problem.rows])
         gradient = problem.c + Qx + Gty + multiplier[problem.x]
-        misfit = np.concatenate([self.x, Gx])[breaks.owner] - breaks.position + self._by_break(self._sign * gap)
+        misfit = (
+            np.concatenate([self.x, Gx])[breaks.owner] - breaks.position + self._by_break(self._sign * gap)
+        )
 
         mean = self._mean_product(gap, room)
-        regularisation = max(self.least_regularisation, min(P["rmax"], mean / (self._first_mean or 1.0)))
+        self.barrier = mean / (self._first_mean or 1.0)
+        regularisation = max(self.least_regularisation, min(_REGULARISATION[1], self.barrier))
         stiffness = 1 / (self._by_break(gap / room) + regularisation / self.balance)
         weights = np.maximum(self._by_owner(stiffness), 1e-30)
         everything = np.ones(weights.size, dtype=bool)
@@ -112,7 +118,9 @@ class SmoothedPath:
             pull = stiffness * (misfit + self._by_break(self._sign * products / room))
             on_owner = self._by_owner(pull)
             rhs = -np.concatenate([gradient + on_owner[problem.x], (on_owner / weights)[problem.rows]])
-            change = self.linear.solve(regularisation * self.balance, weights, everything, rhs, 1e-8)
+            change = self.linear.solve(
+                regularisation * self.balance, weights, everything, rhs, Accuracy(1e-8, 0.0)
+            )
             change[problem.rows] = ((change - on_owner) / weights)[problem.rows]
             share = stiffness * change[breaks.owner] + pull
             room_change = self._sign * share[self._break]
@@ -128,8 +136,6 @@ class SmoothedPath:
         self.gap += primal * corrector.gap
         self.share += dual * corrector.share
         self.room += dual * corrector.room
-        self.info = f"mu {mean:.1e} steps {primal:.1e} {dual:.1e} grad {abs(gradient).max():.1e} misfit {abs(misfit).max(initial=0):.1e}"
-        self.mean = mean
 
         multiplier = self._base + self._by_owner(self.share)
         arguments = np.concatenate([self.x, problem.products(self.x, multiplier[problem.rows]).Gx])
@@ -139,6 +145,4 @@ class SmoothedPath:
         """The primal and dual step lengths that go this fraction of the way to a zero gap or room."""
         rates = maxima(self.problem.comm, -direction.gap / self.gap, -direction.room / self.room)
         primal, dual = fraction / np.maximum(rates, fraction)
-        if P["same"] and self.problem.Q is not None:
-            primal = dual = min(primal, dual)
         return float(primal), float(dual)

@@ -10,14 +10,15 @@ equations while each entry stays on its present piece: s is fixed on a break poi
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pmm_petsc.linear.solver import LinearSolver
-from pmm_petsc.penalties import P
+from pmm_petsc.line_search import step_length
+from pmm_petsc.linear.solver import Accuracy, LinearSolver
 from pmm_petsc.piecewise import Point
-from pmm_petsc.reductions import norms, total
+from pmm_petsc.reductions import maxima, norms, total
 from pmm_petsc.scaled import ScaledProblem
 
 
@@ -37,16 +38,18 @@ class Subproblem:
         slack = (point.multiplier - centre.multiplier) / self.beta
         x = point.value[problem.x] + slack[problem.x]
         Qx, Gty, Gx = problem.products(x, point.multiplier[problem.rows])
-        gradient = problem.c + Qx + Gty + point.multiplier[problem.x] + self.proximal * (x - centre.value[problem.x])
+        gradient = (
+            problem.c + Qx + Gty + point.multiplier[problem.x] + self.proximal * (x - centre.value[problem.x])
+        )
         return np.concatenate([gradient, Gx - slack[problem.rows] - point.value[problem.rows]])
 
-    def newton_step(self, point: Point, linear: LinearSolver, rtol: float, atol: float) -> Step:
+    def newton_step(self, point: Point, linear: LinearSolver, accuracy: Accuracy) -> Step:
         problem, active = self.problem, point.active
         x, rows = problem.x, problem.rows
         residual = self.residual(point)
         rhs = -residual
         rhs[rows] *= active[rows]
-        solution = linear.solve(self.proximal, self.beta, active, rhs, rtol, atol)
+        solution = linear.solve(self.proximal, self.beta, active, rhs, accuracy)
         dx = solution[x]
         change = np.empty_like(solution)
         problem.multiply(solution, change)
@@ -58,7 +61,9 @@ class Subproblem:
             # A state's gradient holds K'y, which magnifies it by h⁻² instead.
             states = problem.equation.states
             dz[states] = (self.beta[x] * dx)[states]
-        return Step(dx, np.concatenate([dx, change[rows]]) * ~active, np.concatenate([dz, solution[rows]]) * active)
+        return Step(
+            dx, np.concatenate([dx, change[rows]]) * ~active, np.concatenate([dz, solution[rows]]) * active
+        )
 
     def first_point(self) -> Point:
         """The centre's x, with the multipliers that the augmented Lagrangian has there."""
@@ -69,8 +74,24 @@ class Subproblem:
         value[problem.rows] += self.residual(centre)[problem.rows]
         return problem.terms.project(value, centre.multiplier, self.beta)
 
+    def search(self, point: Point, step: Step) -> tuple[Point, float, float]:
+        """The best point along a step, the length that reaches it, and the Newton decrement."""
+        problem, beta = self.problem, self.beta
+        curvature = step.dx @ (problem.hessian_times(step.dx) + self.proximal * step.dx)
+        length = step_length(
+            problem.comm, problem.terms, beta, point, step.value + step.multiplier / beta, curvature
+        )
+        best = problem.terms.project(
+            point.value + length * step.value, point.multiplier + length * step.multiplier, beta
+        )
+        return (
+            best,
+            length,
+            math.sqrt(abs(total(problem.comm, curvature + step.multiplier @ (step.multiplier / beta)))),
+        )
+
     def guess(self, point: Point, step: Step, tie: float) -> tuple[Point, float]:
-        """The primal-dual guess after a full step, and its squared distance from where the step ended.
+        """The primal-dual guess after a full step, and its distance from where the step ended.
 
         It is a proximal step of length 1/curvature, but a free entry stops at the first break point that
         it passes: with a consistent mass matrix it could otherwise jump to and fro across zero for ever.
@@ -79,7 +100,7 @@ class Subproblem:
         assert problem.equation is not None
         value, multiplier = point.value + step.value, point.multiplier + step.multiplier
         curvature = np.concatenate([problem.curvature + self.proximal, np.ones(problem.m)])
-        weight = np.where(point.active, np.maximum(curvature, P["rel"]), P["catch"] * curvature)
+        weight = np.where(point.active, np.maximum(curvature, 1e-3), 0.05 * curvature)
         states = problem.equation.states
         weight[problem.x][states] = self.beta[problem.x][states]
         guess = problem.terms.project(value, multiplier, weight)
@@ -89,7 +110,8 @@ class Subproblem:
         guess.value[tied], guess.active[tied] = 0.0, True
         value -= guess.value
         multiplier -= guess.multiplier
-        return guess, total(problem.comm, np.maximum(curvature * value**2, multiplier**2 / curvature).sum())
+        mismatch = np.maximum(curvature * value**2, multiplier**2 / curvature).sum()
+        return guess, math.sqrt(total(problem.comm, mismatch))
 
     def pull(self, point: Point) -> float:
         """The size of the residuals that the proximal terms leave even when the subproblem is solved."""
@@ -98,7 +120,10 @@ class Subproblem:
         return float(norms(self.problem.comm, self.proximal * dx, slack).sum())
 
     def movement(self, point: Point) -> float:
-        """The squared distance from the centre in the proximal norm, which sets how well to solve."""
+        """The distance from the centre in the proximal norm, which sets how well to solve."""
         dx = (point.value - self.centre.value)[self.problem.x]
         dm = point.multiplier - self.centre.multiplier
-        return total(self.problem.comm, self.proximal * (dx @ dx) + dm @ (dm / self.beta))
+        return math.sqrt(total(self.problem.comm, self.proximal * (dx @ dx) + dm @ (dm / self.beta)))
+
+    def largest_beta(self) -> float:
+        return float(maxima(self.problem.comm, self.beta)[0])

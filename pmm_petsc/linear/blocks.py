@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from pmm_petsc.parallel import local_csr, mat_from_csr
+from pmm_petsc.reductions import anywhere
 
 
 class Breakdown(Exception):
@@ -17,7 +18,11 @@ class Breakdown(Exception):
 
 
 def apply_in_place(
-    action: Callable[[PETSc.Vec, PETSc.Vec], Any], source: PETSc.Vec, x: np.ndarray, target: PETSc.Vec, out: np.ndarray
+    action: Callable[[PETSc.Vec, PETSc.Vec], Any],
+    source: PETSc.Vec,
+    x: np.ndarray,
+    target: PETSc.Vec,
+    out: np.ndarray,
 ) -> np.ndarray:
     source.placeArray(x)
     target.placeArray(out)
@@ -37,7 +42,8 @@ class Block:
         self._owned = owned
         # These never hold values of their own, so their pages are never touched.
         self.row_vec, self.column_vec = (
-            PETSc.Vec().createWithArray(np.empty(sizes[0]), size=sizes, comm=mat.comm) for sizes in mat.getSizes()
+            PETSc.Vec().createWithArray(np.empty(sizes[0]), size=sizes, comm=mat.comm)
+            for sizes in mat.getSizes()
         )
         self.shape = mat.getLocalSize()
 
@@ -99,14 +105,15 @@ def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size:
 
 def with_diagonal(mat: PETSc.Mat) -> PETSc.Mat:
     """Give a square Mat a stored entry in every diagonal place, so that setting them is quick."""
-    zeros = mat.createVecLeft()
-    zeros.set(0.0)
-    diagonal = PETSc.Mat().createAIJ(mat.getSizes(), nnz=(1, 0), comm=mat.comm)
-    diagonal.setDiagonal(zeros)
-    diagonal.assemble()
-    mat.axpy(1.0, diagonal, PETSc.Mat.Structure.UNKNOWN)
-    zeros.destroy()
-    diagonal.destroy()
+    entries = mat.getDiagonal()
+    if anywhere(mat.comm.tompi4py(), not entries.array_r.all()):
+        entries.set(0.0)
+        zeros = PETSc.Mat().createAIJ(mat.getSizes(), nnz=(1, 0), comm=mat.comm)
+        zeros.setDiagonal(entries)
+        zeros.assemble()
+        mat.axpy(1.0, zeros, PETSc.Mat.Structure.DIFFERENT)
+        zeros.destroy()
+    entries.destroy()
     return mat
 
 

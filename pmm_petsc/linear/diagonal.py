@@ -66,7 +66,9 @@ class JacobiSchur(Preconditioner):
         top = problem.hessian_diagonal + diagonal[x]
         # A dense column, such as an intercept, adds a matrix of rank one, which no diagonal resembles.
         bottom = scale[rows] * squares.times(scale[x] * ~self._dense / top) - diagonal[rows]
-        top += self._dense * scale[x] * squares.transpose_times(scale[rows] * self.system.active[rows] / bottom)
+        top += (
+            self._dense * scale[x] * squares.transpose_times(scale[rows] * self.system.active[rows] / bottom)
+        )
         self._inverse = 1 / np.concatenate([top, bottom])
         return True
 

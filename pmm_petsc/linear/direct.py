@@ -33,7 +33,12 @@ class Direct(Preconditioner):
             kept = active if rows > 3 * unknowns else np.ones_like(active)
             self.drop("factor")
             factor = BorderedFactor(
-                problem.assembled_Q, problem.assembled_G, np.zeros(problem.m), kept, self.prefix + "factor_", self.pivoting
+                problem.assembled_Q,
+                problem.assembled_G,
+                np.zeros(problem.m),
+                kept,
+                self.prefix + "factor_",
+                self.pivoting,
             )
             self.keep("factor", factor)
             self._kept = problem.n + np.flatnonzero(kept)
@@ -86,7 +91,9 @@ class Normal(Preconditioner):
     def _factorise(self, border: np.ndarray) -> None:
         problem, diagonal = self.problem, self.system.diagonal
         self.drop("factor")
-        factor = BorderedFactor(problem.assembled_Q, problem.assembled_G, self._beta, border, self.prefix + "factor_", 0.0)
+        factor = BorderedFactor(
+            problem.assembled_Q, problem.assembled_G, self._beta, border, self.prefix + "factor_", 0.0
+        )
         self.keep("factor", factor).factorise(diagonal[problem.x], diagonal[self._border])
 
     def _solve_condensed(self, rhs: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

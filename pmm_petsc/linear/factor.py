@@ -38,14 +38,20 @@ class Factor(BlockSolver):
             defaults["mat_mumps_icntl_20"] = 0  # distributed right-hand sides fail on ranks without rows
         super().__init__(block, prefix, defaults)
         chosen_by_us = "pc_factor_mat_solver_type" in self.options.to_delete
-        self._may_move = chosen_by_us and comm.size == 1 and not pivoting and PETSc.Sys.hasExternalPackage("amd")
+        self._may_move = (
+            chosen_by_us and comm.size == 1 and not pivoting and PETSc.Sys.hasExternalPackage("amd")
+        )
         self._flops = self._rows**3 / 3
 
     def set_up(self) -> None:
         if self._may_move and self._flops < _THIN * self._rows:
             self._may_move = False
             self.ksp.destroy()
-            thin = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 1e-300}
+            thin = {
+                "pc_type": "cholesky",
+                "pc_factor_mat_ordering_type": "amd",
+                "pc_factor_zeropivot": 1e-300,
+            }
             super().__init__(self.block, self.options.options_prefix, thin)
         pc = self.ksp.getPC()
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)

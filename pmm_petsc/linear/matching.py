@@ -17,7 +17,6 @@ from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.hessian import HessianSolver
 from pmm_petsc.linear.inverse import OperatorInverse
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
-from pmm_petsc.penalties import P
 from pmm_petsc.reductions import maxima, norms, total
 from pmm_petsc.scaled import ScaledProblem
 
@@ -60,7 +59,9 @@ class Matching(Preconditioner):
         state_diagonal = self._own_diagonal + added[problem.x][equation.states]
         self.H.set_diagonal(state_diagonal)
         control_diagonal = self.control_solver.shift(added[problem.x][equation.controls])
-        scale_states, scale_controls = (problem.scale[problem.x][part] for part in (equation.states, equation.controls))
+        scale_states, scale_controls = (
+            problem.scale[problem.x][part] for part in (equation.states, equation.controls)
+        )
         exact = equation.inverse.exact or (self.needs_true_transpose and not equation.symmetric)
 
         # In scaled units K⁻¹ and B have norm one, so a control with more curvature than that needs no Θ.
@@ -73,9 +74,14 @@ class Matching(Preconditioner):
             self.inverse, self.theta, self._last = equation.inverse, None, np.zeros(0)
             return first
 
-        theta = np.sqrt((equation.B_squared.times(1 / control_diagonal) - added[problem.rows]) / state_diagonal)
-        theta *= observed / (observed + self._unobserved)
-        np.minimum(theta, P["cap"] * np.abs(equation.K.diagonal()) / np.maximum(self._own_diagonal, 1e-300), out=theta)
+        theta = np.sqrt(
+            (equation.B_squared.times(1 / control_diagonal) - added[problem.rows]) / state_diagonal
+        )
+        # Where the state is not observed Θ would be huge and do nothing but magnify the cycles' errors.
+        theta *= observed / (observed + 1e-2)
+        # Beyond the size of K's own entries, ΘHΘ overshoots D around the edge of the free set.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            np.fmin(theta, 10 * np.abs(equation.K.diagonal() / self._own_diagonal), out=theta)
         measure = theta * observed
         if self.theta is not None and self._last is not None:
             change, size = norms(problem.comm, measure - self._last, measure)
@@ -93,8 +99,6 @@ class Matching(Preconditioner):
             "Schur block", OperatorInverse(block, equation.prefix, symmetric=equation.symmetric, exact=exact)
         )
         return True
-
-    _unobserved = 1e-2
 
     def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residual in the user's units: its parts for state, control and rows."""
@@ -156,16 +160,17 @@ class Triangular(Matching):
         self.krylov = {"ksp_type": "gmres", "ksp_gmres_restart": min(patience, 100), "ksp_max_it": patience}
 
     def refresh(self) -> bool:
-        problem = self.problem
-        energy = problem.curvature + self.system.diagonal[problem.x]
-        energy[self.equation.states] = 1 + self.system.diagonal[problem.x][self.equation.states]
-        energy[self.equation.states] **= P["ey"]
-        energy[self.equation.controls] **= P["eu"]
+        """Also weigh the unknowns by their energy, in which the preconditioned matrix is near normal."""
         rebuilt = super().refresh()
-        adjoint = np.ones(problem.m)
+        problem, states = self.problem, self.equation.states
+        energy = np.concatenate([problem.curvature, np.ones(problem.m)])
+        energy[problem.x][states] = 1.0
+        energy[problem.x] += self.system.diagonal[problem.x]
         if self.theta is not None:
-            adjoint += (self.theta * problem.scale[problem.rows] / problem.scale[problem.x][self.equation.states]) ** 2 * P["ep"]
-        self.system.norm = np.sqrt(np.concatenate([energy, adjoint]))
+            energy[problem.rows] += (
+                self.theta * problem.scale[problem.rows] / problem.scale[problem.x][states]
+            ) ** 2
+        self.system.norm = np.sqrt(energy, out=energy)
         return rebuilt
 
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:

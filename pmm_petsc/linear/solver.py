@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
@@ -9,13 +11,16 @@ from petsctools import OptionsManager
 from pmm_petsc.linear.blocks import Breakdown, apply_in_place
 from pmm_petsc.linear.choice import preconditioners
 from pmm_petsc.linear.system import NewtonSystem
-from pmm_petsc.penalties import P
 from pmm_petsc.result import Counts
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.settings import Settings
 
-_EXACT = 1e-10  # relative tolerance behind a factorisation
-_USABLE = 1e-4  # a solve that misses its tolerance still gives a direction if it comes this far
+
+class Accuracy(NamedTuple):
+    """How well to solve: to this share of the present error, whose norm is about `size`."""
+
+    relative: float
+    size: float
 
 
 class LinearSolver:
@@ -27,7 +32,9 @@ class LinearSolver:
         size = problem.n + problem.m
         self._matrix = PETSc.Mat().createPython(((size, None), (size, None)), self.system, comm=problem.comm)
         self._matrix.setUp()
-        self._rhs, self._solution = (PETSc.Vec().createWithArray(np.empty(size), comm=problem.comm) for _ in range(2))
+        self._rhs, self._solution = (
+            PETSc.Vec().createWithArray(np.empty(size), comm=problem.comm) for _ in range(2)
+        )
         self._start_next()
 
     def _start_next(self) -> None:
@@ -43,13 +50,15 @@ class LinearSolver:
         self._ksp.setConvergenceHistory(self._ksp.getTolerances()[3] + 2, reset=True)
         self._is_current = False
 
-    def solve(self, proximal: float, beta: np.ndarray, active: np.ndarray, rhs: np.ndarray, rtol: float, atol: float = np.inf) -> np.ndarray:
+    def solve(
+        self, proximal: float, beta: np.ndarray, active: np.ndarray, rhs: np.ndarray, accuracy: Accuracy
+    ) -> np.ndarray:
         """Raises Breakdown if no preconditioner is left that can solve this system."""
         if self.system.update(proximal, beta, active):
             self._is_current = False
         while True:
             try:
-                return self._attempt(rhs, rtol, atol)
+                return self._attempt(rhs, accuracy)
             except Breakdown as cause:
                 if not self._untried:
                     raise
@@ -57,25 +66,33 @@ class LinearSolver:
                 self._free_ksp()
                 self._start_next()
 
-    def _attempt(self, rhs: np.ndarray, rtol: float, atol: float) -> np.ndarray:
+    def _attempt(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         if not self._is_current:
             with PETSc.Log.Event("PMMPCSetUp"):
                 self._counts.setups += self.preconditioner.refresh()
             self._is_current = True
-        rtol = self._fixed_tolerance or (P["exact"] if self.preconditioner.exact else rtol)
-        if atol < np.inf and not self.preconditioner.exact and not self._fixed_tolerance:
-            self._ksp.setTolerances(rtol=1e-12, atol=atol)
-        else:
-            self._ksp.setTolerances(rtol=rtol, atol=0.0)
+        rtol, atol = self._tolerances(accuracy)
+        self._ksp.setTolerances(rtol=rtol, atol=atol)
         with PETSc.Log.Event("PMMKrylov"):
             solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
         self._counts.krylov += self._ksp.getIterationNumber()
         if self._ksp.getConvergedReason() < 0:
-            history = [*self._ksp.getConvergenceHistory()] or [np.nan]
-            usable = _USABLE * history[0] if self.preconditioner.exact else 10 * min(rtol * history[0], atol)
-            if not (len(history) > 1 and history[-1] <= usable):
+            # A near miss still gives a good direction, and a factorisation has nothing better behind it.
+            norms = self._ksp.getConvergenceHistory()
+            slack = 1e8 if self.preconditioner.exact else 10
+            if not (len(norms) > 1 and norms[-1] <= min(slack * max(rtol * norms[0], atol), norms[0] / 2)):
                 raise Breakdown(f"{self._ksp.getType()} stalled")
-        return solution if self.system.norm is None else solution / self.system.norm
+        return solution if self.system.norm is None else np.divide(solution, self.system.norm, out=solution)
+
+    def _tolerances(self, accuracy: Accuracy) -> tuple[float, float]:
+        if self._fixed_tolerance is not None:
+            return self._fixed_tolerance, 0.0
+        if self.preconditioner.exact:
+            return 1e-12, 0.0
+        if self.system.norm is not None:
+            return 1e-12, accuracy.relative * accuracy.size  # its norm is that of the error
+        # MINRES's norm is dominated by rough residuals that matter little, so it needs two more digits.
+        return max(1e-2 * min(accuracy.relative, 1e-2), 1e-12), 0.0
 
     def view(self, viewer: PETSc.Viewer) -> None:
         for failure in self._failures:

@@ -21,7 +21,9 @@ class NewtonSystem:
         self.diagonal = np.zeros(size)
         self.active = np.zeros(size, dtype=bool)
         self._idle_rows = np.zeros(problem.m, dtype=bool)
-        self.norm: np.ndarray | None = None  # weights of the unknowns, for a method that minimises their error
+        self.norm: np.ndarray | None = (
+            None  # weights of the unknowns, for a method that minimises their error
+        )
         self._work = np.empty(size)
 
     def update(self, proximal: float, beta: np.ndarray, active: np.ndarray) -> bool:
