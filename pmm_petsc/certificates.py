@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from pmm_petsc.piecewise import Point
+from pmm_petsc.piecewise import Piecewise, Point
 from pmm_petsc.reductions import maxima, totals
 from pmm_petsc.scaled import ScaledProblem
+from pmm_petsc.standard_form import StandardForm, piecewise
 
 # A proof must hold for all points up to this many times the size of the data and of the iterate.
 _REACH = 1e8
@@ -24,7 +27,8 @@ def farkas_multiplier(problem: ScaledProblem, before: Point, after: Point) -> np
         np.abs(row_support).sum() + np.abs(box_support).sum(),
         np.abs(Gty + z) @ (1 + np.abs(after.value[problem.x])),
     )
-    return y if contradiction > _ROUND_OFF * size + _REACH * defect else None
+    proven = contradiction > _ROUND_OFF * size + _REACH * defect
+    return -(y / problem.value_unit()[problem.rows])[problem.form.blocks[0]] if proven else None
 
 
 def descent_ray(problem: ScaledProblem, before: Point, after: Point) -> np.ndarray | None:
@@ -36,4 +40,12 @@ def descent_ray(problem: ScaledProblem, before: Point, after: Point) -> np.ndarr
     growth = problem.terms.growth(np.concatenate([ray, Gd])).sum()
     descent, size = totals(problem.comm, -problem.c @ ray - growth, np.abs(problem.c) @ np.abs(ray) + growth)
     defect = maxima(problem.comm, np.abs(Qd), np.abs(blocked)).sum()
-    return ray if descent > _ROUND_OFF * size + _REACH * defect else None
+    proven = descent > _ROUND_OFF * size + _REACH * defect
+    return ray * problem.value_unit()[problem.x] if proven else None
+
+
+def without_objective(form: StandardForm) -> StandardForm:
+    def box(terms: Piecewise) -> Piecewise:
+        return piecewise(terms.kink.size, lower=terms.lower, upper=terms.upper)
+
+    return replace(form, c=np.zeros_like(form.c), Q=None, variables=box(form.variables), rows=box(form.rows))

@@ -50,13 +50,12 @@ def warm_start(problem: ScaledProblem, point: Point) -> WarmStart:
 
 def scaled_start(problem: ScaledProblem, start: WarmStart | None) -> Point:
     """A point whose multipliers are subgradients at its values, near the given one."""
-    size = problem.n + problem.m
     if start is None:
-        return problem.terms.project(np.zeros(size), np.zeros(size), np.ones(size))
+        return problem.origin()
     unit = problem.value_unit()
     x, y = start.x / unit[problem.x], start.y * unit[problem.rows] / problem.objective_unit
     Qx, Gty, Gx = problem.products(x, y)
-    weights = np.ones(size)
+    weights = np.ones(problem.n + problem.m)
     z = start.z * unit[problem.x] / problem.objective_unit
     if problem.equation is not None:
         controls = problem.equation.controls
@@ -90,11 +89,6 @@ def to_result(method: ProximalMethod, assessment: Assessment, status: Status) ->
 def _certificate(method: ProximalMethod, status: Status) -> PETSc.Vec | None:
     if method.certificate is None or status == Status.ITERATING:
         return None
-    problem = method.problem
-    if status == Status.INFEASIBLE:
-        values = -(method.certificate / problem.value_unit()[problem.rows])[problem.form.blocks[0]]
-    else:
-        values = method.certificate * problem.value_unit()[problem.x]
-    certificate = vec_from(values, problem.comm)
+    certificate = vec_from(method.certificate, method.problem.comm)
     certificate.normalize()
     return certificate

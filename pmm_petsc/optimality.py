@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.piecewise import Point
-from pmm_petsc.reductions import maxima, norms, totals
+from pmm_petsc.reductions import maxima, norms, total, totals
 from pmm_petsc.result import Residuals
 from pmm_petsc.scaled import Products, ScaledProblem
 
@@ -58,7 +58,7 @@ class Optimality:
         primal = products.Gx - rows
         dual = problem.c + products.Qx + products.Gty + z
         measure = self._entrywise if problem.equation is None else self._through_the_state_equation
-        primal_error, dual_error, primal_norm, dual_norm = measure(point, products, primal, dual)
+        primal_error, dual_error, primal_norm, dual_norm, noise = measure(point, products, primal, dual)
 
         row_terms = problem.terms[problem.rows]
         losses = row_terms(products.Gx)
@@ -73,16 +73,18 @@ class Optimality:
         )
         objective = linear + quadratic + l1 + loss
         size = max(abs(objective), 1e-2 * max(abs(linear), quadratic, l1, loss), _FLOOR)
-        errors = (primal_error, dual_error, (abs(dual_gap) + abs(primal_gap)) / size)
+        errors = (primal_error, dual_error, max(abs(dual_gap) + abs(primal_gap) - noise, 0.0) / size)
         finite = (float(error) if math.isfinite(error + objective) else math.inf for error in errors)
         return Assessment(point, Residuals(*finite), float(objective), float(primal_norm), float(dual_norm))
 
     def _entrywise(
         self, point: Point, _: Products, primal: np.ndarray, dual: np.ndarray
     ) -> tuple[float, ...]:
+        """The primal and dual errors, relative and then absolute, and the round-off in the gap."""
         problem = self.problem
         value, multiplier = np.abs(point.value), np.abs(point.multiplier)
-        primal_terms = value[problem.rows] + 1e-2 * self._abs_G.times(value[problem.x])
+        row_terms = self._abs_G.times(value[problem.x])
+        primal_terms = value[problem.rows] + 1e-2 * row_terms
         dual_terms = (
             np.abs(problem.c) + multiplier[problem.x] + self._abs_G.transpose_times(multiplier[problem.rows])
         )
@@ -90,9 +92,12 @@ class Optimality:
             dual_terms += self._abs_Q.times(value[problem.x])
         floors = np.clip(maxima(problem.comm, value, dual_terms), _FLOOR, 1.0)
         errors = maxima(
-            problem.comm, np.abs(primal) / (primal_terms + floors[0]), np.abs(dual) / (dual_terms + floors[1])
+            problem.comm,
+            np.abs(primal) / (primal_terms + 1e-2 * floors[0]),
+            np.abs(dual) / (dual_terms + floors[1]),
         )
-        return (*errors, *norms(problem.comm, primal, dual))
+        gap_terms = total(problem.comm, multiplier[problem.rows] @ row_terms + value[problem.x] @ dual_terms)
+        return (*errors, *norms(problem.comm, primal, dual), 2 * np.finfo(float).eps * gap_terms)
 
     def _through_the_state_equation(
         self, point: Point, products: Products, primal: np.ndarray, dual: np.ndarray
@@ -120,7 +125,7 @@ class Optimality:
             *(term[controls] for term in (problem.c, products.Qx, products.Gty, point.multiplier[problem.x])),
         )
         dual_error = max(gradient_norm / max(*gradient_terms, _FLOOR), adjoint_norm / max(adjoint, _FLOOR))
-        return state_norm / max(state, _FLOOR), dual_error, state_norm, gradient_norm
+        return state_norm / max(state, _FLOOR), dual_error, state_norm, gradient_norm, 0.0
 
     def destroy(self) -> None:
         if self.problem.equation is None:

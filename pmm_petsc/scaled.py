@@ -117,6 +117,11 @@ class ScaledProblem:
         rows, unknowns = self.G.mat.getSize()
         return unknowns, rows
 
+    def origin(self) -> Point:
+        """The point of a cold start."""
+        zero, one = (np.broadcast_to(value, self.n + self.m) for value in (0.0, 1.0))
+        return self.terms.project(zero, zero, one)
+
     def user_x(self, point: Point) -> np.ndarray:
         """The unknowns in the user's units, exactly on their bounds where they are active."""
         x, box, user = point.value[self.x], self.terms[self.x], self.form.variables

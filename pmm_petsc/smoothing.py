@@ -19,7 +19,7 @@ from pmm_petsc.piecewise import Point
 from pmm_petsc.reductions import maxima, total
 from pmm_petsc.scaled import ScaledProblem
 
-_REGULARISATION = 1e-10, 1e-6  # follows the barrier down, within these limits
+_REGULARISATION = 1e-10  # raised whenever a factorisation breaks down
 
 
 def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | None, float]:
@@ -35,7 +35,7 @@ def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | 
         try:
             now = newton.assess(path.step())
         except Breakdown:
-            path.least_regularisation *= 10
+            path.regularisation *= 10
             continue
         if now.error < 0.9 * error:
             best, error, idle = now, now.error, 0
@@ -81,7 +81,7 @@ class SmoothedPath:
         self.share = np.zeros(breaks.owner.size)
         slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
         self.share[self._break] = slope + self._sign * self.room
-        self.least_regularisation = _REGULARISATION[0]
+        self.regularisation = _REGULARISATION
         self.barrier = 1.0  # the mean product of gap and room, over its first value
         self._first_mean = self._mean_product(self.gap, self.room)
 
@@ -108,8 +108,7 @@ class SmoothedPath:
 
         mean = self._mean_product(gap, room)
         self.barrier = mean / (self._first_mean or 1.0)
-        regularisation = max(self.least_regularisation, min(_REGULARISATION[1], self.barrier))
-        stiffness = 1 / (self._by_break(gap / room) + regularisation / self.balance)
+        stiffness = 1 / (self._by_break(gap / room) + self.regularisation / self.balance)
         weights = np.maximum(self._by_owner(stiffness), 1e-30)
         everything = np.ones(weights.size, dtype=bool)
 
@@ -119,7 +118,7 @@ class SmoothedPath:
             on_owner = self._by_owner(pull)
             rhs = -np.concatenate([gradient + on_owner[problem.x], (on_owner / weights)[problem.rows]])
             change = self.linear.solve(
-                regularisation * self.balance, weights, everything, rhs, Accuracy(1e-8, 0.0)
+                self.regularisation * self.balance, weights, everything, rhs, Accuracy(1e-8, 0.0)
             )
             change[problem.rows] = ((change - on_owner) / weights)[problem.rows]
             share = stiffness * change[breaks.owner] + pull

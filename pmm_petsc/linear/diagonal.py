@@ -9,7 +9,8 @@ from pmm_petsc.linear.blocks import Block, submatrix
 from pmm_petsc.linear.gram import BorderedFactor, column_counts, dense_rows
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
-MINRES = {"ksp_type": "minres", "ksp_max_it": 500}
+# By default MINRES reports convergence as soon as the solution is longer than 7e7.
+MINRES = {"ksp_type": "minres", "ksp_max_it": 500, "ksp_minres_radius": 1e150}
 
 
 class CholeskySchur(Preconditioner):

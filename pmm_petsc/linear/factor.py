@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from pmm_petsc.linear.blocks import Block, BlockSolver, Breakdown
 
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)  # values of INFOG(1) that a larger ICNTL(14) cures
+_MARGIN = "mat_mumps_icntl_14"  # per cent of workspace beyond the estimate
 _LARGE = 200_000  # rows from which a factor may not fit the machine
 _THIN = 12_000  # flops a row below which MUMPS spends more on its tree than on arithmetic
 
@@ -59,11 +60,12 @@ class Factor(BlockSolver):
         by_mumps = pc.getFactorSolverType() == "mumps"
         while pc.getFailedReason():
             factor = pc.getFactorMatrix()
-            error = factor.getMumpsInfog(1) if by_mumps else 0
-            if error not in _WORKSPACE_ERRORS or factor.getMumpsIcntl(14) > 10_000:
+            error, margin = (factor.getMumpsInfog(1), factor.getMumpsIcntl(14)) if by_mumps else (0, 0)
+            self.ksp.reset()  # PETSc silently skips every later factorisation once MUMPS has failed
+            if error not in _WORKSPACE_ERRORS or margin > 10_000:
                 raise Breakdown(f"MUMPS stopped with error {error}" if error else "zero pivot")
-            factor.setMumpsIcntl(14, 2 * factor.getMumpsIcntl(14) + 50)
-            self.block.mat.stateIncrease()
+            self.options.set_default_parameter(_MARGIN, margin)
+            self.options.parameters[_MARGIN] = 2 * max(margin, 0) + 50  # over the user's value too
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             super().set_up()
         if by_mumps:

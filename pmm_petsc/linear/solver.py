@@ -60,11 +60,17 @@ class LinearSolver:
             try:
                 return self._attempt(rhs, accuracy)
             except Breakdown as cause:
-                if not self._untried:
+                if not self.move_on(str(cause)):
                     raise
-                self._failures.append(f"{self.preconditioner.description} ({cause})")
-                self._free_ksp()
-                self._start_next()
+
+    def move_on(self, cause: str) -> bool:
+        """Change to the next preconditioner, if there is one."""
+        if not self._untried:
+            return False
+        self._failures.append(f"{self.preconditioner.description} ({cause})")
+        self._free_ksp()
+        self._start_next()
+        return True
 
     def _attempt(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         if not self._is_current:
