@@ -1,6 +1,7 @@
 """What the Firedrake scripts in run/ share. Help and bad arguments need no import of Firedrake."""
 
 import argparse
+import gc
 import importlib.util
 import math
 import os
@@ -51,9 +52,8 @@ class Parser(command_line.Parser):
         arguments = super().parse(words)
         self._check_files(vars(arguments))
 
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Calling petsctools.init")  # PETSc has its options already
-            importlib.import_module("firedrake")
+        if "firedrake" not in sys.modules:
+            _import_firedrake()
         from pde_models.options import Options
 
         Options(None, options_prefix="")
@@ -118,6 +118,16 @@ def run(main: Callable[[], None]) -> NoReturn:
         return 0
 
     command_line.run(status)
+
+
+def _import_firedrake() -> None:
+    # The garbage collector would spend over a second on what the import makes, during it and again at exit.
+    gc.disable()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Calling petsctools.init")  # PETSc has its options already
+        importlib.import_module("firedrake")
+    gc.freeze()
+    gc.enable()
 
 
 def _path(text: str) -> Path:

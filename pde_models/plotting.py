@@ -110,7 +110,7 @@ def _dots(trace: Trace, raster: Raster) -> np.ndarray:
 
 
 def _draw_dots(axes: Axes, raster: Raster, rows: np.ndarray) -> None:
-    dots = axes.scatter(*rows.T[:2], c=rows[:, -1], s=16, clip_on=False, **_colours(rows[:, -1]))
+    dots = axes.scatter(rows[:, 0], rows[:, 1], c=rows[:, -1], s=16, clip_on=False, **_colours(rows[:, -1]))
     axes.set(xlim=(raster.low[0], raster.high[0]), ylim=(raster.low[1], raster.high[1]), aspect="equal")
     axes.set_facecolor("0.75")  # so that the white dots of zero show
     axes.figure.colorbar(dots, ax=axes)

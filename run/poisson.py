@@ -53,7 +53,7 @@ def pose(arguments: Namespace) -> "tuple[ControlProblem, Iterate | None, dict[st
     case, dimension = given.get("case", "paper"), given.get("dimension", 2)
     *_, l1, l2 = cases.CASES[case]
     defaults = (case, dimension, 1024 if dimension == 2 else 96, l1, l2, None)
-    parameters = dict(zip(PARAMETERS, defaults, strict=True)) | given
+    parameters: dict[str, Any] = dict(zip(PARAMETERS, defaults, strict=True)) | given
     if 2 * (parameters["cells"] + 1) ** dimension > np.iinfo(PETSc.IntType).max:
         raise ValueError(f"argument --cells: {parameters['cells']} is too many for this PETSc's indices")
     return cases.poisson_control(**parameters), None, parameters

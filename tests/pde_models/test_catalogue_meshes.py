@@ -112,8 +112,15 @@ def test_boxes(oracle, dimension, extruded):
 )
 def test_exact_on_any_mesh(make_mesh, volume, keywords, value, objective):
     problem, _ = reaction_diffusion(make_mesh(), **keywords)
-    result = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-9}).solve()
+    result = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-9, "pmm_monitor": None}).solve()
     assert result.objective == pytest.approx(objective * volume, rel=1e-8)
     np.testing.assert_allclose(problem.y.dat.data_ro, value, atol=1e-6)
     exactly = "l1" in keywords or "control_bounds" in keywords
     np.testing.assert_allclose(problem.u.dat.data_ro, value, rtol=0, atol=0 if exactly else 1e-5)
+
+
+@pytest.mark.parametrize("name", ["square_binary", "p3d", pytest.param("t11_quad", marks=pytest.mark.slow)])
+def test_exact_on_binary_periodic_and_quadrilateral_gmsh_files(data_dir, name):
+    problem, _ = reaction_diffusion(fd.Mesh(str(data_dir / "gmsh" / f"{name}.msh")))
+    ControlSolver(problem, solver_parameters={"pmm_tol": 1e-9}).solve()
+    np.testing.assert_allclose([problem.y.dat.data_ro, problem.u.dat.data_ro], 0.75, atol=1e-6)
