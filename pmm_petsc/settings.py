@@ -91,7 +91,8 @@ class Settings:
                     values[name.removeprefix("pmm_")] = _CONVERTERS[name](value)
                 except ValueError as wanted:
                     raise ValueError(f"option {name} must be {wanted}, not {value!r}") from None
-                options.options_object.hasName(options.options_prefix + name)  # used, for -options_left
+                with options.inserted_options():  # mark it as used, for -options_left
+                    options.options_object.hasName(options.options_prefix + name)
             elif name not in known and not name.startswith(_INNER_PREFIXES):
                 # The command line is shared with other solvers; the dictionary is ours alone.
                 if name.startswith("pmm_") or name in options.to_delete:

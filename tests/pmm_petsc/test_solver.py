@@ -1,0 +1,156 @@
+"""The life of a Solver: starts, updates, callbacks, communicators and memory."""
+
+import gc
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from pmm_petsc import Absolute, Problem, Solver, Start, Status, solve, to_numpy
+
+TIGHT = {"pmm_tol": 1e-8}
+
+
+@pytest.fixture
+def case(random_case):
+    """A strictly convex problem with every block."""
+    rng, size = np.random.default_rng(0), 20
+    A, C, D = rng.standard_normal((3, 8, size))
+    c, d, b = 4 * rng.standard_normal(size), rng.standard_normal(8), rng.standard_normal(8)
+    rows = dict(A=A, b_lower=b, b_upper=b + np.arange(8) % 2, C=C, d=d, terms=[Absolute(D, -d)])
+    ones = np.ones(size)
+    return replace(random_case(0, size=size, hessian="full"), c=c, l1=ones, lower=-ones, upper=ones, **rows)
+
+
+@pytest.mark.parametrize(
+    "names", ["c", "Q", "A", "b_lower b_upper", "C", "d", "terms", "l1", "lower", "upper", "constant"]
+)
+def test_updates_start_warm(case, names):
+    problem = case.problem()
+    with Solver(problem, solver_parameters=TIGHT) as solver:
+        solver.solve()
+        terms = [Absolute(1.01 * term.C, term.d) for term in case.terms]
+        new = {name: terms if name == "terms" else 1.01 * getattr(case, name) for name in names.split()}
+        problem.update(**new)
+        warm = solver.solve()
+    case = replace(case, **new)
+    case.check_optimal(warm)
+    assert warm.counts.newton < case.solve().counts.newton
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_matrix_changed_in_place_and_a_new_b():
+    A = PETSc.Mat().createAIJ((3, 3), nnz=1)
+    A.assemble()
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    A.shift(2.0)
+    problem = Problem([1, 2, 3], A=A, b=4)
+    with Solver(problem, solver_parameters=TIGHT) as solver:
+        assert to_numpy(solver.solve().x) == pytest.approx([2, 2, 2])
+        A.scale(0.25)
+        problem.update(A=A)
+        assert to_numpy(solver.solve().x) == pytest.approx([8, 8, 8])
+        problem.update(b=[1, 0, -1])
+        assert to_numpy(solver.solve().x) == pytest.approx([2, 0, -2])
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_solution_as_the_start_needs_no_step(case):
+    with Solver(case.problem(), solver_parameters=TIGHT) as solver:
+        first = solver.solve()
+        results = [solver.solve(tolerance=1e-6), solve(case.problem(), start=first)]
+    for result in results:
+        case.check_optimal(result)
+        assert result.counts.newton == 0
+
+
+def test_starts_of_each_kind(case):
+    case = replace(case, C=case.C[:0], d=case.d[:0], terms=[])
+    cold = case.solve()
+    x, y, z = (to_numpy(vec) for vec in (cold.x, cold.y, cold.z))
+    whole = [Start(x, y, z), Start(cold.x, cold.y, cold.z)]
+    for start in [*whole, Start(x, y), Start(x), cold.x, x, list(x), np.full(x.size, 1e6)]:
+        result = solve(case.problem(), solver_parameters=TIGHT, start=start)
+        case.check_optimal(result)
+        if any(start is complete for complete in whole):
+            assert result.counts.newton <= 1
+    assert np.array_equal(to_numpy(cold.x), x)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "start", [[1, 2, 3], [1, np.nan], Start([1, 2], y=[1, 2]), Start([1, 2], z=[0, np.inf])]
+)
+def test_bad_starts(start):
+    with pytest.raises(ValueError, match="start"):
+        solve(Problem([1, 1], A=[[1, 1]], b=1, lower=0), start=start)
+
+
+@pytest.mark.parallel([1, 2])
+def test_callback_and_history(case):
+    seen = []
+    result = solve(case.problem(), callback=seen.append)
+    assert [iteration.number for iteration in result.history] == list(range(1, result.counts.pmm + 1))
+    for partial, iteration in zip(seen, result.history, strict=True):
+        assert partial.status == Status.ITERATING
+        assert (partial.residuals, partial.counts) == (iteration.residuals, iteration.counts)
+        assert iteration.objective == pytest.approx(case.objective(to_numpy(partial.x)))
+    assert result.history[-1].counts == result.counts
+    assert min(result.counts.newton, result.counts.krylov, result.counts.setups) > 0
+    assert result.times["setup"] <= result.history[0].seconds <= result.times["solve"]
+
+
+def test_a_solver_survives_an_exception_in_its_callback_and_its_own_end(case):
+    def interrupt(result):
+        raise KeyboardInterrupt
+
+    with Solver(case.problem(), solver_parameters=TIGHT) as solver:
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve(callback=interrupt)
+        case.check_optimal(solver.solve())
+    case.check_optimal(solver.solve(np.zeros(case.c.size)))
+    solver.destroy()
+
+
+@pytest.mark.parallel(3)
+def test_sub_communicators_solve_different_problems(random_case):
+    group = MPI.COMM_WORLD.rank % 2
+    comm = MPI.COMM_WORLD.Split(group)
+    for seed in range(1 + group):
+        case = random_case([seed, group], size=8)
+        result = case.solve(comm)
+        assert result.x.comm.size == 2 - group
+        case.check_optimal(result)
+        result.destroy()
+    PETSc.garbage_cleanup(comm)
+    comm.Free()
+
+
+@pytest.mark.parametrize("preconditioner", ["diagonal", "normal", "direct"])
+def test_memory_is_flat(preconditioner):
+    """Without the cycle collector, which runs at different times on different ranks."""
+    size = 4000
+    problem = Problem(np.linspace(1, 2, size), Q=sparse.eye_array(size), A=np.ones((1, size)), b=1, l1=0.1)
+
+    def held_after(solves):
+        for index in range(solves):
+            problem.update(A=np.full((1, size), 1 + index % 2 / 100))
+            solver.solve(callback=lambda result: None).destroy()
+        handles = sum(isinstance(item, PETSc.Object) for item in gc.get_objects())
+        return handles, tracemalloc.get_traced_memory()[0]
+
+    parameters = {"pmm_preconditioner": preconditioner, "pmm_max_it": 1}
+    gc.disable()
+    tracemalloc.start()
+    try:
+        with Solver(problem, solver_parameters=parameters) as solver:
+            before, after = held_after(2), held_after(10)
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert after[0] <= before[0]
+    assert after[1] - before[1] < 10 * 8 * size  # less than a vector a solve
