@@ -77,7 +77,7 @@ class ControlPenalties(Penalties):
         least_useful = min(1e-3 / problem.stiffness**2, 1e-4)
         self._floor = least_useful if flattest < least_useful else 0.0
         self.proximal = max(self._PER_ERROR * start.distance, self._floor, self._LEAST)
-        self._state_penalty = 1 / self.proximal
+        self._state_penalty = (1 if start.distance > 0.1 else 30) / self.proximal
 
     @property
     def beta(self) -> np.ndarray:
@@ -85,6 +85,9 @@ class ControlPenalties(Penalties):
         beta = np.concatenate([1 + problem.curvature, np.full(problem.m, 1e4)]) / self.proximal
         beta[problem.x][self._states] = self._state_penalty
         return beta
+
+    def restart(self, balance: float) -> None:
+        self.proximal = max(self._floor, 1e-8)
 
     def back_off(self) -> None:
         self.proximal *= 4

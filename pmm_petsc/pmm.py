@@ -42,10 +42,10 @@ class ProximalMethod:
         self.now = self.best = self.assess(start)
         general = problem.equation is None
         self.penalties = (Penalties if general else ControlPenalties)(problem, self.now)
-        self._may_smooth = general
+        self._may_smooth = True
         self._may_test_feasibility = general
         self._polishes = 2 if general and self.now.error > settings.tol else 0
-        self._breakdowns = self._stalled = 0
+        self._breakdowns = self._failures = self._stalled = 0
         self.status = self._verdict(self.now)
         self.setup_seconds = deadline.elapsed()
 
@@ -73,6 +73,7 @@ class ProximalMethod:
             self._breakdowns += 1
             self.penalties.back_off()
         else:
+            self._failures += not solved
             self.penalties.update(before, self.now, self.counts.newton - steps_before, solved)
         if self._stalled == _STALL and self.problem.equation is None:
             self.linear.move_on("PMM stalled")
@@ -81,12 +82,15 @@ class ProximalMethod:
         return self._may_smooth and self.linear.preconditioner.exact
 
     def _is_crawling(self) -> bool:
-        patience = _PATIENCE if self.best.error > 1e-3 else 2 * _PATIENCE
-        return self._can_smooth() and self.counts.newton >= patience and self.best.error > self.settings.tol
+        if not self._can_smooth() or self.best.error <= self.settings.tol:
+            return False
+        if self.problem.equation is not None:
+            return self._failures >= 2
+        return self.counts.newton >= (_PATIENCE if self.best.error > 1e-3 else 2 * _PATIENCE)
 
     def _restart_from_smoothed_path(self) -> None:
         self._may_smooth = False
-        end, balance = follow_path(self.newton, self.now.point, _POLISH * self.settings.tol)
+        end, balance = follow_path(self.newton, self.now.point, self.settings.tol * (_POLISH if self._polishes else 1))
         if end is not None and end.error < min(1e-2, self.now.error):
             self.now = end
             self.penalties.restart(balance)
