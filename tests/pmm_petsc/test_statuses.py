@@ -69,6 +69,7 @@ def test_signs_of_certificates(data, status, certificate):
     ("data", "x"),
     [
         (dict(c=[-1, 0], Q=np.diag([1e-9, 1])), [1e9, 0]),
+        (dict(c=[-1, 1], Q=np.eye(2), lower=[-np.inf, 1e-9]), [1, 0]),
         (dict(c=[-1, 0], lower=0, upper=[1e12, 0]), [1e12, 0]),
         (dict(c=[-1, 0], A=[[1e-8, 1]], b_upper=1, lower=0), [1e8, 0]),
         (dict(c=[1, 1], A=[[1, -1], [1, -1.00001]], b=[0, -1]), [1e5, 1e5]),
@@ -78,6 +79,13 @@ def test_a_distant_solution_is_not_taken_for_none(data, x):
     result = solve(Problem(**data), solver_parameters={"pmm_tol": 1e-8})
     assert result.status == Status.OPTIMAL
     assert to_numpy(result.x) == pytest.approx(x, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [51, 64, 67, 85, 87, 95])
+def test_a_little_curvature_ends_a_ray(unbounded_case, seed):
+    case = unbounded_case(seed)
+    case.Q += 1e-7 * np.eye(case.c.size)
+    assert case.solve(pmm_tol=1e-6).status == Status.OPTIMAL
 
 
 @pytest.mark.parametrize("name", ["galenet", "itest2", "itest6", "bgprtr", "woodinfe"])
