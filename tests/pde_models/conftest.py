@@ -3,11 +3,13 @@
 Of Firedrake they use the mesh, the numbering of the nodes and the reference elements, and no form.
 """
 
+from functools import reduce
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import khatri_rao
 from scipy.sparse.linalg import splu
 
 
@@ -37,9 +39,14 @@ def cell_nodes(V):
 def tabulate(V, points):
     """The reference basis and its gradient, indexed by ([direction,] point, function)."""
     element = getattr(V.finat_element, "base_element", V.finat_element)
-    table = element.fiat_equivalent.tabulate(1, points)
+    factors = element.product.factors if hasattr(element, "product") else [element]  # of a box: one an axis
+
+    def table(orders):
+        parts = zip(factors, np.hsplit(points, len(factors)), np.split(orders, len(factors)), strict=True)
+        return reduce(khatri_rao, [f.fiat_equivalent.tabulate(1, x)[tuple(order)] for f, x, order in parts]).T
+
     directions = np.eye(points.shape[1], dtype=int)
-    return table[tuple(0 * directions[0])].T, np.array([table[tuple(d)].T for d in directions])
+    return table(0 * directions[0]), np.array([table(direction) for direction in directions])
 
 
 class Space:
