@@ -28,7 +28,7 @@ def test_unbounded(unbounded_case):
         case.check_unbounded(case.solve())
 
 
-@pytest.mark.parametrize("seed", [218, 228, 401])
+@pytest.mark.parametrize("seed", [28, 218, 228, 401])
 def test_round_off_far_along_a_ray_is_no_solution(unbounded_case, seed):
     case = unbounded_case(seed)
     case.check_unbounded(case.solve())
