@@ -34,11 +34,12 @@ def solve_level(
     callback: Callable[[Result], None] | None = None,
     *,
     quiet: bool = False,
+    tolerance: float | None = None,
 ) -> tuple[Result, Counter[str]]:
     """Solve a prepared model. Also return the SQP steps, by the Hessian that gave them."""
     if model.is_exact:
         point = None if start is None else model.discretisation.layout.point(start)
-        return model.solve(point, callback, quiet=quiet), Counter()
+        return model.solve(point, callback, quiet=quiet, tolerance=tolerance), Counter()
     sqp = SQP(model, quiet)
     return sqp.solve(_first_point(model, start), callback), sqp.steps
 
@@ -87,7 +88,10 @@ class CoarseLevels:
     def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
         try:
             prepare(model, start)
-            result, _ = solve_level(model, start, quiet=True)
+            # The next mesh changes the solution by more than this.
+            enough = min(2 / model.problem.y.function_space().dim(), 1e-3)
+            tolerance = max(model.options.settings.tol, enough)
+            result, _ = solve_level(model, start, quiet=True, tolerance=tolerance)
             status, counts, point = result.status, result.counts, Point.of(result)
             result.destroy()
             self.counts.append(counts)

@@ -11,7 +11,8 @@ from pmm_petsc.reductions import maxima, totals
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.standard_form import StandardForm, piecewise
 
-# A proof must hold for all points up to this many times the size of the data and of the iterate.
+# A proof must hold for all points up to this many times the size of the data and of the iterate. As that
+# size is an estimate, what should be zero in the proof must also be round-off beside its own terms.
 _REACH = 1e8
 _ROUND_OFF = 1e-10
 
@@ -28,6 +29,9 @@ def farkas_multiplier(problem: ScaledProblem, before: Point, after: Point) -> np
         np.abs(Gty + z) @ (1 + np.abs(after.value[problem.x])),
     )
     proven = contradiction > _ROUND_OFF * size + _REACH * defect
+    if proven and problem.equation is None:
+        largest_defect, length = maxima(problem.comm, np.abs(Gty + z), np.abs(y))
+        proven = largest_defect <= _ROUND_OFF * length
     return -(y / problem.value_unit()[problem.rows])[problem.form.blocks[0]] if proven else None
 
 
@@ -35,12 +39,17 @@ def descent_ray(problem: ScaledProblem, before: Point, after: Point) -> np.ndarr
     """A direction that no bound or row stops, without curvature, along which the objective falls."""
     drift = (after.value - before.value)[problem.x]
     ray = drift - problem.terms[problem.x].support(drift)[0]
+    length = maxima(problem.comm, np.abs(ray))[0]
+    ray[np.abs(ray) < _ROUND_OFF * length] = 0.0
     Qd, _, Gd = problem.products(ray, np.zeros(problem.m))
     blocked = problem.terms[problem.rows].support(Gd)[0]
     growth = problem.terms.growth(np.concatenate([ray, Gd])).sum()
     descent, size = totals(problem.comm, -problem.c @ ray - growth, np.abs(problem.c) @ np.abs(ray) + growth)
-    defect = maxima(problem.comm, np.abs(Qd), np.abs(blocked)).sum()
-    proven = descent > _ROUND_OFF * size + _REACH * defect
+    curved, stopped, terms = maxima(
+        problem.comm, np.abs(Qd), np.abs(blocked), problem.hessian_diagonal * np.abs(ray)
+    )
+    proven = descent > _ROUND_OFF * size + _REACH * (curved + stopped)
+    proven &= curved <= _ROUND_OFF * terms and stopped <= _ROUND_OFF * length
     return ray * problem.value_unit()[problem.x] if proven else None
 
 

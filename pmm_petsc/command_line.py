@@ -8,6 +8,7 @@ import re
 import secrets
 import shutil
 import sys
+import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -79,7 +80,7 @@ def run(main: Callable[[], int]) -> NoReturn:
         if comm.rank == 0:
             message = " ".join(str(error).splitlines())
             print(f"{Path(sys.argv[0]).name}: error: {message}", file=sys.stderr, flush=True)
-        comm.barrier()  # or mpiexec may end the first rank before it has spoken
+        _meet_or_abort(comm)  # or mpiexec may end the first rank before it has spoken
         PETSc.Options().setValue("options_left", False)  # Nothing ran, so no option was used.
         status = BAD_INPUT
     except Exception:
@@ -88,6 +89,16 @@ def run(main: Callable[[], int]) -> NoReturn:
         traceback.print_exc()
         comm.Abort(1)  # The other ranks may be waiting for this one.
     sys.exit(status)
+
+
+def _meet_or_abort(comm: MPI.Comm) -> None:
+    """Wait for the other ranks. If they do not come, the error was this rank's alone and they are stuck."""
+    meeting, give_up = comm.Ibarrier(), time.monotonic() + 60
+    while not meeting.Test():
+        if time.monotonic() > give_up:
+            traceback.print_exc()
+            comm.Abort(1)
+        time.sleep(0.01)
 
 
 def say(text: str = "") -> None:

@@ -61,7 +61,7 @@ def scaled_start(problem: ScaledProblem, start: WarmStart | None) -> Point:
         controls = problem.equation.controls
         Gx = problem.terms.lower[problem.rows]  # or the residual, magnified by h⁻², would pass into y
         z[controls] = -(problem.c + Qx + Gty)[controls]
-        weights[problem.x][controls] = np.maximum(problem.curvature[controls], 1e-3)
+        weights[problem.x][controls] = np.maximum(problem.curvature[controls], 0.04)
     return problem.terms.project(np.concatenate([x, Gx]), np.concatenate([z, y]), weights)
 
 

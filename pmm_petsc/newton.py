@@ -54,7 +54,8 @@ class Newton:
             now = self.assess(point)
             if now.error <= self.tolerance:
                 return Outcome(now, True)
-            if mismatch <= _INEXACTNESS * subproblem.movement(point):
+            # The data have size one: a longer move is multipliers blowing up, and excuses nothing.
+            if mismatch <= _INEXACTNESS * min(subproblem.movement(point), 0.5):
                 if now.size <= max(10 * subproblem.pull(point), size_before / 2):
                     return Outcome(now, True)
                 self._caution = max(self._caution / 10, 1e-6)

@@ -15,6 +15,9 @@ from pmm_petsc.scaled import Products, ScaledProblem
 
 # In scaled units the data are of size one; terms far below that count as zero.
 _FLOOR = 1e-4
+_MOST_NOISE = 1e-6  # the largest relative gap that is put down to round-off in its own terms
+# A state bound's multiplier is a measure: the control's error then goes with the root of the gap.
+_STATE_BOUND_WEIGHT = 50
 
 
 class Assessment(NamedTuple):
@@ -71,8 +74,11 @@ class Optimality:
             x @ dual,
             (losses - row_terms(rows)).sum() - y @ primal,
         )
+        if problem.holds_a_state(point):
+            primal_gap *= _STATE_BOUND_WEIGHT
         objective = linear + quadratic + l1 + loss
         size = max(abs(objective), 1e-2 * max(abs(linear), quadratic, l1, loss), _FLOOR)
+        noise = min(noise, _MOST_NOISE * size)
         errors = (primal_error, dual_error, max(abs(dual_gap) + abs(primal_gap) - noise, 0.0) / size)
         finite = (float(error) if math.isfinite(error + objective) else math.inf for error in errors)
         return Assessment(point, Residuals(*finite), float(objective), float(primal_norm), float(dual_norm))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmm_petsc.linear.blocks import Block
 from pmm_petsc.piecewise import Piecewise, Point
-from pmm_petsc.reductions import total, typical
+from pmm_petsc.reductions import anywhere, total, typical
 from pmm_petsc.scaling import equilibrated_units, pde_units
 from pmm_petsc.standard_form import StandardForm
 from pmm_petsc.state_equation import StateEquation
@@ -121,6 +121,12 @@ class ScaledProblem:
         """The point of a cold start."""
         zero, one = (np.broadcast_to(value, self.n + self.m) for value in (0.0, 1.0))
         return self.terms.project(zero, zero, one)
+
+    def holds_a_state(self, point: Point) -> bool:
+        """Whether a bound on a state is in force."""
+        return self.equation is not None and anywhere(
+            self.comm, point.multiplier[self.x][self.equation.states].any()
+        )
 
     def user_x(self, point: Point) -> np.ndarray:
         """The unknowns in the user's units, exactly on their bounds where they are active."""

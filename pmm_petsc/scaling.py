@@ -50,7 +50,9 @@ def equilibrated_units(form: StandardForm, Q: Block | None, G: Block) -> Units:
         upper = np.concatenate([variables.upper, terms.upper]) / unit
         bounds = typical(comm, lower, upper)
         pushes = typical(comm, np.clip(0.0, lower, upper), terms.kink / unit[x.size :])
-        size = pushes if pushes > 1e-12 * bounds else bounds or typical(comm, form.c / curvature / x) or 1.0
+        unconstrained = typical(comm, form.c / curvature / x)
+    size = pushes if pushes > 1e-12 * bounds else bounds
+    size = max(size, 1e-6 * unconstrained) if size else unconstrained or 1.0
     x, rows = size * x, size * rows
     sides = np.abs([terms.lower[empty], terms.upper[empty], terms.kink[empty]])
     rows[empty] = _root_or_one(np.where(np.isfinite(sides), sides, 0.0).max(axis=0) ** 2)

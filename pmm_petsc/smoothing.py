@@ -33,7 +33,8 @@ def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | 
         newton.counts.newton += 1
         idle += 1
         try:
-            now = newton.assess(path.step())
+            with np.errstate(all="ignore"):  # without a solution the path overflows, and is given up
+                now = newton.assess(path.step())
         except Breakdown:
             path.regularisation *= 10
             continue

@@ -23,7 +23,7 @@ from pmm_petsc.scaled import ScaledProblem
 _STALE = 0.1  # relative change of Θ at which the hierarchy is rebuilt
 
 
-def _factor_is_cheap(problem: ScaledProblem) -> bool:
+def factor_is_cheap(problem: ScaledProblem) -> bool:
     """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D."""
     states = problem.sizes[1]
     nodes_across = math.sqrt(7 * problem.stiffness)
@@ -156,7 +156,7 @@ class Triangular(Matching):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        patience = 40 if _factor_is_cheap(self.problem) else 600
+        patience = 40 if factor_is_cheap(self.problem) else 600
         self.krylov = {"ksp_type": "gmres", "ksp_gmres_restart": min(patience, 100), "ksp_max_it": patience}
 
     def refresh(self) -> bool:
