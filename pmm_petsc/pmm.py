@@ -10,8 +10,8 @@ import numpy as np
 from pmm_petsc.certificates import descent_ray, farkas_multiplier, without_objective
 from pmm_petsc.deadline import Deadline
 from pmm_petsc.linear.blocks import Breakdown
-from pmm_petsc.linear.matching import factor_is_cheap
 from pmm_petsc.linear.solver import LinearSolver
+from pmm_petsc.linear.triangular import factor_is_cheap
 from pmm_petsc.newton import Newton
 from pmm_petsc.optimality import Assessment, Optimality
 from pmm_petsc.penalties import ControlPenalties, Penalties
@@ -86,16 +86,14 @@ class ProximalMethod:
         if not self._can_smooth() or self.best.error <= self.settings.tol:
             return False
         if self.problem.equation is not None:
-            return self._failures > 0 or (
-                self.counts.newton > 3 and self.problem.holds_a_state(self.now.point)
-            )
+            under_state_bounds = self.counts.newton > 3 and self.problem.holds_a_state(self.now.point)
+            return self._failures > 0 or under_state_bounds
         return self.counts.newton >= (_PATIENCE if self.best.error > 1e-3 else 2 * _PATIENCE)
 
     def _restart_from_smoothed_path(self) -> None:
         self._may_smooth = False
-        end, balance = follow_path(
-            self.newton, self.now.point, self.settings.tol * (_POLISH if self._polishes else 1)
-        )
+        goal = self.settings.tol * (_POLISH if self._polishes else 1)
+        end, balance = follow_path(self.newton, self.now.point, goal)
         if end is not None and end.error < min(1e-2, self.now.error):
             self.now = end
             self.penalties.restart(balance)

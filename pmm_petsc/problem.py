@@ -12,7 +12,7 @@ from pmm_petsc import checks, inputs
 from pmm_petsc.convexity import checked_hessian
 from pmm_petsc.inputs import Argument
 from pmm_petsc.parallel import Layout, require, shared_errors
-from pmm_petsc.standard_form import Block, StandardForm, absolute_block, build_standard_form, maximum_block
+from pmm_petsc.standard_form import Part, StandardForm, absolute_block, build_standard_form, maximum_block
 from pmm_petsc.terms import Absolute, Matrix, Maximum, Vector
 
 # What the axes of each argument run over: the unknowns "x", or the rows of "A" or "C".
@@ -186,7 +186,7 @@ def _arguments(given: dict[str, Any]) -> list[Argument]:
     return arguments
 
 
-def _term_block(index: int, kind: type, new: dict[str, Any], comm: MPI.Intracomm) -> Block:
+def _term_block(index: int, kind: type, new: dict[str, Any], comm: MPI.Intracomm) -> Part:
     """Make the block of a term from its distributed parts, which it takes out of `new`."""
     parts = {field.name: new.pop(f"terms[{index}].{field.name}") for field in fields(kind)}
     parts = {name: 0.0 if part is None else part for name, part in parts.items()}

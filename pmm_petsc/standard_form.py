@@ -39,7 +39,7 @@ class StandardForm:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Part:
     """A part of the objective: rows(matrix x) + linear'x + constant."""
 
     matrix: PETSc.Mat | None
@@ -63,11 +63,11 @@ def piecewise(
     return Piecewise(*(np.broadcast_to(values, size) for values in (lower, upper, kink, left, right)))
 
 
-def absolute_block(C: PETSc.Mat, d: np.ndarray) -> Block:
-    return Block(C, piecewise(C.getLocalSize()[0], kink=-d, left=-1.0, right=1.0))
+def absolute_block(C: PETSc.Mat, d: np.ndarray) -> Part:
+    return Part(C, piecewise(C.getLocalSize()[0], kink=-d, left=-1.0, right=1.0))
 
 
-def maximum_block(C1: PETSc.Mat, d1: np.ndarray, C2: PETSc.Mat, d2: np.ndarray, comm: MPI.Intracomm) -> Block:
+def maximum_block(C1: PETSc.Mat, d1: np.ndarray, C2: PETSc.Mat, d2: np.ndarray, comm: MPI.Intracomm) -> Part:
     """Write max(s, t) as t + max(s - t, 0), with a new matrix."""
     local_rows, local_columns = C1.getLocalSize()
     column_sums, ones = C2.createVecs()
@@ -76,7 +76,7 @@ def maximum_block(C1: PETSc.Mat, d1: np.ndarray, C2: PETSc.Mat, d2: np.ndarray, 
     linear = column_sums.array_r.copy()
     ones.destroy()
     column_sums.destroy()
-    return Block(
+    return Part(
         mat_from_csr(local_csr(C1) - local_csr(C2), local_columns, comm),
         piecewise(local_rows, kink=d2 - d1, right=1.0),
         linear,
@@ -95,8 +95,8 @@ def build_standard_form(
     size = layouts["x"].local_size
     d, l1, constant = (0.0 if data[name] is None else data[name] for name in ("d", "l1", "constant"))
     blocks = [
-        Block(data["A"], piecewise(layouts["A"].local_size, lower=data["b_lower"], upper=data["b_upper"])),
-        Block(data["C"], piecewise(layouts["C"].local_size, kink=-d, right=1.0)),
+        Part(data["A"], piecewise(layouts["A"].local_size, lower=data["b_lower"], upper=data["b_upper"])),
+        Part(data["C"], piecewise(layouts["C"].local_size, kink=-d, right=1.0)),
         *data["terms"],
     ]
     rows, slices = stack_rows(blocks)
@@ -123,7 +123,7 @@ def _full(values: np.ndarray, size: int) -> np.ndarray:
     return values if values.ndim else np.full(size, values)
 
 
-def stack_matrices(blocks: Sequence[Block], unknowns: Layout, comm: MPI.Intracomm) -> PETSc.Mat:
+def stack_matrices(blocks: Sequence[Part], unknowns: Layout, comm: MPI.Intracomm) -> PETSc.Mat:
     """Stack the blocks rank by rank, in a new matrix unless one block has all the rows."""
     matrices = [block.matrix for block in blocks if block.matrix is not None and block.matrix.getSize()[0]]
     if len(matrices) == 1:
@@ -137,7 +137,7 @@ def stack_matrices(blocks: Sequence[Block], unknowns: Layout, comm: MPI.Intracom
     return mat_from_csr(stack, unknowns.local_size, comm)
 
 
-def stack_rows(blocks: Sequence[Block]) -> tuple[Piecewise, tuple[slice, ...]]:
+def stack_rows(blocks: Sequence[Part]) -> tuple[Piecewise, tuple[slice, ...]]:
     """Join the blocks' functions, and say where each is."""
     ends = accumulate((len(block.rows.kink) for block in blocks), initial=0)
     slices = tuple(slice(start, stop) for start, stop in pairwise(ends))

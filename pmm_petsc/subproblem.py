@@ -61,9 +61,10 @@ class Subproblem:
             # A state's gradient holds K'y, which magnifies it by h⁻² instead.
             states = problem.equation.states
             dz[states] = (self.beta[x] * dx)[states]
-        return Step(
-            dx, np.concatenate([dx, change[rows]]) * ~active, np.concatenate([dz, solution[rows]]) * active
-        )
+        d_value, d_multiplier = np.concatenate([dx, change[rows]]), np.concatenate([dz, solution[rows]])
+        d_value *= ~active
+        d_multiplier *= active
+        return Step(dx, d_value, d_multiplier)
 
     def first_point(self) -> Point:
         """The centre's x, with the multipliers that the augmented Lagrangian has there."""
@@ -84,11 +85,8 @@ class Subproblem:
         best = problem.terms.project(
             point.value + length * step.value, point.multiplier + length * step.multiplier, beta
         )
-        return (
-            best,
-            length,
-            math.sqrt(abs(total(problem.comm, curvature + step.multiplier @ (step.multiplier / beta)))),
-        )
+        energy = total(problem.comm, curvature + step.multiplier @ (step.multiplier / beta))
+        return best, length, math.sqrt(abs(energy))
 
     def guess(self, point: Point, step: Step, tie: float) -> tuple[Point, float]:
         """The primal-dual guess after a full step, and its distance from where the step ended.

@@ -7,8 +7,9 @@ import numpy as np
 from pmm_petsc.linear.diagonal import CholeskySchur, JacobiSchur
 from pmm_petsc.linear.direct import DenseNormal, Direct, Normal, PivotedDirect
 from pmm_petsc.linear.gram import column_counts, row_counts
-from pmm_petsc.linear.matching import MatchingSchur, Triangular
+from pmm_petsc.linear.matching import MatchingSchur
 from pmm_petsc.linear.system import Preconditioner
+from pmm_petsc.linear.triangular import Triangular
 from pmm_petsc.reductions import totals
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.settings import Settings

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pmm_petsc.linear.blocks import Block, BlockSolver, Breakdown
@@ -31,7 +32,9 @@ class Factor(BlockSolver):
         if self._rows > _LARGE:
             # With a cap, too large a factor is an error that we can answer rather than a killed job.
             megabytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**20
-            defaults["mat_mumps_icntl_23"] = megabytes // 2
+            node = comm.tompi4py().Split_type(MPI.COMM_TYPE_SHARED)
+            defaults["mat_mumps_icntl_23"] = 2 * megabytes // (3 * node.size)
+            node.Free()
         if symmetric:
             block.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             defaults["mat_mumps_icntl_12"] = 1  # keep to the ordering: do not pair pivots in advance
