@@ -17,10 +17,13 @@ _EASY, _HARD = 3, 30  # Newton steps on a subproblem
 class Penalties:
     """One β for all bounds and rows. Each of β and ρ grows while its own residual falls slowly."""
 
-    def __init__(self, problem: ScaledProblem, start: Assessment) -> None:
+    def __init__(self, problem: ScaledProblem, start: Assessment, *, factorised: bool) -> None:
         self._size = problem.n + problem.m
         distance = max(start.distance, 1e-4)
         self.proximal, self._penalty = 1e-2 * distance, 10 / distance
+        if not factorised:
+            # Without a factor there is no smoothed path to fall back on, and a softer start saves steps.
+            self.proximal, self._penalty = self.proximal / 100, self._penalty / 10
         self._largest_ratio = 1e20  # of β to 1/ρ: the condition number of the Newton matrix
 
     @property

@@ -42,7 +42,11 @@ class ProximalMethod:
         self.newton = Newton(self.linear, self.assess, settings.tol, self.counts, deadline)
         self.now = self.best = self.assess(start)
         general = problem.equation is None
-        self.penalties = (Penalties if general else ControlPenalties)(problem, self.now)
+        self.penalties = (
+            Penalties(problem, self.now, factorised=self.linear.preconditioner.exact)
+            if general
+            else ControlPenalties(problem, self.now)
+        )
         self._may_smooth = True
         self._may_test_feasibility = general
         self._polishes = 2 if general and self.now.error > settings.tol else 0

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pmm_petsc.linear.diagonal import CholeskySchur, JacobiSchur
+from pmm_petsc.linear.diagonal import CholeskySchur
 from pmm_petsc.linear.direct import DenseNormal, Direct, Normal, PivotedDirect
 from pmm_petsc.linear.gram import column_counts, row_counts
 from pmm_petsc.linear.matching import MatchingSchur
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.linear.triangular import Triangular
+from pmm_petsc.linear.wide import IterativeSchur
 from pmm_petsc.reductions import totals
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.settings import Settings
@@ -50,8 +51,9 @@ def _by_shape(problem: ScaledProblem) -> type[Preconditioner]:
     unknowns, rows = problem.sizes
     if rows > unknowns and _is_small_and_full(problem):
         return DenseNormal
-    if min(rows, unknowns) > _DENSE_UNKNOWNS and _fills_either_way(problem):
-        return JacobiSchur
+    large = min(rows, unknowns) > _DENSE_UNKNOWNS or unknowns > 20 * rows > 6000
+    if large and _fills_either_way(problem):
+        return IterativeSchur
     return Direct
 
 

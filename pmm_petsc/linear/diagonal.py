@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.linear.blocks import Block, submatrix
-from pmm_petsc.linear.gram import BorderedFactor, column_counts, dense_rows
-from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+from pmm_petsc.linear.gram import BorderedFactor, dense_rows
+from pmm_petsc.linear.system import Preconditioner
 
 # By default MINRES reports convergence as soon as the solution is longer than 7e7.
 MINRES = {"ksp_type": "minres", "ksp_max_it": 500, "ksp_minres_radius": 1e150}
@@ -47,31 +47,3 @@ class CholeskySchur(Preconditioner):
             residual.take(self._active, out=top, mode="clip")
             bottom[:] = 0.0
             out[self._active] = factor.solve()[0]
-
-
-class JacobiSchur(Preconditioner):
-    """diag(H) and diag(G H⁻¹ G' + 1/β): for data so wide and tall that no factor fits."""
-
-    description = "diagonal: diag(H), and the diagonal of the Schur block"
-    krylov = MINRES
-
-    def __init__(self, system: NewtonSystem, prefix: str) -> None:
-        super().__init__(system, prefix)
-        self.keep("squares", self.problem.G.mapped(np.square))
-        self._dense = column_counts(self.problem.G) > max(30, self.problem.sizes[1] / 2)
-
-    def refresh(self) -> bool:
-        problem, diagonal = self.problem, self.system.diagonal
-        squares, x, rows = self.parts["squares"], problem.x, problem.rows
-        scale = problem.scale**2
-        top = problem.hessian_diagonal + diagonal[x]
-        # A dense column, such as an intercept, adds a matrix of rank one, which no diagonal resembles.
-        bottom = scale[rows] * squares.times(scale[x] * ~self._dense / top) - diagonal[rows]
-        top += (
-            self._dense * scale[x] * squares.transpose_times(scale[rows] * self.system.active[rows] / bottom)
-        )
-        self._inverse = 1 / np.concatenate([top, bottom])
-        return True
-
-    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
-        np.multiply(self._inverse, residual, out=out)

@@ -79,9 +79,10 @@ class LinearSolver:
             self._is_current = True
         rtol, atol = self._tolerances(accuracy)
         self._ksp.setTolerances(rtol=rtol, atol=atol)
+        self.preconditioner.rtol, self.preconditioner.inner_iterations = rtol, 0
         with PETSc.Log.Event("PMMKrylov"):
             solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
-        self._counts.krylov += self._ksp.getIterationNumber()
+        self._counts.krylov += self.preconditioner.inner_iterations or self._ksp.getIterationNumber()
         if self._ksp.getConvergedReason() < 0:
             # A near miss still gives a good direction, and a factorisation has nothing better behind it.
             norms = self._ksp.getConvergenceHistory()

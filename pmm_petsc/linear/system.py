@@ -49,6 +49,8 @@ class Preconditioner(ABC):
     description: str
     krylov: dict[str, Any]  # default options of the KSP that it serves
     exact: bool = False  # inverts the Newton matrix up to round-off
+    rtol = 0.0  # of the solve in hand, for one that iterates itself
+    inner_iterations = 0
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         self.system, self.problem, self.prefix = system, system.problem, prefix

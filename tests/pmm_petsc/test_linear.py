@@ -8,9 +8,10 @@ import pytest
 from scipy import sparse
 
 from pmm_petsc import Problem, Solver, Status, to_numpy
-from pmm_petsc.linear.diagonal import CholeskySchur, JacobiSchur
+from pmm_petsc.linear.diagonal import CholeskySchur
 from pmm_petsc.linear.matching import MatchingSchur
 from pmm_petsc.linear.system import NewtonSystem
+from pmm_petsc.models import linear_svm
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.state_equation import StateEquation
 
@@ -114,17 +115,28 @@ def check_symmetric_and_definite(problem, kind, beta):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("kind", [CholeskySchur, JacobiSchur])
-def test_block_diagonal_preconditioners_suit_minres(kind):
+def test_the_cholesky_preconditioner_suits_minres():
     A = sparse.random_array((12, 60), density=0.1, rng=0).toarray()
     A[:, 0] = A[0] = 1.0
-    check_symmetric_and_definite(Problem(np.ones(60), Q=np.eye(60) + 0.1, A=A, b=1), kind, 1e3)
+    check_symmetric_and_definite(Problem(np.ones(60), Q=np.eye(60) + 0.1, A=A, b=1), CholeskySchur, 1e3)
 
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("wind", "l2"), [(0, 1e-2), (0, 1e-7), (50, 1e-2), (50, 1e-7)])
 def test_the_matching_preconditioner_suits_minres(wind, l2):
     check_symmetric_and_definite(Problem(**control_data(6, wind, l2)), MatchingSchur, 1e6)
+
+
+@pytest.mark.parallel([1, 2])
+def test_wide_data_are_solved_without_a_factor(view_of):
+    rng, rows, words = np.random.default_rng(0), 320, 7000
+    X = sparse.csr_array((rng.random((rows, words)) < 30 / (30 + np.arange(words))) / 13)
+    labels = X[:, :100] @ rng.standard_normal(100) > 0
+    problem = linear_svm(X, labels, l1=1e-3, l2=1e-2)
+    iterative, view = solve_and_view(problem, view_of)
+    direct, _ = solve_and_view(problem, view_of, pmm_preconditioner="direct")
+    assert "conjugate gradients" in view and "gave up" not in view
+    assert to_numpy(iterative.x) == pytest.approx(to_numpy(direct.x), abs=1e-5)
 
 
 @pytest.mark.parametrize("preconditioner", ["auto", "diagonal", "normal", "direct"])

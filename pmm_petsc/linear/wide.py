@@ -1,0 +1,116 @@
+"""A preconditioner for data so wide and tall that any factor would fill."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from pmm_petsc.linear.blocks import Block, apply_in_place, submatrix
+from pmm_petsc.linear.gram import column_counts
+from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+
+
+class _SchurComplement:
+    """B·B' + diag(shift) as a shell matrix, with a given diagonal for its Jacobi preconditioner."""
+
+    def __init__(self, root: Block, shift: np.ndarray, diagonal: np.ndarray, prefix: str) -> None:
+        self.root, self._shift, self._diagonal = root, shift, diagonal
+        self._columns, self._rows = np.empty(root.shape[1]), np.empty(root.shape[0])
+        sizes, comm = root.mat.getSizes()[0], root.mat.comm
+        self._matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=comm)
+        self._rhs, self._solution = self._matrix.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(self._matrix)
+        defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2000}
+        OptionsManager(defaults, prefix).set_from_options(self._ksp)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        np.copyto(self._rows, x.array_r)
+        out = self.root.times(self.root.transpose_times(self._rows, self._columns), y.array_w)
+        out += np.multiply(self._shift, self._rows, out=self._rows)
+
+    def getDiagonal(self, _: PETSc.Mat, out: PETSc.Vec) -> None:
+        out.array_w[:] = self._diagonal
+
+    def solve(self, rhs: np.ndarray, out: np.ndarray, rtol: float) -> int:
+        self._ksp.setTolerances(rtol=rtol)
+        apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, out)
+        return int(self._ksp.getIterationNumber())
+
+    def free(self) -> None:
+        for part in (self._ksp, self._matrix, self._rhs, self._solution, self.root):
+            part.destroy()
+
+
+class IterativeSchur(Preconditioner):
+    """Eliminates the unknowns, and runs CG on G diag(H)⁻¹ G' + 1/β over the active rows alone.
+
+    A column that meets only one active row adds to the diagonal, so most rare features drop out too.
+    """
+
+    description = "diagonal: diag(H), and the Schur block by conjugate gradients"
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        problem = self.problem
+        entries = 0 if problem.Q is None else problem.Q.mat.getInfo()["nz_used"]
+        is_diagonal = entries <= problem.count(problem.hessian_diagonal > 0) + 1
+        self.krylov = {"ksp_type": "preonly"} if is_diagonal else {"ksp_type": "fgmres", "ksp_max_it": 100}
+        self.keep("squares", problem.G.mapped(np.square))
+        self.keep("pattern", problem.G.mapped(np.ones_like))
+        self._dense = column_counts(problem.G) > max(30, problem.sizes[1] / 2)
+        self._schur: _SchurComplement | None = None
+        self._x_work, self._row_work = np.empty(problem.n), np.empty(problem.m)
+
+    def refresh(self) -> bool:
+        problem, system, x, rows = self.problem, self.system, self.problem.x, self.problem.rows
+        squares, scale, active = self.parts["squares"], problem.scale**2, system.active[rows]
+
+        def row_sums(weights: np.ndarray) -> np.ndarray:
+            return scale[rows] * squares.times(scale[x] * weights) - system.diagonal[rows]
+
+        hessian = problem.hessian_diagonal + system.diagonal[x]
+        # A dense column adds a matrix of rank one, which no diagonal resembles and CG finds by itself,
+        # unless, as for an intercept with no curvature, it dwarfs the rest.
+        diagonal = row_sums(~self._dense / hessian)
+        reach = scale[x] * squares.transpose_times(scale[rows] * active / diagonal)
+        self._inverse = 1 / np.maximum(hessian, 1e-4 * self._dense * reach)
+
+        shared = self.parts["pattern"].transpose_times(active.astype(float)) > 1
+        part = Block(submatrix(problem.G.mat, active, shared))
+        weights = problem.scale[rows][active], (problem.scale[x] * np.sqrt(self._inverse))[shared]
+        apply_in_place(part.mat.diagonalScale, part.row_vec, weights[0], part.column_vec, weights[1])
+        self._drop_schur()
+        shift = row_sums(~shared * self._inverse)
+        self._schur = _SchurComplement(part, shift[active], diagonal[active], self.prefix + "schur_")
+        self._active = np.flatnonzero(active)
+        self._rhs, self._dy = np.empty((2, self._active.size))
+        return True
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        assert self._schur is not None
+        problem, x, rows = self.problem, self.problem.x, self.problem.rows
+        G, scale = problem.G, problem.scale
+        work = np.multiply(self._inverse, residual[x], out=self._x_work)
+        work *= scale[x]
+        rhs = G.times(work, self._row_work)
+        rhs *= scale[rows]
+        rhs -= residual[rows]
+        rhs.take(self._active, out=self._rhs, mode="clip")
+        self.inner_iterations += self._schur.solve(self._rhs, self._dy, self.rtol)
+        out[rows] = 0.0
+        out[rows][self._active] = self._dy
+        dx = G.transpose_times(np.multiply(out[rows], scale[rows], out=rhs), out[x])
+        dx *= scale[x]
+        np.subtract(residual[x], dx, out=dx)
+        dx *= self._inverse
+
+    def _drop_schur(self) -> None:
+        if self._schur is not None:
+            self._schur.free()
+            self._schur = None
+
+    def free(self) -> None:
+        self._drop_schur()
+        super().free()
