@@ -7,6 +7,8 @@ Everything here is in the user's units, in which K has the near null space that 
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -121,15 +123,31 @@ class MatchingSchur(Matching):
         self.state_solver: HessianSolver = self.keep(
             "state block", HessianSolver(self.equation.state_hessian(), prefix)
         )
+        # In a product of two factors a cycle's error is magnified by K's condition number. For the
+        # iterations to stay level it must shrink in step, and a cycle gains a factor of about six.
+        self._cycles = max(1, math.ceil(math.log(self.problem.stiffness / 50, 6)))
+        self._cycle_work = np.empty((2, self.problem.m))
 
     def refresh(self) -> bool:
         added = (self.system.diagonal / self.problem.scale**2)[self.problem.x]
         self.state_solver.shift(added[self.equation.states])
         return super().refresh()
 
+    def _factor_solve(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        inverse, (residual, correction) = self.inverse, self._cycle_work
+        inverse.solve(b, out)
+        for _ in range(0 if inverse.exact else self._cycles - 1):
+            np.subtract(b, inverse.operator.times(out, residual), out=residual)
+            out += inverse.solve(residual, correction)
+        return out
+
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, work = self._state_work
-        self.inverse.solve_transpose(self.H.times(self.inverse.solve(for_rows, adjoint), work), adjoint)
+        self.H.times(self._factor_solve(for_rows, adjoint), work)
+        if self.inverse.exact:
+            self.inverse.solve_transpose(work, adjoint)
+        else:
+            self._factor_solve(work, adjoint)
         self.state_solver.solve(for_state, state)
         self._join(state, self.control_solver.solve(for_control, self._control_work[0]), adjoint, out)
