@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from pde_models.forms import data_in
 from pde_models.problem import Nodal
+from pmm_petsc.checks import INFINITE_BOUND
 from pmm_petsc.parallel import require
 
 #: Data that miss a bound by this share of their size, as sin(pi) misses zero, are taken to meet it.
@@ -42,10 +43,12 @@ def is_nodal(V: fd.functionspaceimpl.WithGeometry) -> bool:
 
 def state_weights(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
     """The lumped mass or, where that is not positive, the mass diagonal rescaled to the volume."""
-    diagonal = _mass_diagonal(V, ufl.dx)
     if not is_nodal(V):
-        return diagonal
+        return _mass_diagonal(V, ufl.dx)
     lumped = _lumped_mass(V, ufl.dx)
+    if _is_plainly_positive(lumped, V.comm):
+        return lumped
+    diagonal = _mass_diagonal(V, ufl.dx)
     if V.comm.allreduce(_is_positive(lumped, diagonal), MPI.LAND):
         return lumped
     return diagonal * V.comm.allreduce(lumped.sum()) / V.comm.allreduce(diagonal.sum())
@@ -59,7 +62,10 @@ def control_weights(U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) 
     )
     if not is_nodal(U):
         raise ValueError(refusal)
-    lumped, diagonal = _lumped_mass(U, measure), _mass_diagonal(U, measure)
+    lumped = _lumped_mass(U, measure)
+    if _is_plainly_positive(lumped, U.comm):
+        return lumped
+    diagonal = _mass_diagonal(U, measure)
     inside = diagonal > ROUND_OFF**2 * largest(diagonal, U.comm)
     if not U.comm.allreduce(bool(inside.any()), MPI.LOR):
         raise ValueError("control_measure covers no part of the mesh")
@@ -88,6 +94,7 @@ def bounds(
     lower = interpolated(-np.inf if pair[0] is None else pair[0], V)[where]
     upper = interpolated(np.inf if pair[1] is None else pair[1], V)[where]
     require(V.comm, not (np.isnan(lower).any() or np.isnan(upper).any()), f"{name} contain NaN")
+    lower, upper = (np.where(abs(b) >= INFINITE_BOUND, np.copysign(np.inf, b), b) for b in (lower, upper))
     slack = ROUND_OFF * min(largest(lower, V.comm), largest(upper, V.comm))
     in_order = (lower <= upper + slack) & (lower < np.inf) & (upper > -np.inf)
     require(V.comm, bool(in_order.all()), f"{name} are crossed: the lower bound exceeds the upper bound")
@@ -115,6 +122,11 @@ def require_finite(name: str, array: np.ndarray | float, source: Any, comm: MPI.
     raise ValueError(
         f"{name} has NaN or infinite values" + (f", from {' and '.join(names)}" if names else "")
     )
+
+
+def _is_plainly_positive(lumped: np.ndarray, comm: MPI.Intracomm) -> bool:
+    """Whether no weight is small enough to be round-off, which spares assembling the mass diagonal."""
+    return comm.allreduce(bool(np.all(lumped > 1e-6 * largest(lumped, comm))), MPI.LAND)
 
 
 def _is_positive(lumped: np.ndarray, diagonal: np.ndarray) -> bool:

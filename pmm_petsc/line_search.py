@@ -10,6 +10,7 @@ from pmm_petsc.piecewise import Piecewise, Point
 from pmm_petsc.reductions import total, totals
 
 _LONGEST = 1e6
+_FEW = 10_000  # break points that are quick to sort
 
 
 @PETSc.Log.EventDecorator("PMMLineSearch")
@@ -47,9 +48,18 @@ def step_length(
     if long_slope <= 0:
         return long
 
+    # A short step meets few of the break points, and then only those few need sorting.
+    while True:
+        reached = arrive < long
+        arrive, leave, stiffness = arrive[reached], leave[reached], stiffness[reached]
+        if short or long < 1 / _LONGEST or total(comm, arrive.size) < _FEW:
+            break
+        if (shorter_slope := slope(long / 8)) < 0:
+            short, short_slope = long / 8, shorter_slope
+        else:
+            long, long_slope = long / 8, shorter_slope
+
     # Halve the set of times at which the curvature changes until none is left: then the slope is linear.
-    reached = arrive < long
-    arrive, leave, stiffness = arrive[reached], leave[reached], stiffness[reached]
     times = np.sort(np.concatenate([arrive, leave]))
     while True:
         times = times[times.searchsorted(short, "right") : times.searchsorted(long, "left")]

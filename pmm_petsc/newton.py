@@ -49,8 +49,10 @@ class Newton:
         least_mismatch, setbacks = math.inf, 0
         while setbacks <= _SETBACKS and not self.deadline.has_passed():
             size_before = now.size
-            step = self._step(subproblem, now.point, self._accuracy(closest, loosest=1e-2))
-            point, mismatch = subproblem.guess(now.point, step, tie=self.tolerance / 2)
+            accuracy = self._accuracy(closest, loosest=1e-2)
+            point, mismatch = subproblem.guess(
+                now.point, self._step(subproblem, now.point, accuracy), tie=self.tolerance / 2
+            )
             now = self.assess(point)
             if now.error <= self.tolerance:
                 return Outcome(now, True)

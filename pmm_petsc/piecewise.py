@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+
+_CHUNK = 2**14
+
+
+def chunks(size: int) -> Iterator[slice]:
+    """Parts of a long array, short enough for the temporaries of a formula to stay in the cache."""
+    return (slice(first, first + _CHUNK) for first in range(0, size, _CHUNK))
 
 
 class Point(NamedTuple):
@@ -48,6 +56,15 @@ class Piecewise:
 
     def project(self, value: np.ndarray, multiplier: np.ndarray, weight: np.ndarray) -> Point:
         """The point on the graph of ∂f with the same weight·value + multiplier: a proximal map of f."""
+        if value.size <= _CHUNK:
+            return self._project(value, multiplier, weight)
+        point = Point(np.empty(value.size), np.empty(value.size), np.empty(value.size, dtype=bool))
+        for part in chunks(value.size):
+            projected = self[part]._project(value[part], multiplier[part], weight[part])
+            point.value[part], point.multiplier[part], point.active[part] = projected
+        return point
+
+    def _project(self, value: np.ndarray, multiplier: np.ndarray, weight: np.ndarray) -> Point:
         at_kink = multiplier + weight * (value - self.kink)
         slope = np.minimum(np.maximum(at_kink, self.left), self.right)
         active = (at_kink == slope) & (self.left < self.right)

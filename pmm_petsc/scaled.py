@@ -40,20 +40,17 @@ class ScaledProblem:
         self.scale = np.concatenate([units.x, units.objective / units.rows]) / np.sqrt(units.objective)
         self.c = form.c * units.x / units.objective
 
-        def joined(name: str, power: int) -> np.ndarray:
+        value_unit = self.value_unit()
+
+        def joined(name: str, is_slope: bool = False) -> np.ndarray:
             values = np.concatenate([getattr(form.variables, name), getattr(form.rows, name)])
             if not values.any():
                 return np.broadcast_to(0.0, values.shape)
-            values *= self.value_unit() ** power
-            return values if power < 0 else values / units.objective
+            values /= units.objective / value_unit if is_slope else value_unit
+            return values
 
-        self.terms = Piecewise(
-            joined("lower", -1),
-            joined("upper", -1),
-            joined("kink", -1),
-            joined("left", 1),
-            joined("right", 1),
-        )
+        left, right = joined("left", is_slope=True), joined("right", is_slope=True)
+        self.terms = Piecewise(joined("lower"), joined("upper"), joined("kink"), left, right)
         self._input, self._work = np.empty(self.n + self.m), np.zeros(self.n)
 
     def value_unit(self) -> np.ndarray:

@@ -72,6 +72,7 @@ class Solver:
         with settings.options.inserted_options():
             scaled = self._scaled_problem()
             method = self._method = ProximalMethod(scaled, settings, scaled_start(scaled, first), deadline)
+            del first  # as large as an iterate
             for _ in method.iterate():
                 if settings.monitor and not quiet:
                     monitor.print_iteration(form.comm, method)

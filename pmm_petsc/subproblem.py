@@ -17,7 +17,7 @@ import numpy as np
 
 from pmm_petsc.line_search import step_length
 from pmm_petsc.linear.solver import Accuracy, LinearSolver
-from pmm_petsc.piecewise import Point
+from pmm_petsc.piecewise import Point, chunks
 from pmm_petsc.reductions import maxima, norms, total
 from pmm_petsc.scaled import ScaledProblem
 
@@ -51,17 +51,18 @@ class Subproblem:
         rhs[rows] *= active[rows]
         solution = linear.solve(self.proximal, self.beta, active, rhs, accuracy)
         dx = solution[x]
-        change = np.empty_like(solution)
+        change = rhs  # these arrays are large, so each serves twice
         problem.multiply(solution, change)
         change += residual
 
         # z follows from the gradient, since β·dx would magnify the error of the linear solve by β.
-        dz = -change[x] - self.proximal * dx
+        d_value, d_multiplier = change, residual
+        d_multiplier[x], d_multiplier[rows] = -change[x] - self.proximal * dx, solution[rows]
         if problem.equation is not None:
             # A state's gradient holds K'y, which magnifies it by h⁻² instead.
             states = problem.equation.states
-            dz[states] = (self.beta[x] * dx)[states]
-        d_value, d_multiplier = np.concatenate([dx, change[rows]]), np.concatenate([dz, solution[rows]])
+            d_multiplier[x][states] = self.beta[x][states] * dx[states]
+        d_value[x] = dx
         d_value *= ~active
         d_multiplier *= active
         return Step(dx, d_value, d_multiplier)
@@ -96,19 +97,24 @@ class Subproblem:
         """
         problem = self.problem
         assert problem.equation is not None
-        value, multiplier = point.value + step.value, point.multiplier + step.multiplier
         curvature = np.concatenate([problem.curvature + self.proximal, np.ones(problem.m)])
         weight = np.where(point.active, np.maximum(curvature, 1e-3), 0.05 * curvature)
         states = problem.equation.states
         weight[problem.x][states] = self.beta[problem.x][states]
-        guess = problem.terms.project(value, multiplier, weight)
-        # An entry that the tolerance cannot tell from zero is zero.
-        tied = np.abs(guess.value) * np.maximum(curvature, 1.0) < tie * problem.terms.right
-        tied &= (problem.terms.lower <= 0) & (problem.terms.upper >= 0)
-        guess.value[tied], guess.active[tied] = 0.0, True
-        value -= guess.value
-        multiplier -= guess.multiplier
-        mismatch = np.maximum(curvature * value**2, multiplier**2 / curvature).sum()
+        guess, mismatch = Point(*map(np.empty_like, point)), 0.0
+        for part in chunks(weight.size):
+            terms, steepness = problem.terms[part], curvature[part]
+            value = point.value[part] + step.value[part]
+            multiplier = point.multiplier[part] + step.multiplier[part]
+            moved, slope, active = terms.project(value, multiplier, weight[part])
+            # An entry that the tolerance cannot tell from zero is zero.
+            tied = np.abs(moved) * np.maximum(steepness, 1.0) < tie * terms.right
+            tied &= (terms.lower <= 0) & (terms.upper >= 0)
+            moved[tied] = 0.0
+            guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
+            mismatch += np.maximum(
+                steepness * (value - moved) ** 2, (multiplier - slope) ** 2 / steepness
+            ).sum()
         return guess, math.sqrt(total(problem.comm, mismatch))
 
     def pull(self, point: Point) -> float:

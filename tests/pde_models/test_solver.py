@@ -160,9 +160,12 @@ def test_infeasible_bounds_then_feasible_ones():
     assert solver.solve().objective == pytest.approx(1.5)
 
 
-def test_dirichlet_data_outside_the_state_bounds_are_infeasible():
-    case = pose(state_bounds=(None, 0.5))
-    problem = replace(case.problem, bcs=DirichletBC(case.V, 1.0, 1))
+@pytest.mark.parametrize("elsewhere", [0.5, 1e20, np.inf])
+def test_dirichlet_data_outside_the_state_bounds_are_infeasible(elsewhere):
+    case = pose()
+    upper = Function(case.V).assign(0.5)
+    upper.dat.data_wo[case.V.mesh().coordinates.dat.data_ro[:, 0] > 0.6] = elsewhere
+    problem = replace(case.problem, bcs=DirichletBC(case.V, 1.0, 1), state_bounds=(None, upper))
     assert failure(ControlSolver(problem)).status == Status.INFEASIBLE
 
 

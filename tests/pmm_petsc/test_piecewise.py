@@ -27,8 +27,9 @@ def envelope(terms, centre, weight):
     return np.choose(values.argmin(axis=0), places), values.min(axis=0)
 
 
-def test_project_is_the_proximal_map():
-    rng, size = np.random.default_rng(0), 5000
+@pytest.mark.parametrize("size", [5000, 40_000])  # in one piece, and in chunks
+def test_project_is_the_proximal_map(size):
+    rng = np.random.default_rng(0)
     terms = random_terms(rng, size)
     value, multiplier = 3 * rng.standard_normal((2, size))
     weight = 10 ** rng.uniform(-2, 2, size)
@@ -52,11 +53,11 @@ def test_points_of_the_graph_stay_for_any_weight(weight):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("size", [1, 2, 10, 200])
+@pytest.mark.parametrize("size", [1, 2, 10, 200, 40_000])
 def test_the_line_search_finds_the_minimum(size):
     comm = MPI.COMM_WORLD
     own = np.array_split(np.arange(size), comm.size)[comm.rank]
-    for seed in range(20 if comm.size == 1 else 3):
+    for seed in range(20 if comm.size == 1 and size <= 200 else 3):
         rng = np.random.default_rng([size, seed])
         terms, beta, curvature = random_terms(rng, size), 10 ** rng.uniform(-1, 2, size), rng.uniform(0.1, 9)
         centre, speed = 2 * rng.standard_normal((2, size))
