@@ -14,6 +14,7 @@ from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
 from pde_models.sqp import SQP
 from pmm_petsc import Result, Status
+from pmm_petsc.parallel import is_collective
 from pmm_petsc.result import Counts
 
 
@@ -68,7 +69,7 @@ class CoarseLevels:
                 solution = self._solve(Model(problem, fine.options, fine.clock), start)
                 start = solution and _prolonged(solution, problems[-1])
             except Exception as error:
-                self.notes.append(f"{_size(problem)}: skipped, as {error}")
+                self._skip(_size(problem), error)
                 start = None
         return start
 
@@ -82,8 +83,13 @@ class CoarseLevels:
                     _prolonged(Iterate.zero(problem.y, problem.u), problems[-1])  # compiles the kernels
                 problems.append(problem)
         except Exception as error:
-            self.notes.append(f"the mesh below {_size(problems[-1])}: skipped, as {error}")
+            self._skip(f"the mesh below {_size(problems[-1])}", error)
         return problems
+
+    def _skip(self, level: str, error: Exception) -> None:
+        if not is_collective(error):
+            raise error
+        self.notes.append(f"{level}: skipped, as {error}")
 
     def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
         try:

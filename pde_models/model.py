@@ -62,6 +62,7 @@ class Model:
         settings.max_time = max(limits.max_time - self.clock.times()["solve"], 0.0)
         settings.max_it = limits.max_it if max_it is None else max_it
         with ExitStack() as cleanup:
+            cleanup.callback(setattr, settings, "max_it", limits.max_it)
             if start is None:
                 return self.solver.solve(None, callback, **overrides)
             vectors = [self._distributed(array, cleanup) for array in self._completed(start)]

@@ -44,7 +44,7 @@ class ControlResult(Result):
 
 
 class ControlConvergenceError(ConvergenceError):
-    """A solve that did not end optimal. `result` holds its status and its last iterate."""
+    """A solve that did not end optimal. `result` holds its status and its best iterate."""
 
     def __init__(self, result: ControlResult) -> None:
         super().__init__(

@@ -16,6 +16,7 @@ from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlConvergenceError, ControlResult, Iterate
 from pmm_petsc import Result, Status
+from pmm_petsc.parallel import is_collective
 
 
 class ControlSolver:
@@ -56,8 +57,8 @@ class ControlSolver:
         Parameters
         ----------
         start
-            A result, an `Iterate`, or its first two or three Functions. Without one the solve starts from
-            the last solution, else from the coarse meshes of a hierarchy.
+            A result, an `Iterate`, or its first two, three or four Functions. Without one the solve
+            starts from the last solution, else from the coarse meshes of a hierarchy.
         callback
             Gets a result after each PMM iteration, or each SQP step, on the problem's own mesh.
         """
@@ -73,8 +74,9 @@ class ControlSolver:
             if first is None and self._options.coarse_start:
                 first = self._coarse.start_for(model)
             algebraic, self._sqp_steps = solve_level(model, first, report)
-        except Exception:
-            model.destroy()
+        except Exception as error:
+            if is_collective(error):
+                model.destroy()
             raise
         self._model = model
         result = self._in_functions(model, algebraic)

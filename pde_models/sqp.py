@@ -46,7 +46,10 @@ class SQP:
             # About its own centre the model has the residuals of the problem itself.
             result = self._record(self.model.solve(point, max_it=0, quiet=True))
             if callback is not None and self.steps:
-                callback(replace(result, status=Status.ITERATING))
+                copies = {
+                    name: vec.copy() for name, vec in vars(result).items() if isinstance(vec, PETSc.Vec)
+                }
+                callback(replace(result, status=Status.ITERATING, **copies))
             self._tighten(max(result.residuals))
             outcome = self._verdict(result) or self._step(point, hessian)
             if isinstance(outcome, Status):

@@ -109,12 +109,12 @@ def say(text: str = "") -> None:
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Run `action` on rank 0, and give its value, or raise its ValueError, on every rank."""
+    """Run `action` on rank 0, and give its value, or its bad input or file error, to every rank."""
     value = message = None
     if comm.rank == 0:
         try:
             value = action()
-        except ValueError as error:
+        except (OSError, ValueError) as error:
             message = str(error)
     shared, message = comm.bcast((value, message))
     if message is not None:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.inputs import local_part
 from pmm_petsc.optimality import Assessment
-from pmm_petsc.parallel import require, vec_from
+from pmm_petsc.parallel import vec_from
 from pmm_petsc.piecewise import Point
 from pmm_petsc.pmm import ProximalMethod
 from pmm_petsc.result import Result, Start, Status
@@ -28,11 +28,7 @@ class WarmStart(NamedTuple):
 
 def read_start(form: StandardForm, start: Any) -> WarmStart:
     def part(name: str, value: Any, size: int) -> np.ndarray:
-        if value is None:
-            return np.zeros(size)
-        values = local_part(f"start ({name})", value, size, form.comm)
-        require(form.comm, bool(np.isfinite(values).all()), f"start ({name}) has an entry that is not finite")
-        return values
+        return np.zeros(size) if value is None else local_part(f"start ({name})", value, size, form.comm)
 
     given = start if isinstance(start, Result | Start) else Start(start)
     y = np.zeros(form.rows.kink.size)

@@ -77,7 +77,10 @@ class Optimality:
         if problem.holds_a_state(point):
             primal_gap *= _STATE_BOUND_WEIGHT
         objective = linear + quadratic + l1 + loss
-        size = max(abs(objective), 1e-2 * max(abs(linear), quadratic, l1, loss), _FLOOR)
+        with_constant = problem.user_objective(objective) / problem.objective_unit
+        size = max(
+            min(abs(objective), abs(with_constant)), 1e-2 * max(abs(linear), quadratic, l1, loss), _FLOOR
+        )
         noise = min(noise, _MOST_NOISE * size)
         errors = (primal_error, dual_error, max(abs(dual_gap) + abs(primal_gap) - noise, 0.0) / size)
         finite = (float(error) if math.isfinite(error + objective) else math.inf for error in errors)

@@ -53,6 +53,11 @@ def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
     require(comm, message is None, message or "")
 
 
+def is_collective(error: Exception) -> bool:
+    """False for errors that can strike one rank alone, after which it must make no collective call."""
+    return not isinstance(error, MemoryError | OSError | PETSc.Error)
+
+
 def to_numpy(vec: PETSc.Vec) -> np.ndarray:
     """Gather a distributed Vec into a new array on every rank. Collective."""
     whole = np.empty(vec.getSize())

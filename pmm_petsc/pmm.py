@@ -97,7 +97,7 @@ class ProximalMethod:
     def _restart_from_smoothed_path(self) -> None:
         self._may_smooth = False
         goal = self.settings.tol * (_POLISH if self._polishes else 1)
-        end, balance = follow_path(self.newton, self.now.point, goal)
+        end, balance = follow_path(self.newton, self.now, goal)
         if end is not None and end.error < min(1e-2, self.now.error):
             self.now = end
             self.penalties.restart(balance)

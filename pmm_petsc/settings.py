@@ -16,7 +16,7 @@ SCHUR_TYPES = ("cholesky", "matching")
 _INNER_PREFIXES = tuple(
     f"pmm_{solver}{kind}_"
     for solver in ("", "schur_", "hessian_", "factor_")
-    for kind in (("ksp", "pc", "mat", "mg") if solver else ("ksp",))
+    for kind in (("ksp", "pc", "mat", "mg", "sub", "redundant", "telescope") if solver else ("ksp",))
 )
 
 

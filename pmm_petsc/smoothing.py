@@ -22,7 +22,7 @@ from pmm_petsc.scaled import ScaledProblem
 _REGULARISATION = 1e-10  # raised whenever a factorisation breaks down
 
 
-def follow_path(newton: Newton, near: Point, goal: float) -> tuple[Assessment | None, float]:
+def follow_path(newton: Newton, near: Assessment, goal: float) -> tuple[Assessment | None, float]:
     """The best point seen along the path, and the ratio of the multipliers' size to the unknowns'."""
     path = SmoothedPath(newton.problem, newton.linear, near)
     best, error, least_barrier, idle = None, math.inf, math.inf, 0
@@ -59,7 +59,7 @@ class SmoothedPath:
     between the share and that slope. Their product is zero at a solution, and kept positive here.
     """
 
-    def __init__(self, problem: ScaledProblem, linear: LinearSolver, near: Point) -> None:
+    def __init__(self, problem: ScaledProblem, linear: LinearSolver, near: Assessment) -> None:
         self.problem, self.linear = problem, linear
         terms = problem.terms
         breaks = self.breaks = terms.break_points
@@ -70,21 +70,39 @@ class SmoothedPath:
         self._base = np.where(np.isinf(terms.upper), terms.right, 0.0)
         self._base -= self._by_owner(np.where(has_right, breaks.right, 0.0))
 
-        self.x = near.value[problem.x].copy()
-        Qx, _, Gx = problem.products(self.x, np.zeros(problem.m))
-        arguments = np.concatenate([self.x, Gx])
-        primal, dual = np.maximum(maxima(problem.comm, np.abs(near.value), np.abs(near.multiplier)), 1.0)
+        point = near.point
+        self.x = point.value[problem.x].copy()
+        arguments = np.concatenate([self.x, problem.products(self.x, np.zeros(problem.m)).Gx])
+        primal, dual = np.maximum(maxima(problem.comm, np.abs(point.value), np.abs(point.multiplier)), 1.0)
         self.balance = float(dual / primal)
-        offset = (breaks.position - arguments[breaks.owner])[self._break]
-        self.gap = np.maximum(self._sign * offset, 0.0) + primal
-        height = (breaks.right - breaks.left)[self._break]
-        self.room = np.where(np.isfinite(height), height / 2, dual * primal / self.gap)
-        self.share = np.zeros(breaks.owner.size)
-        slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
-        self.share[self._break] = slope + self._sign * self.room
+        self.gap = np.maximum(self._sign * (breaks.position - arguments[breaks.owner])[self._break], 0.0)
+        self._slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
+        self._height = (breaks.right - breaks.left)[self._break]
+        if problem.equation is None:
+            self._start_far_inside(primal, dual)
+        else:
+            self._start_beside(point, near.distance / max(self._pairs, 1))
         self.regularisation = _REGULARISATION
         self.barrier = 1.0  # the mean product of gap and room, over its first value
         self._first_mean = self._mean_product(self.gap, self.room)
+
+    def _start_far_inside(self, primal: float, dual: float) -> None:
+        """Take no more from the given point than the sizes of its values and multipliers."""
+        self.gap += primal
+        self.room = np.where(np.isfinite(self._height), self._height / 2, dual * primal / self.gap)
+        self.share = np.zeros(self.breaks.owner.size)
+        self.share[self._break] = self._slope + self._sign * self.room
+
+    def _start_beside(self, point: Point, product: float) -> None:
+        """Move the given point just so far that each gap times its room is at least `product`."""
+        breaks = self.breaks
+        self.share = np.clip(point.multiplier[breaks.owner], breaks.left, breaks.right)
+        room = self._sign * (self.share[self._break] - self._slope)
+        least_room = product / np.maximum(self.gap, math.sqrt(product / self.balance))
+        least_room = np.minimum(least_room, self._height / 2)
+        self.share += self._by_break(self._sign * np.maximum(least_room - room, 0.0))
+        self.room = np.maximum(self._sign * (self.share[self._break] - self._slope), least_room)
+        self.gap = np.maximum(self.gap, product / self.room)
 
     def _by_owner(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.breaks.owner, values, self.problem.n + self.problem.m).astype(

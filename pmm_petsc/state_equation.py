@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Block, Breakdown, submatrix, with_diagonal
+from pmm_petsc.linear.blocks import Block, Breakdown, submatrix, with_diagonal, zero_matrix
 from pmm_petsc.linear.inverse import OperatorInverse
 from pmm_petsc.reductions import norms, total, totals
 from pmm_petsc.standard_form import StandardForm
@@ -27,7 +28,7 @@ class StateEquation:
     @PETSc.Log.EventDecorator("PMMStateSetUp")
     def __init__(self, form: StandardForm, prefix: str) -> None:
         assert form.states is not None and form.weights is not None
-        self.comm, self.prefix = form.comm, prefix + "schur_"
+        self.comm, self.prefix = form.comm, prefix
         self._form, self._is_state = form, form.states
         self.states, self.controls = _indexer(form.states), _indexer(~form.states)
         self._weights = form.weights[self.states]
@@ -49,11 +50,7 @@ class StateEquation:
         source = self.B.times(control)
         if total(self.comm, source @ source) == 0:
             source = self._weights.copy()
-        try:
-            self.inverse, response = self.invert(self.K.mat, source)
-        except Breakdown:
-            self._shift_off_null_space()
-            self.inverse, response = self.invert(self.K.mat, source)
+        self.inverse, response = self._invert(source)
         state_size, control_size, energy = totals(
             self.comm,
             self._weights @ response**2,
@@ -64,18 +61,24 @@ class StateEquation:
         self.control_gain = float(np.sqrt(state_size / (control_size or 1.0)))  # about ‖K⁻¹B‖
         self.source_gain = float(state_size / energy) if energy else 1.0  # about ‖K⁻¹‖
 
-    def invert(
-        self, operator: PETSc.Mat, source: np.ndarray, *, exact: bool = False
-    ) -> tuple[OperatorInverse, np.ndarray]:
+    def _invert(self, source: np.ndarray) -> tuple[OperatorInverse, np.ndarray]:
         """An inverse that is seen to work on a source, and its solution for that source."""
-        for factorise in (True,) if exact else (False, True):
-            block = Block(operator, owned=False)
-            inverse = OperatorInverse(block, self.prefix, symmetric=self.symmetric, exact=factorise)
-            solution = inverse.tested_solve(source, np.sqrt(self._weights))
-            if solution is not None:
-                return inverse, solution
-            inverse.destroy()
-        raise Breakdown("the state operator is singular")
+        for shifted in (False, True):
+            if shifted:
+                self._shift_off_null_space()
+            for exact in (False, True):
+                with suppress(Breakdown):
+                    block = Block(self.K.mat, owned=False)
+                    inverse = OperatorInverse(block, self.prefix, symmetric=self.symmetric, exact=exact)
+                    solution = inverse.tested_solve(source, np.sqrt(self._weights))
+                    if solution is not None:
+                        return inverse, solution
+                    inverse.destroy()
+        self.K.destroy()
+        self.B.destroy()
+        raise ValueError(
+            "the state operator, A[:, states], yields neither to multigrid nor to a factorisation"
+        )
 
     def _annihilates_a_constant(self) -> bool:
         size = self._form.state_block_size
@@ -111,12 +114,8 @@ class StateEquation:
         return (nodal - sums[:size] / sums[size:]).ravel()
 
     def _hessian_block(self, mask: np.ndarray) -> Block:
-        if self._form.Q is None:
-            sizes = (int(mask.sum()), None)
-            block = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=self.comm)
-            block.assemble()
-        else:
-            block = submatrix(self._form.Q, mask, mask)
+        Q = self._form.Q
+        block = zero_matrix(int(mask.sum()), self.comm) if Q is None else submatrix(Q, mask, mask)
         return Block(with_diagonal(block))
 
     def state_hessian(self) -> Block:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +16,16 @@ from pmm_petsc.reductions import anywhere
 
 class Breakdown(Exception):
     """A preconditioner cannot be built for this system. Raised on every rank."""
+
+
+class OutOfMemory(Breakdown):
+    """A factor does not fit the machine."""
+
+
+def hollow_vec(sizes: tuple[int, int | None], comm: PETSc.Comm) -> PETSc.Vec:
+    """A Vec for `placeArray`. Its own array is a mapping that is never touched, and so takes no memory."""
+    untouched = np.frombuffer(mmap.mmap(-1, 8 * sizes[0] + 8), count=sizes[0])
+    return PETSc.Vec().createWithArray(untouched, size=sizes, comm=comm)
 
 
 def apply_in_place(
@@ -40,11 +51,7 @@ class Block:
     def __init__(self, mat: PETSc.Mat, *, owned: bool = True) -> None:
         self.mat = mat
         self._owned = owned
-        # These never hold values of their own, so their pages are never touched.
-        self.row_vec, self.column_vec = (
-            PETSc.Vec().createWithArray(np.empty(sizes[0]), size=sizes, comm=mat.comm)
-            for sizes in mat.getSizes()
-        )
+        self.row_vec, self.column_vec = (hollow_vec(sizes, mat.comm) for sizes in mat.getSizes())
         self.shape = mat.getLocalSize()
 
     def times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -101,6 +108,12 @@ def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size:
     if block_size > 1:
         part.setBlockSize(block_size)
     return part
+
+
+def zero_matrix(local_size: int, comm: PETSc.Comm) -> PETSc.Mat:
+    zero = PETSc.Mat().createAIJ(((local_size, None), (local_size, None)), nnz=0, comm=comm)
+    zero.assemble()
+    return zero
 
 
 def with_diagonal(mat: PETSc.Mat) -> PETSc.Mat:

@@ -7,9 +7,10 @@ import os
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Block, BlockSolver, Breakdown
+from pmm_petsc.linear.blocks import Block, BlockSolver, Breakdown, OutOfMemory
 
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)  # values of INFOG(1) that a larger ICNTL(14) cures
+_MEMORY_ERRORS = (-5, -7, -13, -19)
 _MARGIN = "mat_mumps_icntl_14"  # per cent of workspace beyond the estimate
 _LARGE = 200_000  # rows from which a factor may not fit the machine
 _THIN = 12_000  # flops a row below which MUMPS spends more on its tree than on arithmetic
@@ -27,7 +28,9 @@ class Factor(BlockSolver):
             "pc_type": "cholesky" if symmetric else "lu",
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_cntl_1": pivoting,
-            "mat_mumps_icntl_7": 6,  # minimum degree, with dense rows put last
+            # Only the matrices of PDEs are pivoted, and minimum fill halves their work. Others may have
+            # dense rows, which this kind of minimum degree puts last.
+            "mat_mumps_icntl_7": 2 if pivoting else 6,
         }
         if self._rows > _LARGE:
             # With a cap, too large a factor is an error that we can answer rather than a killed job.
@@ -65,7 +68,9 @@ class Factor(BlockSolver):
             factor = pc.getFactorMatrix()
             error, margin = (factor.getMumpsInfog(1), factor.getMumpsIcntl(14)) if by_mumps else (0, 0)
             self.ksp.reset()  # PETSc silently skips every later factorisation once MUMPS has failed
-            if error not in _WORKSPACE_ERRORS or margin > 10_000:
+            if error in _MEMORY_ERRORS or margin > 10_000:
+                raise OutOfMemory(f"MUMPS ran out of memory, with error {error}")
+            if error not in _WORKSPACE_ERRORS:
                 raise Breakdown(f"MUMPS stopped with error {error}" if error else "zero pivot")
             self.options.set_default_parameter(_MARGIN, margin)
             self.options.parameters[_MARGIN] = 2 * max(margin, 0) + 50  # over the user's value too

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Block, submatrix, with_diagonal
+from pmm_petsc.linear.blocks import Block, submatrix, with_diagonal, zero_matrix
 from pmm_petsc.linear.factor import Factor
 
 
@@ -27,12 +27,6 @@ def dense_rows(G: Block) -> np.ndarray:
     return row_counts(G) > max(30, 5 * math.sqrt(G.mat.getSize()[1]))
 
 
-def _zero(sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Mat:
-    zero = PETSc.Mat().createAIJ((sizes, sizes), nnz=0, comm=comm)
-    zero.assemble()
-    return zero
-
-
 class BorderedFactor:
     """Factorises [H + G_e' W G_e + D, G_b'; G_b, −D_b], for the eliminated rows e and the border b of G."""
 
@@ -48,7 +42,7 @@ class BorderedFactor:
         comm = G.mat.comm
         self.border, self._n = border, G.shape[1]
         every_column = np.ones(self._n, dtype=bool)
-        corner = _zero(G.mat.getSizes()[1], comm) if H is None else H.mat.duplicate(copy=True)
+        corner = zero_matrix(self._n, comm) if H is None else H.mat.duplicate(copy=True)
         eliminated = (weights > 0) & ~border
         part = Block(submatrix(G.mat, eliminated, every_column))
         if part.mat.getSize()[0]:

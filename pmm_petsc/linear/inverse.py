@@ -29,14 +29,15 @@ class OperatorInverse:
     def __init__(self, operator: Block, prefix: str, *, symmetric: bool, exact: bool) -> None:
         self.operator, self.symmetric, self.exact = operator, symmetric, exact
         self._forward = (
-            Factor(operator, prefix.replace("schur_", "factor_"), symmetric=False)
+            Factor(operator, prefix + "factor_", symmetric=False)
             if exact
-            else BlockSolver(operator, prefix, BOOMERAMG)
+            else BlockSolver(operator, prefix + "schur_", BOOMERAMG)
         )
         self._backward = self._forward
         if not (symmetric or exact):
             # BoomerAMG's transposed cycle is unreliable, so the transpose gets a hierarchy of its own.
-            self._backward = BlockSolver(Block(operator.mat.transpose(PETSc.Mat())), prefix, BOOMERAMG)
+            transpose = Block(operator.mat.transpose(PETSc.Mat()))
+            self._backward = BlockSolver(transpose, prefix + "schur_", BOOMERAMG)
             self._backward.set_up()
         self._forward.set_up()
 

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from pmm_petsc.linear.blocks import Breakdown, apply_in_place
+from pmm_petsc.linear.blocks import Breakdown, OutOfMemory, apply_in_place, hollow_vec
 from pmm_petsc.linear.choice import preconditioners
 from pmm_petsc.linear.system import NewtonSystem
 from pmm_petsc.result import Counts
@@ -28,13 +28,12 @@ class LinearSolver:
         self.system = NewtonSystem(problem)
         self._prefix, self._counts = settings.prefix, counts
         self._untried = preconditioners(problem, settings)
+        self._first = self._untried[0]
         self._failures: list[str] = []
         size = problem.n + problem.m
         self._matrix = PETSc.Mat().createPython(((size, None), (size, None)), self.system, comm=problem.comm)
         self._matrix.setUp()
-        self._rhs, self._solution = (
-            PETSc.Vec().createWithArray(np.empty(size), comm=problem.comm) for _ in range(2)
-        )
+        self._rhs, self._solution = (hollow_vec((size, None), problem.comm) for _ in range(2))
         self._start_next()
 
     def _start_next(self) -> None:
@@ -60,6 +59,8 @@ class LinearSolver:
             try:
                 return self._attempt(rhs, accuracy)
             except Breakdown as cause:
+                if isinstance(cause, OutOfMemory) and not isinstance(self.preconditioner, self._first):
+                    self._untried = [self._first]  # slow as it was, it fits
                 if not self.move_on(str(cause)):
                     raise
 

@@ -54,8 +54,8 @@ class IterativeSchur(Preconditioner):
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         problem = self.problem
-        entries = 0 if problem.Q is None else problem.Q.mat.getInfo()["nz_used"]
-        is_diagonal = entries <= problem.count(problem.hessian_diagonal > 0) + 1
+        entries = 0 if problem.Q is None else problem.count(problem.Q.mat.getValuesCSR()[2] != 0)
+        is_diagonal = entries <= problem.count(problem.hessian_diagonal > 0)
         self.krylov = {"ksp_type": "preonly"} if is_diagonal else {"ksp_type": "fgmres", "ksp_max_it": 100}
         self.keep("squares", problem.G.mapped(np.square))
         self.keep("pattern", problem.G.mapped(np.ones_like))

@@ -149,7 +149,7 @@ def solution_csv(names: Iterable[str | int], values: np.ndarray) -> str:
 
 def _record(result: Result, data: Data, comm: MPI.Intracomm) -> dict[str, Any]:
     return {
-        "format": JSON_FORMAT,
+        "format_version": JSON_FORMAT,
         "status": result.status.name,
         "objective": result.objective,
         "residuals": result.residuals._asdict(),

@@ -128,6 +128,15 @@ def test_coarse_levels_that_fail_do_not_fail_the_solve(tmp_path):
     assert "5 states: INFEASIBLE" in shown
 
 
+def test_an_error_that_may_strike_one_rank_alone_is_not_skipped(monkeypatch):
+    def exhausted(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr("pde_models.levels.coarsened", exhausted)
+    with pytest.raises(MemoryError):
+        ControlSolver(poisson_control("paper", 24)).solve()
+
+
 @pytest.mark.parallel([1, 2])
 def test_time_limit_covers_the_coarse_levels():
     solver = ControlSolver(poisson_control("paper", 24), solver_parameters={"pmm_max_time": 1e-9})

@@ -91,6 +91,14 @@ def test_bounds_that_no_control_meets():
     assert np.isfinite(case.y.dat.data_ro).all()
 
 
+def test_what_the_callback_gets_outlasts_the_solve():
+    seen = []
+    pose(100, 10, 1e-3).solver.solve(callback=seen.append)
+    assert len(seen) > 1
+    for result in seen:
+        np.testing.assert_array_equal(result.x.array_r[:9], result.iterate.state.dat.data_ro)
+
+
 def test_limits():
     assert status_of(pose(100, 10, 1e-3, parameters={"pmm_sqp_max_it": 2}).solver) == Status.MAX_ITERATIONS
     assert status_of(pose(100, 10, 1e-3, parameters={"pmm_max_time": 0}).solver) == Status.TIME_LIMIT

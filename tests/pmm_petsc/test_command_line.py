@@ -81,3 +81,9 @@ def test_outputs_are_checked_for_every_rank(tmp_path, names, cause):
     with pytest.raises(ValueError, match=cause):
         command_line.check_outputs([tmp_path / name for name in names], MPI.COMM_WORLD, [tmp_path / "input"])
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_file_error_on_the_first_rank_reaches_all(tmp_path):
+    with pytest.raises(ValueError, match="No such file"):
+        command_line.on_root(MPI.COMM_WORLD, (tmp_path / "missing").read_text)

@@ -127,12 +127,21 @@ def test_the_matching_preconditioner_suits_minres(wind, l2):
     check_symmetric_and_definite(Problem(**control_data(6, wind, l2)), MatchingSchur, 1e6)
 
 
-@pytest.mark.parallel([1, 2])
-def test_wide_data_are_solved_without_a_factor(view_of):
+def wide_svm(l2):
     rng, rows, words = np.random.default_rng(0), 320, 7000
     X = sparse.csr_array((rng.random((rows, words)) < 30 / (30 + np.arange(words))) / 13)
-    labels = X[:, :100] @ rng.standard_normal(100) > 0
-    problem = linear_svm(X, labels, l1=1e-3, l2=1e-2)
+    return linear_svm(X, X[:, :100] @ rng.standard_normal(100) > 0, l1=1e-3, l2=l2)
+
+
+def test_stored_zeros_do_not_make_a_hessian_full(view_of):
+    with Solver(wide_svm(l2=0.0), solver_parameters={"pmm_max_it": 1}) as solver:
+        solver.solve()
+        assert "type: preonly" in view_of(solver)
+
+
+@pytest.mark.parallel([1, 2])
+def test_wide_data_are_solved_without_a_factor(view_of):
+    problem = wide_svm(l2=1e-2)
     iterative, view = solve_and_view(problem, view_of)
     direct, _ = solve_and_view(problem, view_of, pmm_preconditioner="direct")
     assert "conjugate gradients" in view and "gave up" not in view
@@ -176,6 +185,15 @@ def test_recovery_when_mumps_lacks_workspace(view_of):
     starved = {"pmm_preconditioner": "direct", "pmm_factor_mat_mumps_icntl_14": -90}
     view = check_control(control_data(12), partial(view_of, detail=True), **starved)
     assert int(re.search(r"ICNTL\(14\).*: +(-?\d+)", view)[1]) > 0
+
+
+@pytest.mark.parallel([1, 2])
+def test_recovery_when_the_fallback_does_not_fit(view_of):
+    starved = {"pmm_ksp_max_it": 2, "pmm_factor_mat_mumps_icntl_23": 1, "pmm_max_it": 3}
+    with Solver(Problem(**control_data(60, l2=1e-6)), solver_parameters=starved) as solver:
+        solver.solve()
+        view = view_of(solver)
+    assert "ran out of memory" in view and "type: gmres" in view
 
 
 @pytest.mark.parallel(3)
