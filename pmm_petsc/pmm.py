@@ -70,10 +70,8 @@ class ProximalMethod:
     def _solve_subproblem(self) -> None:
         before, steps_before = self.now, self.counts.newton
         subproblem = Subproblem(self.problem, before.point, self.penalties.proximal, self.penalties.beta)
-        polishing = self.best.error <= self.settings.tol
-        most_steps = 3 if polishing else _PATIENCE if self._can_smooth() else _MOST_STEPS
         try:
-            self.now, solved = self.newton.solve(subproblem, before, most_steps)
+            self.now, solved = self.newton.solve(subproblem, before, self._most_steps())
         except Breakdown:
             self._breakdowns += 1
             self.penalties.back_off()
@@ -82,6 +80,11 @@ class ProximalMethod:
             self.penalties.update(before, self.now, self.counts.newton - steps_before, solved)
         if self._stalled == _STALL and (self.problem.equation is None or factor_is_cheap(self.problem)):
             self.linear.move_on("PMM stalled")
+
+    def _most_steps(self) -> int:
+        if self.best.error <= self.settings.tol:
+            return max(3, self.counts.newton // 50)  # polishing is worth a small share of the work so far
+        return _PATIENCE if self._can_smooth() else _MOST_STEPS
 
     def _can_smooth(self) -> bool:
         return self._may_smooth and self.linear.preconditioner.exact
@@ -110,7 +113,8 @@ class ProximalMethod:
             Iteration(self.counts.pmm, objective, now.residuals, replace(self.counts), seconds)
         )
         self._stalled = 0 if now.error < self.best.error / 2 else self._stalled + 1
-        if now.error <= self.best.error:
+        polished = now.error <= self.settings.tol and now.residuals.primal < self.best.residuals.primal
+        if polished or now.error <= self.best.error:
             self.best = now
 
     def _verdict(self, before: Assessment) -> Status:
