@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from pde_models.forms import data_in
 from pde_models.problem import Nodal
-from pmm_petsc.checks import INFINITE_BOUND
+from pmm_petsc.checks import with_infinities
 from pmm_petsc.parallel import require
 
 #: Data that miss a bound by this share of their size, as sin(pi) misses zero, are taken to meet it.
@@ -94,7 +94,7 @@ def bounds(
     lower = interpolated(-np.inf if pair[0] is None else pair[0], V)[where]
     upper = interpolated(np.inf if pair[1] is None else pair[1], V)[where]
     require(V.comm, not (np.isnan(lower).any() or np.isnan(upper).any()), f"{name} contain NaN")
-    lower, upper = (np.where(abs(b) >= INFINITE_BOUND, np.copysign(np.inf, b), b) for b in (lower, upper))
+    lower, upper = with_infinities(lower), with_infinities(upper)
     slack = ROUND_OFF * min(largest(lower, V.comm), largest(upper, V.comm))
     in_order = (lower <= upper + slack) & (lower < np.inf) & (upper > -np.inf)
     require(V.comm, bool(in_order.all()), f"{name} are crossed: the lower bound exceeds the upper bound")

@@ -54,14 +54,18 @@ def check_finite(name: str, values: np.ndarray, layout: Layout) -> None:
     check_entries(name, values, np.isfinite(values), "finite", layout)
 
 
+def with_infinities(bounds: np.ndarray) -> np.ndarray:
+    return np.where(abs(bounds) >= INFINITE_BOUND, np.copysign(np.inf, bounds), bounds)
+
+
 def checked_vector(name: str, values: np.ndarray, layout: Layout) -> np.ndarray:
     """Check the values of the argument `name`, and return them with huge bounds made infinite."""
     if name in ("lower", "b_lower"):
         check_entries(name, values, values < INFINITE_BOUND, "finite or -inf", layout)
-        return np.where(values <= -INFINITE_BOUND, -np.inf, values)
+        return with_infinities(values)
     if name in ("upper", "b_upper"):
         check_entries(name, values, values > -INFINITE_BOUND, "finite or +inf", layout)
-        return np.where(values >= INFINITE_BOUND, np.inf, values)
+        return with_infinities(values)
     check_finite(name, values, layout)
     if name == "b":
         check_entries(name, values, abs(values) < INFINITE_BOUND, f"finite (below {INFINITE_BOUND})", layout)

@@ -76,32 +76,32 @@ class SmoothedPath:
         primal, dual = np.maximum(maxima(problem.comm, np.abs(point.value), np.abs(point.multiplier)), 1.0)
         self.balance = float(dual / primal)
         self.gap = np.maximum(self._sign * (breaks.position - arguments[breaks.owner])[self._break], 0.0)
-        self._slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
-        self._height = (breaks.right - breaks.left)[self._break]
+        slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
+        height = (breaks.right - breaks.left)[self._break]
         if problem.equation is None:
-            self._start_far_inside(primal, dual)
+            self._start_far_inside(slope, height, primal, dual)
         else:
-            self._start_beside(point, near.distance / max(self._pairs, 1))
+            self._start_beside(slope, height, point, near.distance / max(self._pairs, 1))
         self.regularisation = _REGULARISATION
         self.barrier = 1.0  # the mean product of gap and room, over its first value
         self._first_mean = self._mean_product(self.gap, self.room)
 
-    def _start_far_inside(self, primal: float, dual: float) -> None:
+    def _start_far_inside(self, slope: np.ndarray, height: np.ndarray, primal: float, dual: float) -> None:
         """Take no more from the given point than the sizes of its values and multipliers."""
         self.gap += primal
-        self.room = np.where(np.isfinite(self._height), self._height / 2, dual * primal / self.gap)
+        self.room = np.where(np.isfinite(height), height / 2, dual * primal / self.gap)
         self.share = np.zeros(self.breaks.owner.size)
-        self.share[self._break] = self._slope + self._sign * self.room
+        self.share[self._break] = slope + self._sign * self.room
 
-    def _start_beside(self, point: Point, product: float) -> None:
+    def _start_beside(self, slope: np.ndarray, height: np.ndarray, point: Point, product: float) -> None:
         """Move the given point just so far that each gap times its room is at least `product`."""
         breaks = self.breaks
         self.share = np.clip(point.multiplier[breaks.owner], breaks.left, breaks.right)
-        room = self._sign * (self.share[self._break] - self._slope)
+        room = self._sign * (self.share[self._break] - slope)
         least_room = product / np.maximum(self.gap, math.sqrt(product / self.balance))
-        least_room = np.minimum(least_room, self._height / 2)
+        least_room = np.minimum(least_room, height / 2)
         self.share += self._by_break(self._sign * np.maximum(least_room - room, 0.0))
-        self.room = np.maximum(self._sign * (self.share[self._break] - self._slope), least_room)
+        self.room = np.maximum(self._sign * (self.share[self._break] - slope), least_room)
         self.gap = np.maximum(self.gap, product / self.room)
 
     def _by_owner(self, values: np.ndarray) -> np.ndarray:

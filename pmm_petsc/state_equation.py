@@ -63,22 +63,28 @@ class StateEquation:
 
     def _invert(self, source: np.ndarray) -> tuple[OperatorInverse, np.ndarray]:
         """An inverse that is seen to work on a source, and its solution for that source."""
-        for shifted in (False, True):
-            if shifted:
-                self._shift_off_null_space()
-            for exact in (False, True):
-                with suppress(Breakdown):
-                    block = Block(self.K.mat, owned=False)
-                    inverse = OperatorInverse(block, self.prefix, symmetric=self.symmetric, exact=exact)
-                    solution = inverse.tested_solve(source, np.sqrt(self._weights))
-                    if solution is not None:
-                        return inverse, solution
-                    inverse.destroy()
+        if found := self._tested_inverse(source):
+            return found
+        self._shift_off_null_space()
+        if found := self._tested_inverse(source):
+            return found
         self.K.destroy()
         self.B.destroy()
         raise ValueError(
             "the state operator, A[:, states], yields neither to multigrid nor to a factorisation"
         )
+
+    def _tested_inverse(self, source: np.ndarray) -> tuple[OperatorInverse, np.ndarray] | None:
+        """Try multigrid on K as it is now, and then a factorisation."""
+        for exact in (False, True):
+            with suppress(Breakdown):
+                block = Block(self.K.mat, owned=False)
+                inverse = OperatorInverse(block, self.prefix, symmetric=self.symmetric, exact=exact)
+                solution = inverse.tested_solve(source, np.sqrt(self._weights))
+                if solution is not None:
+                    return inverse, solution
+                inverse.destroy()
+        return None
 
     def _annihilates_a_constant(self) -> bool:
         size = self._form.state_block_size
