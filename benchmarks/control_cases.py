@@ -62,6 +62,15 @@ class Grid:
         axes = range(self.case.dimension)
         return sum(kron([self.line_stiffness if i == j else self.line_mass for i in axes]) for j in axes)
 
+    def prolongations(self) -> list[sp.csr_array]:
+        """Between the interior nodes of the grids of a hierarchy, coarsest first."""
+        matrices, cells = [], self.cells
+        while cells % 2 == 0 and (cells > 16 or not matrices):
+            hats = sp.diags_array([0.5, 1, 0.5], offsets=[-1, 0, 1], shape=(cells - 1,) * 2, format="csc")
+            matrices.append(kron([hats[:, 1::2].tocsr()] * self.case.dimension))
+            cells //= 2
+        return matrices[::-1]
+
     def norm(self, values: np.ndarray) -> float:
         """The L² norm, without forming the mass matrix."""
         product = values

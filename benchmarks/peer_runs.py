@@ -21,11 +21,13 @@ def solve_lifted(solver: str, case: Row, cells: int, reference: str, tolerance: 
     return row | Reference(grid, reference).errors(grid.state(y), u)
 
 
-def solve_reduced(solver: str, case: Row, cells: int, reference: str, limit: float, settings: Row) -> Row:
+def solve_reduced(
+    solver: str, case: Row, cells: int, reference: str, limit: float, settings: Row, aim: float = 1.0
+) -> Row:
     grid = Grid(Case(**case), cells)
     options = dict(settings)
     problem = reduced.ReducedProblem(grid, options.pop("reduction"))
-    judge = reduced.Judge(problem, Reference(grid, reference), limit)
+    judge = reduced.Judge(problem, Reference(grid, reference), limit, aim)
     METHODS[solver](problem, judge, **options)
     problem.destroy()
     return judge.row

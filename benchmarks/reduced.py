@@ -1,7 +1,8 @@
 """Peers that work on the control alone: accelerated proximal gradient, and PETSc's TAO.
 
-Both measure the control in the lumped L² norm, set our BoomerAMG up once, and start each state or adjoint
-solve from the last. They need no stopping test: a judge who knows the solution stops them, in its own time.
+Both measure the control in the lumped L² norm, set our geometric multigrid up once, and start each state or
+adjoint solve from the last. They need no stopping test: a judge who knows the solution stops them, in its own
+time.
 """
 
 import math
@@ -14,20 +15,24 @@ from petsctools import OptionsManager
 
 from benchmarks.control_cases import Grid, Reference
 from benchmarks.table import Row
-from pmm_petsc.linear.inverse import BOOMERAMG
+from pmm_petsc.linear.blocks import Block
+from pmm_petsc.linear.multigrid import GALERKIN, Multigrid
 
 
 class ReducedProblem:
-    """The smooth objective as a function of the control. A solve cuts its first residual by `reduction`."""
+    """The smooth objective as a function of the control.
+
+    A solve cuts its first residual by `reduction` with CG or, if that is 1, is a single cycle.
+    """
 
     def __init__(self, grid: Grid, reduction: float):
         self.grid, self.reduction, self.solves = grid, reduction, 0
         self.mass = grid.mass()
         self.stiffness = to_petsc(grid.stiffness()[grid.interior][:, grid.interior])
         self.residual, self.correction = self.stiffness.createVecs()
-        self.ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        self.ksp.setOperators(self.stiffness)
-        set_options(self.ksp, {"ksp_type": "cg", **BOOMERAMG})
+        self.prolongations = [to_petsc(matrix) for matrix in grid.prolongations()]
+        options = {"ksp_type": "cg", **GALERKIN}
+        self.multigrid = Multigrid(Block(self.stiffness), "reduced_", self.prolongations, options)
 
     def defect(self, source: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The residual of −Δy = source at the interior nodes, in `self.residual`. y[0] is on the boundary."""
@@ -40,23 +45,29 @@ class ReducedProblem:
     def solve(self, source: np.ndarray, guess: np.ndarray, reduction: float | None = None) -> np.ndarray:
         """The solution of −Δy = source that has the boundary values of `guess`, a constant."""
         self.defect(source, guess)
-        self.ksp.setTolerances(rtol=reduction or self.reduction)
-        self.ksp.solve(self.residual, self.correction)
+        ksp = self.multigrid.ksp
+        if not self.solves:
+            self.multigrid.set_up()
+        if (reduction or self.reduction) == 1:
+            ksp.getPC().apply(self.residual, self.correction)
+        else:
+            ksp.setTolerances(rtol=reduction or self.reduction)
+            ksp.solve(self.residual, self.correction)
         self.solves += reduction is None
         solution = guess.copy()
         solution[self.grid.interior] += self.correction.array_r
         return solution
 
     def destroy(self) -> None:
-        for part in (self.ksp, self.stiffness, self.residual, self.correction):
+        for part in (self.multigrid, *self.prolongations, self.residual, self.correction):
             part.destroy()
 
 
 class Judge:
-    """Times a method, and stops it once it is accurate or its time is up."""
+    """Times a method, and stops it once the excess of its errors is below `aim`, or its time is up."""
 
-    def __init__(self, problem: ReducedProblem, reference: Reference, limit: float):
-        self.problem, self.reference, self.limit = problem, reference, limit
+    def __init__(self, problem: ReducedProblem, reference: Reference, limit: float, aim: float):
+        self.problem, self.reference, self.limit, self.aim = problem, reference, limit, aim
         self.row: Row = {"status": "STALLED", "seconds": 0.0, "excess": math.inf}
         self.resumed = time.perf_counter()
 
@@ -64,13 +75,14 @@ class Judge:
         self.row["seconds"] += time.perf_counter() - self.resumed
         errors = self.reference.errors(y, u)
         late = self.row["seconds"] > self.limit
-        if errors["accurate"] or late:  # y may be too loose a solution to judge by
+        if errors["excess"] < self.aim or late:  # y may be too loose a solution to judge by
             errors = self.reference.errors(self.problem.solve(u, y, reduction=1e-6), u)
         self.row |= errors | {"solves": self.problem.solves}
-        if errors["accurate"] or late:
+        finished = errors["excess"] < self.aim or late
+        if finished:
             self.row["status"] = "TIME_LIMIT" if late else "OPTIMAL"
         self.resumed = time.perf_counter()
-        return errors["accurate"] or late
+        return finished
 
 
 def proximal_gradient(problem: ReducedProblem, judge: Judge, momentum: str) -> None:
@@ -149,5 +161,5 @@ def to_petsc(matrix: sp.csr_array) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
 
 
-def set_options(solver: PETSc.KSP | PETSc.TAO, options: Row) -> None:
+def set_options(solver: PETSc.TAO, options: Row) -> None:
     OptionsManager(options, None).set_from_options(solver)

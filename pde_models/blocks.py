@@ -1,4 +1,4 @@
-"""An AIJ matrix made of blocks of forms, of which only the changed ones are assembled again."""
+"""A matrix made of blocks of forms, of which only the changed ones are assembled again."""
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -13,7 +13,7 @@ from pde_models.forms import Blocks
 
 
 class BlockMatrix:
-    """Holds the merged matrix alone: an unchanged block is cut out of it when another one changes."""
+    """A nest of AIJ blocks, which the solver reads without copying them."""
 
     def __init__(self, rows: Sequence[PETSc.IS], columns: Sequence[PETSc.IS]) -> None:
         self._rows, self._columns = rows, columns
@@ -40,15 +40,14 @@ class BlockMatrix:
                 if (i, j) in stale:
                     mat = assemble(forms[i][j], i, j)
                 else:
-                    mat = self.mat.createSubMatrix(self._rows[i], self._columns[j])
+                    mat = self.mat.getNestSubMatrix(i, j)
                 cleanup.callback(mat.destroy)
                 return mat
 
             blocks = [[block(i, j) for j in range(len(self._columns))] for i in range(len(self._rows))]
             nest = PETSc.Mat().createNest(blocks, self._rows, self._columns, comm=self._rows[0].comm)
-            cleanup.callback(nest.destroy)
             self.mat.destroy()
-            self.mat = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+            self.mat = nest
         self._forms = forms
         return True
 

@@ -36,7 +36,8 @@ class Layout:
         #: Marks the control unknowns inside the measure.
         self.kept = control_weights > 0
         self.drops_controls = self.comm.allreduce(not self.kept.all(), MPI.LOR)
-        self.weights = self.join(nodal.state_weights(V), control_weights)
+        same_mass = U == V and problem.control_measure == fd.dx and not self.drops_controls
+        self.weights = self.join(control_weights if same_mass else nodal.state_weights(V), control_weights)
         self.states = slice(0, nodal.values(problem.y).size)
         self.controls = slice(self.states.stop, None)
 

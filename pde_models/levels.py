@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import firedrake as fd
 from petsc4py import PETSc
 
+from pde_models import nodal
+from pde_models.blocks import times
 from pde_models.coarsening import coarsened, coarser_mesh
 from pde_models.layout import Point
 from pde_models.model import Model
@@ -66,8 +68,9 @@ class CoarseLevels:
         while len(problems) > 1:
             problem = problems.pop()
             try:
-                solution = self._solve(Model(problem, fine.options, fine.clock), start)
-                start = solution and _prolonged(solution, problems[-1])
+                prolongations = _leading_to(fine, len(problems))
+                solution = self._solve(Model(problem, fine.options, fine.clock, prolongations), start)
+                start = solution and _prolonged(solution, problems[-1], _leading_to(fine, len(problems) - 1))
             except Exception as error:
                 self._skip(_size(problem), error)
                 start = None
@@ -79,8 +82,9 @@ class CoarseLevels:
         try:
             while coarser_mesh(problems[-1].mesh) is not None:
                 problem = coarsened(problems[-1], with_unknowns=not fine.is_exact)
-                if coarser_mesh(problem.mesh) is None:
-                    _prolonged(Iterate.zero(problem.y, problem.u), problems[-1])  # compiles the kernels
+                if coarser_mesh(problem.mesh) is None:  # compile the kernels now, as part of assembly
+                    zero = Iterate.zero(problem.y, problem.u)
+                    _prolonged(zero, problems[-1], _leading_to(fine, len(problems) - 1))
                 problems.append(problem)
         except Exception as error:
             self._skip(f"the mesh below {_size(problems[-1])}", error)
@@ -92,7 +96,7 @@ class CoarseLevels:
         self.notes.append(f"{level}: skipped, as {error}")
 
     def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
-        try:
+        with model.destroyed_after():
             prepare(model, start)
             # The next mesh changes the solution by more than this.
             enough = min(2 / model.problem.y.function_space().dim(), 1e-3)
@@ -108,15 +112,21 @@ class CoarseLevels:
             # Out of time, the best point so far is all that the finer levels will have.
             usable = status in (Status.OPTIMAL, Status.TIME_LIMIT)
             return model.discretisation.layout.iterate(point) if usable else None
-        finally:
-            model.destroy()
 
 
-def _prolonged(coarse: Iterate, problem: ControlProblem) -> Iterate:
+def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:
+    """The prolongations that lead to the states so many meshes below the finest."""
+    return fine.prolongations[: max(len(fine.prolongations) - depth, 0)]
+
+
+def _prolonged(coarse: Iterate, problem: ControlProblem, prolongations: list[PETSc.Mat]) -> Iterate:
     fine = Iterate.zero(problem.y, problem.u)
     has_state_bounds = any(bound is not None for bound in problem.state_bounds)
     for source, target in zip(coarse, fine if has_state_bounds else fine[:3], strict=False):
-        fd.prolong(source, target)
+        if prolongations and target.function_space() == problem.y.function_space():
+            nodal.fill(target, times(prolongations[-1], nodal.values(source)))
+        else:
+            fd.prolong(source, target)
     return fine
 
 

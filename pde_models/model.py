@@ -1,6 +1,7 @@
 """The algebraic problem of one mesh, and its solver."""
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -14,9 +15,11 @@ from pde_models.forms import Blocks
 from pde_models.layout import Point
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
-from pmm_petsc import Problem, Result, Solver, Start
+from pde_models.prolongation import find_prolongations
+from pmm_petsc import Problem, Result, Solver
 from pmm_petsc.convexity import NotConvexError
-from pmm_petsc.parallel import vec_from
+from pmm_petsc.exchange import WarmStart
+from pmm_petsc.parallel import is_collective, vec_from
 
 
 class Model:
@@ -29,14 +32,24 @@ class Model:
     solver: Solver
 
     def __init__(
-        self, problem: ControlProblem, options: Options | None = None, clock: Clock | None = None
+        self,
+        problem: ControlProblem,
+        options: Options | None = None,
+        clock: Clock | None = None,
+        prolongations: Sequence[PETSc.Mat] | None = None,
     ) -> None:
         self.problem, self.comm = problem, problem.comm
         self.options, self.clock = options or Options(None, None), clock or Clock(self.comm)
         with self.clock.assembling():
             self.discretisation = Discretisation(problem)
             self.is_exact = self.discretisation.forms.is_linear_quadratic
-        self._pending: dict[str, Any] = {}  # assembled, but not yet accepted by the algebraic problem
+        self.prolongations = (
+            find_prolongations(problem.y.function_space())
+            if prolongations is None
+            else [copy.copy(matrix) for matrix in prolongations]
+        )
+        # Assembled, but not yet accepted by the algebraic problem.
+        self._pending: dict[str, Any] = {"prolongations": self.prolongations}
 
     def update(self, point: Point | None = None, hessian: Blocks | None = None) -> "Model":
         """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
@@ -58,15 +71,14 @@ class Model:
         **overrides: Any,
     ) -> Result:
         """Solve within the time that is left. With no start, go on from the last solution if there is one."""
-        limits, settings = self.options.settings, self.solver._settings
-        settings.max_time = max(limits.max_time - self.clock.times()["solve"], 0.0)
-        settings.max_it = limits.max_it if max_it is None else max_it
-        with ExitStack() as cleanup:
-            cleanup.callback(setattr, settings, "max_it", limits.max_it)
-            if start is None:
-                return self.solver.solve(None, callback, **overrides)
-            vectors = [self._distributed(array, cleanup) for array in self._completed(start)]
-            return self.solver.solve(Start(*vectors), callback, **overrides)
+        settings = self.options.settings
+        overrides["_limits"] = {
+            "max_time": max(settings.max_time - self.clock.times()["solve"], 0.0),
+            "max_it": settings.max_it if max_it is None else max_it,
+        }
+        if start is None:
+            return self.solver.solve(None, callback, **overrides)
+        return self.solver.solve(self._completed(start), callback, **overrides)
 
     @contextmanager
     def bounded_by(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
@@ -76,6 +88,17 @@ class Model:
         yield
         self._load({"lower": box.lower, "upper": box.upper})
 
+    @contextmanager
+    def destroyed_after(self) -> Iterator[None]:
+        """Destroy the model on leaving, unless an error struck this rank alone."""
+        try:
+            yield
+        except Exception as error:
+            if is_collective(error):
+                self.destroy()
+            raise
+        self.destroy()
+
     def l1_term(self, x: np.ndarray) -> float:
         return self.comm.allreduce(float(self.algebraic.standard_form.variables(x).sum()))
 
@@ -83,6 +106,8 @@ class Model:
         for name in "solver", "algebraic", "discretisation":
             if name in vars(self):
                 vars(self).pop(name).destroy()
+        while self.prolongations:
+            self.prolongations.pop().destroy()
 
     def _load(self, arguments: dict[str, Any]) -> None:
         with ExitStack() as cleanup:
@@ -93,13 +118,13 @@ class Model:
                 self.algebraic = Problem(**data, comm=self.comm)
                 self.solver = Solver(self.algebraic, **self.options.for_solver)
 
-    def _completed(self, start: Point) -> Point:
+    def _completed(self, start: Point) -> WarmStart:
         """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""
         form, dirichlet = self.algebraic.standard_form, self.discretisation.layout.dirichlet
         x, y, z = (array.copy() for array in start)
         x[dirichlet], z[dirichlet] = form.rows.lower[dirichlet], 0.0
         y[dirichlet] = (form.c + times(form.Q, x))[dirichlet]
-        return Point(x, y, z)
+        return WarmStart(x, np.negative(y, out=y), z)
 
     def _distributed(self, value: Any, cleanup: ExitStack) -> Any:
         if isinstance(value, np.ndarray):

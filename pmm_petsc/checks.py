@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pmm_petsc.nests import AIJ_TYPES
 from pmm_petsc.parallel import Layout
 from pmm_petsc.terms import Absolute, Maximum
 
@@ -29,6 +30,16 @@ def check_petsc_object(name: str, value: PETSc.Object, expected: Any, comm: MPI.
             raise ValueError(f"{name} must store its entries, but has the matrix-free type {value.getType()}")
         if not value.isAssembled():
             raise ValueError(f"{name} is not assembled")
+
+
+def check_prolongations(matrices: tuple[Any, ...], comm: MPI.Intracomm) -> None:
+    for level, matrix in enumerate(matrices):
+        name = f"prolongations[{level}]"
+        check_petsc_object(name, matrix, PETSc.Mat, comm)
+        if matrix.getType() not in AIJ_TYPES:
+            raise ValueError(f"{name} must be an AIJ matrix, not {matrix.getType()}")
+        if level and matrix.getLocalSize()[1] != matrices[level - 1].getLocalSize()[0]:
+            raise ValueError(f"the columns of {name} must be the rows of the one before it")
 
 
 def check_index_range(name: str, *counts: int) -> None:
@@ -127,6 +138,8 @@ def check_consistency(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
             check_order(prefix, lower, upper, layouts[axis])
     if data["states"] is not None:
         _check_states(data, layouts)
+    elif data["prolongations"]:
+        raise ValueError("prolongations needs states")
 
 
 def _check_states(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
@@ -139,3 +152,5 @@ def _check_states(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
     count, rows = np.count_nonzero(data["states"]), layouts["A"].local_size
     if count != rows:
         raise ValueError(f"states must match the rows of A, but a rank has {count} states and {rows} rows")
+    if data["prolongations"] and (finest := data["prolongations"][-1].getLocalSize()[0]) != count:
+        raise ValueError(f"the last of prolongations has {finest} rows on a rank that has {count} states")

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pmm_petsc import nests
 from pmm_petsc.parallel import local_csr, mat_from_csr
 
 ROUND_OFF = 1e-4  # Scaled asymmetry and negative curvature that data in single precision can explain.
@@ -32,7 +33,7 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> PETSc.
     `thorough` allows about the cost of a factorisation; otherwise a large Q costs a dozen products.
     """
     largest_factorised, lanczos_steps = (5_000_000, 60) if thorough else (100_000, 10)
-    entries = Q.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] + Q.getSize()[0]
+    entries = Q.getSize()[0] + sum(leaf.mat.getInfo()["nz_used"] for leaf in nests.leaves(Q))
     with ExitStack() as cleanup:
         scaled = _ScaledMatrix(Q, comm, cleanup)
         asymmetry = scaled.check_symmetry_and_diagonal()
@@ -45,8 +46,10 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> PETSc.
         raise NotConvexError("Q is not convex (positive semidefinite): it has a negative eigenvalue")
     if asymmetry <= NEGLIGIBLE:
         return Q
-    symmetric = Q.transpose(PETSc.Mat())
-    symmetric.axpy(1.0, Q, PETSc.Mat.Structure.DIFFERENT)
+    symmetric = Q.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    transpose = symmetric.transpose(PETSc.Mat())
+    symmetric.axpy(1.0, transpose, PETSc.Mat.Structure.DIFFERENT)
+    transpose.destroy()
     symmetric.scale(0.5)
     return symmetric
 
@@ -62,7 +65,7 @@ class _ScaledMatrix:
         self.scale, self.diagonal, self.probe, self.image, self.spare, self.work = vectors
 
         Q.getDiagonal(self.diagonal)
-        largest = self.diagonal.norm(PETSc.NormType.INFINITY) or Q.norm() or 1.0
+        largest = self.diagonal.norm(PETSc.NormType.INFINITY) or nests.frobenius_norm(Q) or 1.0
         self.scale.array_w[:] = 1 / np.sqrt(np.maximum(abs(self.diagonal.array_r), SMALLEST_SCALE * largest))
         self.diagonal.array[:] *= self.scale.array_r**2
 

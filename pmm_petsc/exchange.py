@@ -30,6 +30,8 @@ def read_start(form: StandardForm, start: Any) -> WarmStart:
     def part(name: str, value: Any, size: int) -> np.ndarray:
         return np.zeros(size) if value is None else local_part(f"start ({name})", value, size, form.comm)
 
+    if isinstance(start, WarmStart):
+        return start
     given = start if isinstance(start, Result | Start) else Start(start)
     y = np.zeros(form.rows.kink.size)
     multipliers = [given.y, given.y_hinge, *given.y_terms] if isinstance(given, Result) else [given.y]

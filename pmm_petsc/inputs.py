@@ -10,9 +10,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc import checks
+from pmm_petsc import checks, nests
 from pmm_petsc.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
 from pmm_petsc.terms import Vector
+
+SEQUENCES = ("terms", "prolongations")  # The arguments that are tuples.
 
 
 class Argument(NamedTuple):
@@ -54,7 +56,9 @@ def convert(arguments: Sequence[Argument], comm: MPI.Intracomm) -> list[Argument
 
 def _convert(argument: Argument, comm: MPI.Intracomm) -> Any:
     name, value, axes = argument
-    if value is None or name == "terms":
+    if name == "prolongations":
+        checks.check_prolongations(value, comm)
+    if value is None or name in SEQUENCES:
         return value
     if isinstance(value, PETSc.Object):
         expected = PETSc.IS if name == "states" else (float, PETSc.Vec, PETSc.Mat)[len(axes)]
@@ -119,8 +123,8 @@ def _fingerprint(value: Any) -> Any:
     """Summarise a value for comparison between ranks; in single precision, as their round-off may differ."""
     if value is None or isinstance(value, PETSc.Object):
         return type(value).__name__
-    if isinstance(value, tuple):  # The classes of the terms.
-        return repr(value)
+    if isinstance(value, tuple):  # The classes of the terms, or the prolongations.
+        return repr([item if isinstance(item, type) else type(item) for item in value])
     if sparse.issparse(value):
         return value.shape, *map(_fingerprint, (value.indptr, value.indices, value.data))
     with np.errstate(over="ignore"):
@@ -181,10 +185,13 @@ def local_part(name: str, value: Vector, local_size: int, comm: MPI.Intracomm) -
     return values if values.ndim else np.full(local_size, values)
 
 
-def aij_matrix(value: Any, rows: Layout, columns: Layout, comm: MPI.Intracomm) -> PETSc.Mat:
-    """Return a converted matrix as an AIJ Mat that the caller must destroy."""
+def stored_matrix(
+    value: Any, rows: Layout, columns: Layout, comm: MPI.Intracomm, keep_nest: bool = False
+) -> PETSc.Mat:
+    """Return a converted matrix as an AIJ Mat, or a plain nest of them, that the caller must destroy."""
     if isinstance(value, PETSc.Mat):
-        if value.getType() == ("seqaij" if comm.size == 1 else "mpiaij"):
+        is_aij = value.getType() == ("seqaij" if comm.size == 1 else "mpiaij")
+        if is_aij or (keep_nest and nests.is_plain_nest(value)):
             return copy.copy(value)  # One more reference to the same Mat, which outlives the user's.
         aij = value.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
         csr = local_csr(aij)

@@ -42,6 +42,15 @@ class Assessment(NamedTuple):
         return math.hypot(self.primal_norm, self.dual_norm)
 
 
+class _Errors(NamedTuple):
+    primal: float  # these two are relative
+    dual: float
+    primal_norm: float
+    dual_norm: float
+    dual_gap: float  # this rank's share of what the dual residual adds to the gap
+    noise: float  # round-off in the gap
+
+
 class Optimality:
     """Judges each row and each entry of the gradient by its own terms, so no large one hides the rest."""
 
@@ -59,20 +68,26 @@ class Optimality:
         z, y = point.multiplier[problem.x], point.multiplier[problem.rows]
         products = problem.products(x, y)
         primal = products.Gx - rows
-        dual = problem.c + products.Qx + products.Gty + z
+        dual = problem.c + products.Qx
+        dual += products.Gty
+        dual += z
         measure = self._entrywise if problem.equation is None else self._through_the_state_equation
-        primal_error, dual_error, primal_norm, dual_norm, noise = measure(point, products, primal, dual)
+        errors = measure(point, products, primal, dual)
 
-        row_terms = problem.terms[problem.rows]
-        losses = row_terms(products.Gx)
+        nonsmooth = slice(problem.first_nonsmooth, problem.n)
+        losses = excess = 0.0
+        if problem.equation is None:
+            row_terms = problem.terms[problem.rows]
+            by_row = row_terms(products.Gx)
+            losses, excess = by_row.sum(), (by_row - row_terms(rows)).sum()
         linear, quadratic, l1, loss, dual_gap, primal_gap = totals(
             problem.comm,
             problem.c @ x,
             x @ products.Qx / 2,
-            problem.terms[problem.x](x).sum(),
-            losses.sum(),
-            x @ dual,
-            (losses - row_terms(rows)).sum() - y @ primal,
+            problem.terms[nonsmooth](x[nonsmooth]).sum(),
+            losses,
+            errors.dual_gap,
+            excess - y @ primal,
         )
         if problem.holds_a_state(point):
             primal_gap *= _STATE_BOUND_WEIGHT
@@ -81,15 +96,14 @@ class Optimality:
         size = max(
             min(abs(objective), abs(with_constant)), 1e-2 * max(abs(linear), quadratic, l1, loss), _FLOOR
         )
-        noise = min(noise, _MOST_NOISE * size)
-        errors = (primal_error, dual_error, max(abs(dual_gap) + abs(primal_gap) - noise, 0.0) / size)
-        finite = (float(error) if math.isfinite(error + objective) else math.inf for error in errors)
-        return Assessment(point, Residuals(*finite), float(objective), float(primal_norm), float(dual_norm))
+        gap = max(abs(dual_gap) + abs(primal_gap) - min(errors.noise, _MOST_NOISE * size), 0.0) / size
+        relative = errors.primal, errors.dual, gap
+        finite = (float(error) if math.isfinite(error + objective) else math.inf for error in relative)
+        return Assessment(
+            point, Residuals(*finite), float(objective), float(errors.primal_norm), float(errors.dual_norm)
+        )
 
-    def _entrywise(
-        self, point: Point, _: Products, primal: np.ndarray, dual: np.ndarray
-    ) -> tuple[float, ...]:
-        """The primal and dual errors, relative and then absolute, and the round-off in the gap."""
+    def _entrywise(self, point: Point, _: Products, primal: np.ndarray, dual: np.ndarray) -> _Errors:
         problem = self.problem
         value, multiplier = np.abs(point.value), np.abs(point.multiplier)
         row_terms = self._abs_G.times(value[problem.x])
@@ -106,14 +120,17 @@ class Optimality:
             np.abs(dual) / (dual_terms + floors[1]),
         )
         gap_terms = total(problem.comm, multiplier[problem.rows] @ row_terms + value[problem.x] @ dual_terms)
-        return (*errors, *norms(problem.comm, primal, dual), 2 * np.finfo(float).eps * gap_terms)
+        primal_norm, dual_norm = norms(problem.comm, primal, dual)
+        dual_gap, noise = point.value[problem.x] @ dual, 2 * np.finfo(float).eps * gap_terms
+        return _Errors(errors[0], errors[1], primal_norm, dual_norm, dual_gap, noise)
 
     def _through_the_state_equation(
         self, point: Point, products: Products, primal: np.ndarray, dual: np.ndarray
-    ) -> tuple[float, ...]:
+    ) -> _Errors:
         """Measure the residuals by the errors of state and reduced gradient that they stand for, in L².
 
-        Their own L² norms grow like h⁻², and so would ask more of each finer mesh.
+        Their own L² norms grow like h⁻², and so would ask more of each finer mesh. The gap is that to
+        the corrected adjoint, which leaves no residual on the states.
         """
         problem, equation = self.problem, self.problem.equation
         assert equation is not None
@@ -121,7 +138,7 @@ class Optimality:
         scale_x, scale_rows = problem.scale[problem.x], problem.scale[problem.rows]
         state_error = np.zeros(problem.n)
         state_error[states] = equation.inverse.solve(primal / scale_rows) / scale_x[states]
-        dual = dual - problem.hessian_times(state_error)
+        dual -= problem.hessian_times(state_error)
         adjoint_error = equation.inverse.solve_transpose(dual[states] / scale_x[states])
         gradient_error = dual[controls] - scale_x[controls] * equation.B.transpose_times(adjoint_error)
         state_norm, gradient_norm, adjoint_norm, state, adjoint, *gradient_terms = norms(
@@ -134,7 +151,8 @@ class Optimality:
             *(term[controls] for term in (problem.c, products.Qx, products.Gty, point.multiplier[problem.x])),
         )
         dual_error = max(gradient_norm / max(*gradient_terms, _FLOOR), adjoint_norm / max(adjoint, _FLOOR))
-        return state_norm / max(state, _FLOOR), dual_error, state_norm, gradient_norm, 0.0
+        dual_gap = point.value[problem.x][controls] @ gradient_error
+        return _Errors(state_norm / max(state, _FLOOR), dual_error, state_norm, gradient_norm, dual_gap, 0.0)
 
     def destroy(self) -> None:
         if self.problem.equation is None:

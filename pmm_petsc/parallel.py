@@ -75,8 +75,13 @@ def vec_from(local_array: np.ndarray, comm: MPI.Intracomm) -> PETSc.Vec:
 
 
 def local_csr(mat: PETSc.Mat) -> sparse.csr_array:
-    """Copy this rank's rows of an AIJ matrix, with global column numbers."""
-    indptr, indices, values = mat.getValuesCSR()
+    """Copy this rank's rows of an AIJ matrix or a nest of them, with global column numbers."""
+    if mat.getType() == PETSc.Mat.Type.NEST:
+        merged = mat.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        indptr, indices, values = merged.getValuesCSR()
+        merged.destroy()
+    else:
+        indptr, indices, values = mat.getValuesCSR()
     return sparse.csr_array((values, indices, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
 
 

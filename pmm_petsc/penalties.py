@@ -6,7 +6,6 @@ A larger β and a smaller 1/ρ make PMM converge faster and each subproblem hard
 from __future__ import annotations
 
 import numpy as np
-from mpi4py import MPI
 
 from pmm_petsc.optimality import Assessment
 from pmm_petsc.scaled import ScaledProblem
@@ -74,11 +73,8 @@ class ControlPenalties(Penalties):
         self._problem, self._states = problem, problem.equation.states
         # Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue
         # gains little and spoils the matching.
-        flattest = problem.comm.allreduce(
-            problem.curvature[problem.equation.controls].min(initial=np.inf), MPI.MIN
-        )
         least_useful = min(1e-3 / problem.stiffness**2, 1e-4)
-        self._floor = least_useful if flattest < least_useful else 0.0
+        self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
         self.proximal = max(self._PER_ERROR * start.distance, self._floor, self._LEAST)
         self._state_penalty = (1 if start.distance > 0.1 else 30) / self.proximal
 

@@ -12,9 +12,9 @@ import numpy as np
 _CHUNK = 2**14
 
 
-def chunks(size: int) -> Iterator[slice]:
+def chunks(stop: int, start: int = 0) -> Iterator[slice]:
     """Parts of a long array, short enough for the temporaries of a formula to stay in the cache."""
-    return (slice(first, first + _CHUNK) for first in range(0, size, _CHUNK))
+    return (slice(first, min(first + _CHUNK, stop)) for first in range(start, stop, _CHUNK))
 
 
 class Point(NamedTuple):

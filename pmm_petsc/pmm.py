@@ -10,8 +10,8 @@ import numpy as np
 from pmm_petsc.certificates import descent_ray, farkas_multiplier, without_objective
 from pmm_petsc.deadline import Deadline
 from pmm_petsc.linear.blocks import Breakdown
+from pmm_petsc.linear.control import factor_is_cheap
 from pmm_petsc.linear.solver import LinearSolver
-from pmm_petsc.linear.triangular import factor_is_cheap
 from pmm_petsc.newton import Newton
 from pmm_petsc.optimality import Assessment, Optimality
 from pmm_petsc.penalties import ControlPenalties, Penalties
@@ -50,7 +50,7 @@ class ProximalMethod:
         self._may_smooth = True
         self._may_test_feasibility = general
         self._polishes = 2 if general and self.now.error > settings.tol else 0
-        self._breakdowns = self._failures = self._stalled = 0
+        self._breakdowns = self._failures = self._stalled = self._last_steps = 0
         self.status = self._verdict(self.now)
         self.setup_seconds = deadline.elapsed()
 
@@ -77,7 +77,8 @@ class ProximalMethod:
             self.penalties.back_off()
         else:
             self._failures += not solved
-            self.penalties.update(before, self.now, self.counts.newton - steps_before, solved)
+            self._last_steps = self.counts.newton - steps_before
+            self.penalties.update(before, self.now, self._last_steps, solved)
         if self._stalled == _STALL and (self.problem.equation is None or factor_is_cheap(self.problem)):
             self.linear.move_on("PMM stalled")
 
@@ -87,13 +88,17 @@ class ProximalMethod:
         return _PATIENCE if self._can_smooth() else _MOST_STEPS
 
     def _can_smooth(self) -> bool:
-        return self._may_smooth and self.linear.preconditioner.exact
+        preconditioner = self.linear.preconditioner
+        return self._may_smooth and (
+            preconditioner.exact
+            or (preconditioner.takes_weights and self.problem.holds_a_state(self.now.point))
+        )
 
     def _is_crawling(self) -> bool:
         if not self._can_smooth() or self.best.error <= self.settings.tol:
             return False
         if self.problem.equation is not None:
-            under_state_bounds = self.counts.newton > 3 and self.problem.holds_a_state(self.now.point)
+            under_state_bounds = self._last_steps > 3 and self.problem.holds_a_state(self.now.point)
             return self._failures > 0 or under_state_bounds
         return self.counts.newton >= (_PATIENCE if self.best.error > 1e-3 else 2 * _PATIENCE)
 

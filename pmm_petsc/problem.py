@@ -1,6 +1,7 @@
 """The problem as the user states it."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc import checks, inputs
+from pmm_petsc import checks, inputs, nests
 from pmm_petsc.convexity import checked_hessian
 from pmm_petsc.inputs import Argument
 from pmm_petsc.parallel import Layout, require, shared_errors
@@ -35,9 +36,10 @@ class Problem:
         subject to  Ax = b (or b_lower <= Ax <= b_upper),  lower <= x <= upper
 
     PETSc arguments keep their layout and communicator, and are never changed; AIJ matrices are referenced,
-    not copied. Arrays and SciPy matrices must be the same on every rank, and are distributed like the PETSc
-    arguments, or else evenly over `comm`. A scalar stands for a constant vector, and a bound of 1e19 or more
-    in size for infinity. All methods are collective, and bad input raises ValueError on every rank.
+    not copied, and with `states` so are the AIJ blocks of a nest. Arrays and SciPy matrices must be the same
+    on every rank, and are distributed like the PETSc arguments, or else evenly over `comm`. A scalar stands
+    for a constant vector, and a bound of 1e19 or more in size for infinity. All methods are collective, and
+    bad input raises ValueError on every rank.
 
     Parameters
     ----------
@@ -51,6 +53,9 @@ class Problem:
         An IS of increasing, locally owned indices, or a boolean mask. It says that the rows of A are
         equalities, and that A[:, states] is a square PDE operator whose rows are in the order of the states
         on each rank. The block size of the IS is that of the operator. Needs `weights`; excludes C and terms.
+    prolongations
+        AIJ matrices that interpolate the states from each mesh of a hierarchy to the next, coarsest first.
+        With them the state operator gets geometric multigrid, which is quicker than algebraic.
     """
 
     @PETSc.Log.EventDecorator("PMMProblem")
@@ -72,11 +77,12 @@ class Problem:
         constant: float = 0.0,
         weights: Vector | None = None,
         states: PETSc.IS | np.ndarray | None = None,
+        prolongations: Sequence[PETSc.Mat] = (),
         comm: MPI.Intracomm | PETSc.Comm | None = None,
     ) -> None:
         given = dict(c=c, Q=Q, A=A, b=b, b_lower=b_lower, b_upper=b_upper, C=C, d=d, terms=terms, l1=l1)
         given |= dict(lower=lower, upper=upper, constant=constant, weights=weights, states=states)
-        arguments = _arguments(given)
+        arguments = _arguments(given | {"prolongations": prolongations})
         self.comm = inputs.find_communicator(arguments, comm)
         self._layouts: dict[str, Layout] = {}
         self._data: dict[str, Any] = {}  # This rank's part of each argument, checked.
@@ -98,8 +104,11 @@ class Problem:
         An update that fails leaves the problem as it was.
         """
         require(self.comm, self._form is not None, "the problem has been destroyed")
-        unknown = ", ".join(name for name in data if name not in (*AXES, "terms"))
-        require(self.comm, not unknown, f"cannot update {unknown}: choose from {', '.join(AXES)}, terms")
+        known = (*AXES, *inputs.SEQUENCES)
+        unknown = ", ".join(name for name in data if name not in known)
+        require(self.comm, not unknown, f"cannot update {unknown}: choose from {', '.join(known)}")
+        if "states" in data and data["states"] is None:
+            data = {name: self._data[name] for name in ("Q", "A")} | data  # to merge them, if they are nests
         self._load(_arguments(data))
 
     def destroy(self) -> None:
@@ -113,6 +122,7 @@ class Problem:
             return []
         matrices = [self._form.G, *(self._data[name] for name in ("Q", "A", "C"))]
         matrices += [term.matrix for term in self._data["terms"]]
+        matrices += self._data["prolongations"]
         return [matrix for matrix in matrices if matrix is not None]
 
     def _load(self, arguments: list[Argument]) -> None:
@@ -155,6 +165,9 @@ class Problem:
             for name, value, axes in given:
                 if name == "terms":
                     new[name] = value
+                elif name == "prolongations":
+                    new[name] = tuple(map(copy.copy, value))  # References, which outlive the user's.
+                    made += new[name]
                 elif name == "states":
                     new[name] = inputs.state_mask(value, layouts["x"])
                     new["state_block_size"] = value.getBlockSize() if isinstance(value, PETSc.IS) else 1
@@ -163,11 +176,12 @@ class Problem:
                     new[name] = checks.checked_vector(name, inputs.local_values(value, layout), layout)
         if "b" in new:
             new |= {side: new["b"] for side in ("b_lower", "b_upper") if new.get(side) is None}
+        has_states = (self._data | new)["states"] is not None
         for name, value, axes in given:
             if len(axes) == 2:
-                new[name] = inputs.aij_matrix(value, layouts[axes[0]], layouts["x"], self.comm)
+                new[name] = inputs.stored_matrix(value, layouts[axes[0]], layouts["x"], self.comm, has_states)
                 made.append(new[name])
-                finite = np.isfinite(new[name].norm(PETSc.NormType.FROBENIUS))
+                finite = np.isfinite(nests.frobenius_norm(new[name]))
                 require(self.comm, finite, f"{name} must be finite, but has a NaN, infinite or huge entry")
         return new
 
@@ -175,15 +189,20 @@ class Problem:
 def _arguments(given: dict[str, Any]) -> list[Argument]:
     """List the given values, with those inside the terms, in an order that is the same on every rank."""
     arguments = [Argument(name, given[name], axes) for name, axes in AXES.items() if name in given]
+    if "prolongations" in given:
+        arguments.append(Argument("prolongations", _as_tuple(given["prolongations"]), ()))
     if "terms" in given:
-        terms = () if given["terms"] is None else given["terms"]
-        terms = tuple(terms) if isinstance(terms, Iterable) else (terms,)
+        terms = _as_tuple(given["terms"])
         arguments.append(Argument("terms", tuple(map(type, terms)), ()))
         for index, term in enumerate(terms):
             rows = f"terms[{index}]"
             for name, value in vars(term).items() if isinstance(term, Absolute | Maximum) else ():
                 arguments.append(Argument(f"{rows}.{name}", value, (rows, "x") if "C" in name else (rows,)))
     return arguments
+
+
+def _as_tuple(items: Any) -> tuple[Any, ...]:
+    return () if items is None else tuple(items) if isinstance(items, Iterable) else (items,)
 
 
 def _term_block(index: int, kind: type, new: dict[str, Any], comm: MPI.Intracomm) -> Part:

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
-from pmm_petsc.linear.blocks import Block
+from pmm_petsc.linear.blocks import Block, borrowed
 from pmm_petsc.piecewise import Piecewise, Point
 from pmm_petsc.reductions import anywhere, total, typical
 from pmm_petsc.scaling import equilibrated_units, pde_units
@@ -26,8 +27,8 @@ class ScaledProblem:
 
     def __init__(self, form: StandardForm, equation: StateEquation | None) -> None:
         self.form, self.equation, self.comm = form, equation, form.comm
-        self.Q = None if form.Q is None else Block(form.Q, owned=False)
-        self.G = Block(form.G, owned=False)
+        self.Q = None if form.Q is None else borrowed(form.Q)
+        self.G = borrowed(form.G)
         self.m, self.n = self.G.shape
         self.x, self.rows = slice(0, self.n), slice(self.n, self.n + self.m)
         units = (
@@ -118,6 +119,26 @@ class ScaledProblem:
         """The point of a cold start."""
         zero, one = (np.broadcast_to(value, self.n + self.m) for value in (0.0, 1.0))
         return self.terms.project(zero, zero, one)
+
+    @cached_property
+    def first_nonsmooth(self) -> int:
+        """This rank's first unknown with a bound or a kink. The states before it are always free."""
+        box = self.terms[self.x]
+        nonsmooth = np.isfinite(box.lower) | np.isfinite(box.upper) | (box.left < box.right)
+        return int(nonsmooth.argmax()) if nonsmooth.any() else self.n
+
+    @cached_property
+    def has_state_bounds(self) -> bool:
+        if self.equation is None:
+            return False
+        box = self.terms[self.x][self.equation.states]
+        return anywhere(self.comm, np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
+
+    @cached_property
+    def least_control_curvature(self) -> float:
+        """In units in which the state's share of the reduced Hessian has norm one."""
+        assert self.equation is not None
+        return self.comm.allreduce(float(self.curvature[self.equation.controls].min(initial=np.inf)), MPI.MIN)
 
     def holds_a_state(self, point: Point) -> bool:
         """Whether a bound on a state is in force."""

@@ -10,12 +10,12 @@ from typing import Any
 
 from petsctools import OptionsManager
 
-PRECONDITIONERS = ("auto", "diagonal", "triangular", "normal", "direct")
+PRECONDITIONERS = ("auto", "diagonal", "triangular", "coupled", "normal", "direct")
 SCHUR_TYPES = ("cholesky", "matching")
 # Options below these prefixes belong to PETSc's own solvers.
 _INNER_PREFIXES = tuple(
     f"pmm_{solver}{kind}_"
-    for solver in ("", "schur_", "hessian_", "factor_")
+    for solver in ("", "schur_", "hessian_", "factor_", "coupled_")
     for kind in (("ksp", "pc", "mat", "mg", "sub", "redundant", "telescope") if solver else ("ksp",))
 )
 

@@ -137,7 +137,7 @@ class SmoothedPath:
             on_owner = self._by_owner(pull)
             rhs = -np.concatenate([gradient + on_owner[problem.x], (on_owner / weights)[problem.rows]])
             change = self.linear.solve(
-                self.regularisation * self.balance, weights, everything, rhs, Accuracy(1e-8, 0.0)
+                self.regularisation * self.balance, weights, everything, rhs, Accuracy(1e-3, size=None)
             )
             change[problem.rows] = ((change - on_owner) / weights)[problem.rows]
             share = stiffness * change[breaks.owner] + pull

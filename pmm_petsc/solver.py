@@ -55,13 +55,14 @@ class Solver:
         *,
         tolerance: float | None = None,
         quiet: bool = False,
+        _limits: Mapping[str, Any] | None = None,
     ) -> Result:
         """Solve from `start` (a Result, a Start or an x), else from the last solution.
 
         `callback` gets a Result after each PMM iteration. `tolerance` replaces pmm_tol for this solve, and
         `quiet` turns off its monitor, converged reason and view.
         """
-        form, settings = self.problem.standard_form, self._settings
+        form, settings = self.problem.standard_form, replace(self._settings, **(_limits or {}))
         deadline = Deadline(form.comm, settings.max_time)
         if tolerance is not None and not 0 < tolerance < 1:
             raise ValueError(f"tolerance must be between 0 and 1, not {tolerance!r}")

@@ -35,7 +35,8 @@ class StandardForm:
     weights: np.ndarray | None
     states: np.ndarray | None
     state_block_size: int
-    matrix_version: int  # Changes with Q, G, the weights or the states.
+    prolongations: tuple[PETSc.Mat, ...]
+    matrix_version: int  # Changes with Q, G, the weights, the states or their prolongations.
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ def build_standard_form(
     rows, slices = stack_rows(blocks)
     c = sum((block.linear for block in blocks if block.linear is not None), start=_full(data["c"], size))
     restack = changed & {"A", "C", "terms"}
-    new_matrices = restack or changed & {"Q", "weights", "states"}
+    new_matrices = restack or changed & {"Q", "weights", "states", "prolongations"}
     return StandardForm(
         comm=comm,
         c=c,
@@ -115,6 +116,7 @@ def build_standard_form(
         weights=None if data["weights"] is None else _full(data["weights"], size),
         states=data["states"],
         state_block_size=1 if data["states"] is None else data["state_block_size"],
+        prolongations=data["prolongations"],
         matrix_version=previous.matrix_version + bool(new_matrices) if previous else 0,
     )
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Block, Breakdown, submatrix, with_diagonal, zero_matrix
+from pmm_petsc.linear.blocks import Block, Breakdown, shared_submatrix, writable_copy, zero_matrix
 from pmm_petsc.linear.inverse import OperatorInverse
 from pmm_petsc.reductions import norms, total, totals
 from pmm_petsc.standard_form import StandardForm
@@ -35,8 +35,8 @@ class StateEquation:
         self._every_row = np.ones(self._weights.size, dtype=bool)
         self._random = np.random.default_rng(form.comm.rank)
 
-        self.B = Block(submatrix(form.G, self._every_row, ~form.states))
-        K = Block(submatrix(form.G, self._every_row, form.states, form.state_block_size))
+        self.B = Block(shared_submatrix(form.G, self._every_row, ~form.states))
+        K = Block(shared_submatrix(form.G, self._every_row, form.states, form.state_block_size))
         probe = self._random.standard_normal(self._weights.size)
         product = K.times(probe)
         size, skew = norms(self.comm, product, product - K.transpose_times(probe))
@@ -75,11 +75,14 @@ class StateEquation:
         )
 
     def _tested_inverse(self, source: np.ndarray) -> tuple[OperatorInverse, np.ndarray] | None:
-        """Try multigrid on K as it is now, and then a factorisation."""
-        for exact in (False, True):
+        """Try geometric multigrid on K as it is now, then algebraic multigrid, and then a factorisation."""
+        geometric = [(self._form.prolongations, False)] if self._form.prolongations else []
+        for prolongations, exact in (*geometric, ((), False), ((), True)):
             with suppress(Breakdown):
                 block = Block(self.K.mat, owned=False)
-                inverse = OperatorInverse(block, self.prefix, symmetric=self.symmetric, exact=exact)
+                inverse = OperatorInverse(
+                    block, self.prefix, symmetric=self.symmetric, exact=exact, prolongations=prolongations
+                )
                 solution = inverse.tested_solve(source, np.sqrt(self._weights))
                 if solution is not None:
                     return inverse, solution
@@ -98,7 +101,8 @@ class StateEquation:
 
     def _shift_off_null_space(self) -> None:
         """Add a multiple of the lumped mass to K, near its least eigenvalue that is not zero."""
-        with_diagonal(self.K.mat)
+        shared, self.K = self.K, Block(writable_copy(self.K.mat))
+        shared.destroy()
         diagonal, weights = self.K.diagonal(), self._weights
         stiffness, volume, signed = totals(self.comm, np.abs(diagonal).sum(), weights.sum(), diagonal.sum())
         sign = -1.0 if signed < 0 else 1.0
@@ -121,8 +125,9 @@ class StateEquation:
 
     def _hessian_block(self, mask: np.ndarray) -> Block:
         Q = self._form.Q
-        block = zero_matrix(int(mask.sum()), self.comm) if Q is None else submatrix(Q, mask, mask)
-        return Block(with_diagonal(block))
+        return Block(
+            zero_matrix(int(mask.sum()), self.comm) if Q is None else shared_submatrix(Q, mask, mask)
+        )
 
     def state_hessian(self) -> Block:
         return self._hessian_block(self._is_state)

@@ -96,25 +96,23 @@ class Subproblem:
         it passes: with a consistent mass matrix it could otherwise jump to and fro across zero for ever.
         """
         problem = self.problem
-        assert problem.equation is not None
-        curvature = np.concatenate([problem.curvature + self.proximal, np.ones(problem.m)])
-        weight = np.where(point.active, np.maximum(curvature, 1e-3), 0.05 * curvature)
-        states = problem.equation.states
-        weight[problem.x][states] = self.beta[problem.x][states]
-        guess, mismatch = Point(*map(np.empty_like, point)), 0.0
-        for part in chunks(weight.size):
-            terms, steepness = problem.terms[part], curvature[part]
-            value = point.value[part] + step.value[part]
-            multiplier = point.multiplier[part] + step.multiplier[part]
-            moved, slope, active = terms.project(value, multiplier, weight[part])
+        assert problem.form.states is not None
+        guess = Point(point.value + step.value, point.multiplier + step.multiplier, point.active.copy())
+        mismatch = 0.0
+        for part in chunks(problem.n, start=problem.first_nonsmooth):  # the rows are equations
+            terms, steepness = problem.terms[part], problem.curvature[part] + self.proximal
+            weight = np.where(point.active[part], np.maximum(steepness, 1e-3), 0.05 * steepness)
+            np.copyto(weight, self.beta[part], where=problem.form.states[part])
+            value, multiplier = guess.value[part], guess.multiplier[part]
+            moved, slope, active = terms.project(value, multiplier, weight)
             # An entry that the tolerance cannot tell from zero is zero.
             tied = np.abs(moved) * np.maximum(steepness, 1.0) < tie * terms.right
             tied &= (terms.lower <= 0) & (terms.upper >= 0)
             moved[tied] = 0.0
-            guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
             mismatch += np.maximum(
                 steepness * (value - moved) ** 2, (multiplier - slope) ** 2 / steepness
             ).sum()
+            guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
         return guess, math.sqrt(total(problem.comm, mismatch))
 
     def pull(self, point: Point) -> float:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import mmap
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
+from pmm_petsc import nests
 from pmm_petsc.parallel import local_csr, mat_from_csr
 from pmm_petsc.reductions import anywhere
 
@@ -76,9 +78,12 @@ class Block:
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
         """A new Mat: diag(rows) · this · diag(columns)."""
-        copy = self.mat.duplicate(copy=True)
-        apply_in_place(copy.diagonalScale, self.row_vec, rows, self.column_vec, columns)
-        return copy
+        scaled = self._merged_copy()
+        apply_in_place(scaled.diagonalScale, self.row_vec, rows, self.column_vec, columns)
+        return scaled
+
+    def _merged_copy(self) -> PETSc.Mat:
+        return self.mat.duplicate(copy=True)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Block:
         """A new block with a function applied to each stored entry."""
@@ -93,13 +98,55 @@ class Block:
             self.mat.destroy()
 
 
+class NestBlock(Block):
+    """The same for a plain nest. PETSc's own products with it would make Vecs, and reduce, in each call."""
+
+    def __init__(self, mat: PETSc.Mat, *, owned: bool = True) -> None:
+        super().__init__(mat, owned=owned)
+        self._leaves = [(rows, columns, Block(leaf)) for rows, columns, leaf in nests.leaves(mat)]
+
+    def times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.shape[0]) if out is None else out
+        out[:] = 0.0
+        for rows, columns, leaf in self._leaves:
+            apply_in_place(_adding(leaf.mat.multAdd), leaf.column_vec, x[columns], leaf.row_vec, out[rows])
+        return out
+
+    def transpose_times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.shape[1]) if out is None else out
+        out[:] = 0.0
+        for rows, columns, leaf in self._leaves:
+            add = _adding(leaf.mat.multTransposeAdd)
+            apply_in_place(add, leaf.row_vec, x[rows], leaf.column_vec, out[columns])
+        return out
+
+    def _merged_copy(self) -> PETSc.Mat:
+        return self.mat.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+
+    def destroy(self) -> None:
+        for *_, leaf in self._leaves:
+            leaf.destroy()
+        super().destroy()
+
+
+def _adding(product: Callable[..., None]) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
+    return lambda x, y: product(x, y, y)
+
+
+def borrowed(mat: PETSc.Mat) -> Block:
+    """A block for an AIJ matrix or a plain nest that stays its owner's."""
+    return (NestBlock if nests.is_nest(mat) else Block)(mat, owned=False)
+
+
 def selection(mask: np.ndarray, first: int, comm: PETSc.Comm) -> PETSc.IS:
     """The global indices of a local mask whose entry 0 has the index `first`."""
     return PETSc.IS().createGeneral((np.flatnonzero(mask) + first).astype(PETSc.IntType), comm=comm)
 
 
 def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
-    """The part of a Mat that two local masks select."""
+    """The part of a Mat that two local masks select, as a new AIJ matrix."""
+    if nests.is_nest(mat):
+        return _part_of_nest(mat, rows, columns, block_size)
     kept_rows = selection(rows, mat.getOwnershipRange()[0], mat.comm)
     kept_columns = selection(columns, mat.getOwnershipRangeColumn()[0], mat.comm)
     part = mat.createSubMatrix(kept_rows, kept_columns)
@@ -110,10 +157,48 @@ def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size:
     return part
 
 
-def zero_matrix(local_size: int, comm: PETSc.Comm) -> PETSc.Mat:
-    zero = PETSc.Mat().createAIJ(((local_size, None), (local_size, None)), nnz=0, comm=comm)
+def _part_of_nest(nest: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int) -> PETSc.Mat:
+    row_spans, column_spans = nests.spans(nest)
+    parts = [
+        [
+            submatrix(block, rows[down], columns[across])
+            if (block := nest.getNestSubMatrix(i, j))
+            else zero_matrix(int(rows[down].sum()), nest.comm, int(columns[across].sum()))
+            for j, across in enumerate(column_spans)
+        ]
+        for i, down in enumerate(row_spans)
+    ]
+    selected = PETSc.Mat().createNest(parts, comm=nest.comm)
+    merged = selected.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    for mat in (selected, *chain(*parts)):
+        mat.destroy()
+    if block_size > 1:
+        merged.setBlockSize(block_size)
+    return merged
+
+
+def shared_submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
+    """Like `submatrix`, but a block of a nest is referenced and not copied, so it must not be changed."""
+    for leaf in nests.leaves(mat) if nests.is_nest(mat) else ():
+        selected = all(
+            mask[span].all() and mask[span].size == np.count_nonzero(mask)
+            for mask, span in ((rows, leaf.rows), (columns, leaf.columns))
+        )
+        if not anywhere(mat.comm.tompi4py(), not selected) and block_size in (1, leaf.mat.getBlockSize()):
+            return leaf.mat
+    return submatrix(mat, rows, columns, block_size)
+
+
+def zero_matrix(local_rows: int, comm: PETSc.Comm, local_columns: int | None = None) -> PETSc.Mat:
+    sizes = (local_rows, None), (local_rows if local_columns is None else local_columns, None)
+    zero = PETSc.Mat().createAIJ(sizes, nnz=0, comm=comm)
     zero.assemble()
     return zero
+
+
+def writable_copy(mat: PETSc.Mat) -> PETSc.Mat:
+    """A copy of a square AIJ matrix, with a place for each diagonal entry."""
+    return with_diagonal(mat.duplicate(copy=True))
 
 
 def with_diagonal(mat: PETSc.Mat) -> PETSc.Mat:
@@ -138,7 +223,12 @@ class BlockSolver:
         self.options = OptionsManager({"ksp_type": "preonly", **defaults}, prefix)
         self.ksp = PETSc.KSP().create(block.mat.comm)
         self.ksp.setOperators(block.mat)
+        self.ksp.setOptionsPrefix(self.options.options_prefix)
+        self._shape(self.ksp.getPC())
         self.options.set_from_options(self.ksp)
+
+    def _shape(self, pc: PETSc.PC) -> None:
+        """Give the preconditioner what options cannot, before it reads them."""
 
     def set_up(self) -> None:
         """Follow the block's present values."""

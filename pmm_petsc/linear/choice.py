@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from pmm_petsc.linear.control import factor_is_cheap
+from pmm_petsc.linear.coupled import Coupled
 from pmm_petsc.linear.diagonal import CholeskySchur
 from pmm_petsc.linear.direct import DenseNormal, Direct, Normal, PivotedDirect
 from pmm_petsc.linear.gram import column_counts, row_counts
+from pmm_petsc.linear.hessian import is_like_a_mass
 from pmm_petsc.linear.matching import MatchingSchur
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.linear.triangular import Triangular
@@ -17,11 +20,13 @@ from pmm_petsc.settings import Settings
 from pmm_petsc.standard_form import StandardForm
 
 _DENSE_UNKNOWNS = 1500  # up to here a dense n × n matrix is small beside the problem
+_CHEAP_CONTROL = 1.0  # the curvature below which the state's share of the reduced Hessian is the larger
 
 
 def check_applicable(form: StandardForm, settings: Settings) -> None:
-    if form.states is None and (settings.preconditioner == "triangular" or settings.schur_type == "matching"):
-        option = "pmm_schur_type matching" if settings.schur_type else "pmm_preconditioner triangular"
+    name = settings.preconditioner
+    if form.states is None and (name in ("triangular", "coupled") or settings.schur_type == "matching"):
+        option = "pmm_schur_type matching" if settings.schur_type else f"pmm_preconditioner {name}"
         raise ValueError(f"{option} needs a state equation: give the Problem its `states` and `weights`")
 
 
@@ -31,14 +36,28 @@ def preconditioners(problem: ScaledProblem, settings: Settings) -> list[type[Pre
     direct = PivotedDirect if has_states else Direct
     first: type[Preconditioner]
     if name == "auto":
-        first = Triangular if has_states else _by_shape(problem)
+        first = _by_coupling(problem) if has_states else _by_shape(problem)
     elif name == "diagonal":
         first = MatchingSchur if has_states and settings.schur_type != "cholesky" else CholeskySchur
     elif name == "normal":
         first = DenseNormal if _is_small_and_full(problem) else Normal
     else:
-        first = Triangular if name == "triangular" else direct
+        first = {"triangular": Triangular, "coupled": Coupled}.get(name, direct)
+    if first is Coupled and not factor_is_cheap(problem):
+        return [first, Triangular, direct]
     return list(dict.fromkeys([first, direct]))
+
+
+def _by_coupling(problem: ScaledProblem) -> type[Preconditioner]:
+    equation = problem.equation
+    assert equation is not None
+    is_strong = problem.has_state_bounds or problem.least_control_curvature < _CHEAP_CONTROL
+    if equation.inverse.exact or not is_strong:
+        return Triangular
+    hessian = equation.control_hessian()
+    can_lump = is_like_a_mass(hessian)
+    hessian.destroy()
+    return Coupled if can_lump else Triangular
 
 
 def _is_small_and_full(problem: ScaledProblem) -> bool:

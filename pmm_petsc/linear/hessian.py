@@ -4,26 +4,40 @@ from __future__ import annotations
 
 import numpy as np
 
-from pmm_petsc.linear.blocks import Block, BlockSolver
-from pmm_petsc.linear.inverse import BOOMERAMG
+from pmm_petsc.linear.blocks import Block, BlockSolver, writable_copy
+from pmm_petsc.linear.multigrid import BOOMERAMG
 from pmm_petsc.reductions import totals
 
 _SWEEPS = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 2}
 
 
+def is_like_a_mass(block: Block) -> bool:
+    """False for a stiffness matrix, whose rows sum to zero."""
+    row_sums = block.times(np.ones(block.shape[0]))
+    entries, trace = totals(block.mat.comm.tompi4py(), row_sums.sum(), block.diagonal().sum())
+    return bool(entries >= 0.2 * trace)
+
+
 class HessianSolver(BlockSolver):
-    """Gauss-Seidel sweeps for a mass matrix; multigrid for a stiffness matrix, whose rows sum to zero."""
+    """Gauss-Seidel sweeps for a mass matrix, and multigrid for a stiffness matrix. Frees `block`."""
 
     def __init__(self, block: Block, prefix: str) -> None:
         self._own_diagonal = block.diagonal()
-        entries, trace = totals(
-            block.mat.comm.tompi4py(), block.times(np.ones(block.shape[0])).sum(), self._own_diagonal.sum()
+        self.is_mass = is_like_a_mass(block)
+        self._off_diagonal = np.maximum(block.times(np.ones(block.shape[0])) - self._own_diagonal, 0.0)
+        super().__init__(
+            Block(writable_copy(block.mat)), prefix + "hessian_", _SWEEPS if self.is_mass else BOOMERAMG
         )
-        super().__init__(block, prefix + "hessian_", BOOMERAMG if entries < 0.2 * trace else _SWEEPS)
+        block.destroy()
 
     def shift(self, diagonal: np.ndarray) -> np.ndarray:
         """Set the added diagonal, and return the whole one."""
         whole = self._own_diagonal + diagonal
         self.block.set_diagonal(whole)
         self.set_up()
+        self.lumped = whole + self._off_diagonal
         return whole
+
+    def solve_for_source(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """A solution whose smooth part is right, which is all that a state equation feels."""
+        return np.divide(b, self.lumped, out=out) if self.is_mass else self.solve(b, out)

@@ -2,7 +2,6 @@
 
 With the controls eliminated the Newton matrix is [H K'; K −D], and its Schur complement K H⁻¹ K' + D.
 A diagonal Θ with ΘHΘ ≈ D turns that into (K + ΘH) H⁻¹ (K + ΘH)', whose factors multigrid can invert.
-Everything here is in the user's units, in which K has the near null space that BoomerAMG expects.
 """
 
 from __future__ import annotations
@@ -12,47 +11,37 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Block
+from pmm_petsc.linear.blocks import Block, borrowed, with_diagonal
+from pmm_petsc.linear.control import ControlPreconditioner
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.hessian import HessianSolver
 from pmm_petsc.linear.inverse import OperatorInverse
-from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+from pmm_petsc.linear.system import NewtonSystem
 from pmm_petsc.reductions import maxima, norms, total
 
 _STALE = 0.1  # relative change of Θ at which the hierarchy is rebuilt
 
 
-class Matching(Preconditioner):
-    """Keeps Θ and an inverse of K + ΘH, and the Hessians of state and control."""
+class Matching(ControlPreconditioner):
+    """Keeps Θ and an inverse of K + ΘH."""
 
     needs_true_transpose = False
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        assert self.problem.equation is not None
-        self.equation = self.problem.equation
-        self.control_solver: HessianSolver = self.keep(
-            "control block", HessianSolver(self.equation.control_hessian(), prefix)
-        )
-        self.H: Block = self.keep("state Hessian", self.equation.state_hessian())
         self._own_diagonal = self.H.diagonal()
         self._sign = 1.0 if total(self.problem.comm, self.equation.K.diagonal().sum()) >= 0 else -1.0
         self.inverse = self.equation.inverse
         self.theta: np.ndarray | None = None
         self._last: np.ndarray | None = None
-        self._residual = np.empty(system.diagonal.size)
-        self._state_work = np.empty((3, self.problem.m))
-        self._control_work = np.empty((2, self.problem.n - self.problem.m))
 
     def refresh(self) -> bool:
         problem, equation = self.problem, self.equation
-        added = self.system.diagonal / problem.scale**2
-        state_diagonal = self._own_diagonal + added[problem.x][equation.states]
-        self.H.set_diagonal(state_diagonal)
-        control_diagonal = self.control_solver.shift(added[problem.x][equation.controls])
-        scale_states, scale_controls = (
-            problem.scale[problem.x][part] for part in (equation.states, equation.controls)
-        )
+        on_states, on_controls, on_rows = self._added_diagonal()
+        self._state_shift = on_states.copy()
+        state_diagonal = self._own_diagonal + on_states
+        control_diagonal = self.control_solver.shift(on_controls)
+        scale_states, scale_controls, _ = self._parts(problem.scale)
         exact = equation.inverse.exact or (self.needs_true_transpose and not equation.symmetric)
 
         # In scaled units K⁻¹ and B have norm one, so a control with more curvature than that needs no Θ.
@@ -65,9 +54,7 @@ class Matching(Preconditioner):
             self.inverse, self.theta, self._last = equation.inverse, None, np.zeros(0)
             return first
 
-        theta = np.sqrt(
-            (equation.B_squared.times(1 / control_diagonal) - added[problem.rows]) / state_diagonal
-        )
+        theta = np.sqrt((equation.B_squared.times(1 / control_diagonal) - on_rows) / state_diagonal)
         # Where the state is not observed Θ would be huge and do nothing but magnify the cycles' errors.
         theta *= observed / (observed + 1e-2)
         # Beyond the size of K's own entries, ΘHΘ overshoots D around the edge of the free set.
@@ -80,27 +67,30 @@ class Matching(Preconditioner):
                 return False
         self._last, self.theta = measure, self._sign * theta
         self.drop("Schur block")
-        root = np.sqrt(theta)
-        operator = self.keep("matched operator", Block(equation.K.mat.duplicate(copy=True))).mat
-        shift = self.H.scaled(root, root)
-        operator.axpy(self._sign, shift, PETSc.Mat.Structure.UNKNOWN)
-        shift.destroy()
-        block = Block(operator, owned=False)
-        self.inverse = self.keep(
-            "Schur block", OperatorInverse(block, equation.prefix, symmetric=equation.symmetric, exact=exact)
+        operator = self.keep("matched operator", self._matched_operator(theta))
+        inverse = OperatorInverse(
+            borrowed(operator),
+            equation.prefix,
+            symmetric=equation.symmetric,
+            exact=exact,
+            prolongations=equation.inverse.prolongations,
         )
+        self.inverse = self.keep("Schur block", inverse)
         return True
 
-    def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residual in the user's units: its parts for state, control and rows."""
-        unscaled = np.divide(residual, self.problem.scale, out=self._residual)
-        x = unscaled[self.problem.x]
-        return x[self.equation.states], x[self.equation.controls], unscaled[self.problem.rows]
+    def _matched_operator(self, theta: np.ndarray) -> PETSc.Mat:
+        root = np.sqrt(theta)
+        shift = Block(with_diagonal(self.H.scaled(root, root)))
+        shift.set_diagonal(theta * (self._own_diagonal + self._state_shift))
+        operator = self.equation.K.mat.duplicate(copy=True)
+        operator.axpy(self._sign, shift.mat, PETSc.Mat.Structure.UNKNOWN)
+        shift.destroy()
+        return operator
 
-    def _join(self, state: np.ndarray, control: np.ndarray, adjoint: np.ndarray, out: np.ndarray) -> None:
-        x = out[self.problem.x]
-        x[self.equation.states], x[self.equation.controls], out[self.problem.rows] = state, control, adjoint
-        out /= self.problem.scale
+    def _state_block_times(self, x: np.ndarray, out: np.ndarray, spare: np.ndarray) -> np.ndarray:
+        self.H.times(x, out)
+        out += np.multiply(self._state_shift, x, out=spare)
+        return out
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)
@@ -129,9 +119,9 @@ class MatchingSchur(Matching):
         self._cycle_work = np.empty((2, self.problem.m))
 
     def refresh(self) -> bool:
-        added = (self.system.diagonal / self.problem.scale**2)[self.problem.x]
-        self.state_solver.shift(added[self.equation.states])
-        return super().refresh()
+        rebuilt = super().refresh()
+        self.state_solver.shift(self._state_shift)
+        return rebuilt
 
     def _factor_solve(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
         inverse, (residual, correction) = self.inverse, self._cycle_work
@@ -144,7 +134,7 @@ class MatchingSchur(Matching):
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, work = self._state_work
-        self.H.times(self._factor_solve(for_rows, adjoint), work)
+        self._state_block_times(self._factor_solve(for_rows, adjoint), work, spare=state)
         if self.inverse.exact:
             self.inverse.solve_transpose(work, adjoint)
         else:

@@ -17,10 +17,10 @@ from pmm_petsc.settings import Settings
 
 
 class Accuracy(NamedTuple):
-    """How well to solve: to this share of the present error, whose norm is about `size`."""
+    """How well to solve: to this share of the present error, whose norm is about `size` if that is known."""
 
     relative: float
-    size: float
+    size: float | None
 
 
 class LinearSolver:
@@ -97,6 +97,8 @@ class LinearSolver:
             return self._fixed_tolerance, 0.0
         if self.preconditioner.exact:
             return 1e-12, 0.0
+        if accuracy.size is None:
+            return accuracy.relative, 0.0
         if self.system.norm is not None:
             return 1e-12, accuracy.relative * accuracy.size  # its norm is that of the error
         # MINRES's norm is dominated by rough residuals that matter little, so it needs two more digits.

@@ -49,6 +49,7 @@ class Preconditioner(ABC):
     description: str
     krylov: dict[str, Any]  # default options of the KSP that it serves
     exact: bool = False  # inverts the Newton matrix up to round-off
+    takes_weights: bool = False  # stays good for the smoothed path's weights, though it is not exact
     rtol = 0.0  # of the solve in hand, for one that iterates itself
     inner_iterations = 0
 
@@ -78,7 +79,7 @@ class Preconditioner(ABC):
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"{self.description}\n")
         for name, part in self.parts.items():
-            if hasattr(part, "view"):
+            if hasattr(part, "view") and not isinstance(part, PETSc.Mat):
                 viewer.printfASCII(f"{name}:\n")
                 viewer.pushASCIITab()
                 part.view(viewer)

@@ -1,22 +1,11 @@
-"""The default preconditioner for control problems."""
+"""The default preconditioner where the control is expensive."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 
 from pmm_petsc.linear.matching import Matching
 from pmm_petsc.linear.system import NewtonSystem
-from pmm_petsc.scaled import ScaledProblem
-
-
-def factor_is_cheap(problem: ScaledProblem) -> bool:
-    """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D."""
-    states = problem.sizes[1]
-    nodes_across = math.sqrt(7 * problem.stiffness)
-    separator = 3 * states / nodes_across
-    return bool(10 * separator**3 < 1e6 * states + 1e10)
 
 
 class Triangular(Matching):
@@ -29,21 +18,12 @@ class Triangular(Matching):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        patience = 40 if factor_is_cheap(self.problem) else 600
-        self.krylov = {"ksp_type": "gmres", "ksp_gmres_restart": min(patience, 100), "ksp_max_it": patience}
+        self._use_gmres()
 
     def refresh(self) -> bool:
-        """Also weigh the unknowns by their energy, in which the preconditioned matrix is near normal."""
         rebuilt = super().refresh()
-        problem, states = self.problem, self.equation.states
-        energy = np.concatenate([problem.curvature, np.ones(problem.m)])
-        energy[problem.x][states] = 1.0
-        energy[problem.x] += self.system.diagonal[problem.x]
-        if self.theta is not None:
-            energy[problem.rows] += (
-                self.theta * problem.scale[problem.rows] / problem.scale[problem.x][states]
-            ) ** 2
-        self.system.norm = np.sqrt(energy, out=energy)
+        states, _, rows = self._parts(self.problem.scale)
+        self._weigh_by_energy(0.0 if self.theta is None else (self.theta * rows / states) ** 2)
         return rebuilt
 
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
@@ -52,11 +32,11 @@ class Triangular(Matching):
         control, control_work = self._control_work
         B = self.equation.B
 
-        for_rows -= B.times(self.control_solver.solve(for_control, control), work)
+        for_rows -= B.times(self.control_solver.solve_for_source(for_control, control), work)
         if self.theta is not None:
             for_rows += np.multiply(self.theta, for_state, out=work)
         self.inverse.solve(for_rows, state)
-        for_state -= self.H.times(state, work)
+        for_state -= self._state_block_times(state, work, spare=for_rows)
         self.inverse.solve_transpose(for_state, adjoint)
         if self.theta is not None:
             state += np.multiply(self.theta, adjoint, out=work)

@@ -33,7 +33,7 @@ class Samples:
             raise ValueError(f"{name} must have at least one row and one column")
         rows, converted = layouts["rows"], arguments[0].value
         if isinstance(converted, PETSc.Mat):
-            aij = inputs.aij_matrix(converted, rows, layouts["columns"], comm)
+            aij = inputs.stored_matrix(converted, rows, layouts["columns"], comm)
             values = local_csr(aij)
             aij.destroy()
         else:

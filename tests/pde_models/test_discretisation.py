@@ -31,6 +31,7 @@ from pde_models.blocks import times
 from pde_models.cases import poisson_control
 from pde_models.forms import Derivatives
 from pde_models.model import Model
+from pmm_petsc.parallel import local_csr
 
 
 @pytest.fixture
@@ -117,9 +118,9 @@ def test_only_what_changed_is_assembled(case, monkeypatch):
 def test_operator_stays_symmetric_and_zero_blocks_are_not_stored():
     model = Model(poisson_control("paper", 4)).update()
     form = model.algebraic.standard_form
-    stiffness = form.G[:, :][:, :25]
+    stiffness = local_csr(form.G).toarray()[:, :25]
     np.testing.assert_allclose(stiffness, stiffness.T, atol=1e-14)
-    assert form.Q.getInfo()["nz_used"] == 2 * 13**2
+    assert local_csr(form.Q).nnz == 2 * 13**2
     assert form.weights.sum() == pytest.approx(2.0)
     assert form.Q.getBlockSize() == form.G.getBlockSize() == 1
 

@@ -68,13 +68,14 @@ def check_control(data, view_of, **parameters):
 @pytest.mark.parametrize(
     ("parameters", "shown"),
     [
-        ({}, ["type: gmres", "triangular:", "BoomerAMG"]),
+        ({"pmm_preconditioner": "coupled"}, ["type: gmres", "coupled:"]),
+        ({"pmm_preconditioner": "triangular"}, ["type: gmres", "triangular:", "BoomerAMG"]),
         ({"pmm_schur_type": "matching"}, ["type: minres", "by matching"]),
         ({"pmm_schur_type": "cholesky"}, ["type: minres", "by Cholesky"]),
         ({"pmm_preconditioner": "normal"}, ["normal:"]),
         ({"pmm_preconditioner": "direct"}, ["direct:"]),
     ],
-    ids=["auto", "matching", "cholesky", "normal", "direct"],
+    ids=["coupled", "triangular", "matching", "cholesky", "normal", "direct"],
 )
 def test_control_problem(view_of, parameters, shown, wind):
     view = check_control(control_data(8, wind), view_of, **parameters)
@@ -189,7 +190,12 @@ def test_recovery_when_mumps_lacks_workspace(view_of):
 
 @pytest.mark.parallel([1, 2])
 def test_recovery_when_the_fallback_does_not_fit(view_of):
-    starved = {"pmm_ksp_max_it": 2, "pmm_factor_mat_mumps_icntl_23": 1, "pmm_max_it": 3}
+    starved = {
+        "pmm_preconditioner": "triangular",
+        "pmm_ksp_max_it": 2,
+        "pmm_factor_mat_mumps_icntl_23": 1,
+        "pmm_max_it": 3,
+    }
     with Solver(Problem(**control_data(60, l2=1e-6)), solver_parameters=starved) as solver:
         solver.solve()
         view = view_of(solver)
