@@ -38,8 +38,21 @@ def check_prolongations(matrices: tuple[Any, ...], comm: MPI.Intracomm) -> None:
         check_petsc_object(name, matrix, PETSc.Mat, comm)
         if matrix.getType() not in AIJ_TYPES:
             raise ValueError(f"{name} must be an AIJ matrix, not {matrix.getType()}")
+        if matrix.getSize()[1] == 0:
+            raise ValueError(f"{name} has no columns")
         if level and matrix.getLocalSize()[1] != matrices[level - 1].getLocalSize()[0]:
             raise ValueError(f"the columns of {name} must be the rows of the one before it")
+
+
+def uses_every_column(matrix: PETSc.Mat) -> bool:
+    """Whether none of this rank's columns is zero. Collective, so not for use inside `shared_errors`."""
+    sums, weights = matrix.createVecs()
+    weights.setRandom()  # so that no sum cancels
+    matrix.multTranspose(weights, sums)
+    answer = bool(sums.array_r.all())
+    sums.destroy()
+    weights.destroy()
+    return answer
 
 
 def check_index_range(name: str, *counts: int) -> None:

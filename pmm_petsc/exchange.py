@@ -17,6 +17,9 @@ from pmm_petsc.result import Result, Start, Status
 from pmm_petsc.scaled import ScaledProblem
 from pmm_petsc.standard_form import StandardForm
 
+_SWEEPS = 3  # on the controls of a start
+_LEAST_WEIGHT = 0.04  # of a proximal step, for a control that costs next to nothing
+
 
 class WarmStart(NamedTuple):
     """Local arrays in the user's units; y covers all rows of G, with the solver's sign."""
@@ -53,14 +56,36 @@ def scaled_start(problem: ScaledProblem, start: WarmStart | None) -> Point:
     unit = problem.value_unit()
     x, y = start.x / unit[problem.x], start.y * unit[problem.rows] / problem.objective_unit
     Qx, Gty, Gx = problem.products(x, y)
-    weights = np.ones(problem.n + problem.m)
     z = start.z * unit[problem.x] / problem.objective_unit
-    if problem.equation is not None:
-        controls = problem.equation.controls
-        Gx = problem.terms.lower[problem.rows]  # or the residual, magnified by h⁻², would pass into y
-        z[controls] = -(problem.c + Qx + Gty)[controls]
-        weights[problem.x][controls] = np.maximum(problem.curvature[controls], 0.04)
+    weights = np.broadcast_to(1.0, unit.size)
+    if problem.equation is None:
+        return problem.terms.project(np.concatenate([x, Gx]), np.concatenate([z, y]), weights)
+
+    controls = problem.equation.controls
+    x[controls], z[controls] = _settled(problem, x[controls], -(problem.c + Qx + Gty)[controls])
+    Gx = problem.terms.lower[problem.rows]  # or the residual, magnified by h⁻², would pass into y
     return problem.terms.project(np.concatenate([x, Gx]), np.concatenate([z, y]), weights)
+
+
+def _settled(problem: ScaledProblem, start: np.ndarray, descent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Controls and their multipliers after accelerated proximal gradient steps, with the adjoint held.
+
+    An interpolated control is wrong mainly at its kinks. Finding those here saves a Newton step.
+    """
+    equation = problem.equation
+    assert equation is not None
+    terms, scale = problem.terms[problem.x][equation.controls], problem.scale[problem.x][equation.controls]
+    curvature = problem.curvature[equation.controls]
+    weights = np.maximum(curvature, _LEAST_WEIGHT)
+    hessian, proximal = equation.control_hessian(), weights - curvature
+    last, (now, multiplier, _) = start, terms.project(start, descent, weights)
+    for _ in range(_SWEEPS if equation.control_is_like_a_mass else 0):
+        ahead = 1.5 * now - 0.5 * last
+        moved = ahead - start
+        slope = descent - scale * hessian.times(scale * moved) - proximal * moved
+        last, (now, multiplier, _) = now, terms.project(ahead, slope, weights)
+    hessian.destroy()
+    return now, multiplier
 
 
 def to_result(method: ProximalMethod, assessment: Assessment, status: Status) -> Result:

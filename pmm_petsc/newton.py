@@ -81,9 +81,8 @@ class Newton:
             before = point
             point, length, decrement = subproblem.search(point, self._step(subproblem, point, accuracy))
             settled = not anywhere(self.problem.comm, (point.active != before.active).any())
-            solved = (settled and abs(length - 1) < 1e-3) or decrement <= inexactness * subproblem.movement(
-                point
-            )
+            exact = settled and abs(length - 1) < 1e-3
+            solved = exact or decrement <= inexactness * subproblem.movement(point)
         return Outcome(self.assess(point), solved)
 
     def _accuracy(self, closest: Assessment, loosest: float) -> Accuracy:

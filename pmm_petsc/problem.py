@@ -181,9 +181,16 @@ class Problem:
             if len(axes) == 2:
                 new[name] = inputs.stored_matrix(value, layouts[axes[0]], layouts["x"], self.comm, has_states)
                 made.append(new[name])
-                finite = np.isfinite(nests.frobenius_norm(new[name]))
-                require(self.comm, finite, f"{name} must be finite, but has a NaN, infinite or huge entry")
+                self._require_finite(name, new[name])
+        for level, matrix in enumerate(new.get("prolongations", ())):
+            self._require_finite(f"prolongations[{level}]", matrix)
+            message = f"prolongations[{level}] has a column of zeros: leave that coarse unknown out"
+            require(self.comm, checks.uses_every_column(matrix), message)
         return new
+
+    def _require_finite(self, name: str, matrix: PETSc.Mat) -> None:
+        finite = np.isfinite(nests.frobenius_norm(matrix))
+        require(self.comm, finite, f"{name} must be finite, but has a NaN, infinite or huge entry")
 
 
 def _arguments(given: dict[str, Any]) -> list[Argument]:

@@ -136,6 +136,13 @@ class StateEquation:
         return self._hessian_block(~self._is_state)
 
     @cached_property
+    def control_is_like_a_mass(self) -> bool:
+        hessian = self.control_hessian()
+        answer = hessian.is_like_a_mass(hessian.times(np.ones(hessian.shape[0])))
+        hessian.destroy()
+        return answer
+
+    @cached_property
     def B_squared(self) -> Block:
         return self.B.mapped(np.square)
 

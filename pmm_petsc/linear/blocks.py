@@ -13,7 +13,7 @@ from petsctools import OptionsManager
 
 from pmm_petsc import nests
 from pmm_petsc.parallel import local_csr, mat_from_csr
-from pmm_petsc.reductions import anywhere
+from pmm_petsc.reductions import anywhere, totals
 
 
 class Breakdown(Exception):
@@ -70,6 +70,11 @@ class Block:
         self.mat.getDiagonal(self.row_vec)
         self.row_vec.resetArray()
         return out
+
+    def is_like_a_mass(self, row_sums: np.ndarray) -> bool:
+        """False for a stiffness matrix, whose rows sum to zero."""
+        entries, trace = totals(self.mat.comm.tompi4py(), row_sums.sum(), self.diagonal().sum())
+        return bool(entries >= 0.2 * trace)
 
     def set_diagonal(self, values: np.ndarray) -> None:
         self.row_vec.placeArray(values)

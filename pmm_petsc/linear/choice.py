@@ -9,7 +9,6 @@ from pmm_petsc.linear.coupled import Coupled
 from pmm_petsc.linear.diagonal import CholeskySchur
 from pmm_petsc.linear.direct import DenseNormal, Direct, Normal, PivotedDirect
 from pmm_petsc.linear.gram import column_counts, row_counts
-from pmm_petsc.linear.hessian import is_like_a_mass
 from pmm_petsc.linear.matching import MatchingSchur
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.linear.triangular import Triangular
@@ -52,12 +51,8 @@ def _by_coupling(problem: ScaledProblem) -> type[Preconditioner]:
     equation = problem.equation
     assert equation is not None
     is_strong = problem.has_state_bounds or problem.least_control_curvature < _CHEAP_CONTROL
-    if equation.inverse.exact or not is_strong:
-        return Triangular
-    hessian = equation.control_hessian()
-    can_lump = is_like_a_mass(hessian)
-    hessian.destroy()
-    return Coupled if can_lump else Triangular
+    can_couple = is_strong and not equation.inverse.exact and equation.control_is_like_a_mass
+    return Coupled if can_couple else Triangular
 
 
 def _is_small_and_full(problem: ScaledProblem) -> bool:

@@ -6,16 +6,8 @@ import numpy as np
 
 from pmm_petsc.linear.blocks import Block, BlockSolver, writable_copy
 from pmm_petsc.linear.multigrid import BOOMERAMG
-from pmm_petsc.reductions import totals
 
 _SWEEPS = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 2}
-
-
-def is_like_a_mass(block: Block) -> bool:
-    """False for a stiffness matrix, whose rows sum to zero."""
-    row_sums = block.times(np.ones(block.shape[0]))
-    entries, trace = totals(block.mat.comm.tompi4py(), row_sums.sum(), block.diagonal().sum())
-    return bool(entries >= 0.2 * trace)
 
 
 class HessianSolver(BlockSolver):
@@ -23,8 +15,9 @@ class HessianSolver(BlockSolver):
 
     def __init__(self, block: Block, prefix: str) -> None:
         self._own_diagonal = block.diagonal()
-        self.is_mass = is_like_a_mass(block)
-        self._off_diagonal = np.maximum(block.times(np.ones(block.shape[0])) - self._own_diagonal, 0.0)
+        row_sums = block.times(np.ones(block.shape[0]))
+        self.is_mass = block.is_like_a_mass(row_sums)
+        self._off_diagonal = np.maximum(row_sums - self._own_diagonal, 0.0)
         super().__init__(
             Block(writable_copy(block.mat)), prefix + "hessian_", _SWEEPS if self.is_mass else BOOMERAMG
         )

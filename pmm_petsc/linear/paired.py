@@ -12,6 +12,8 @@ from scipy import sparse
 from pmm_petsc.linear.blocks import Block, with_diagonal
 from pmm_petsc.linear.multigrid import SWEEPS, Multigrid, algebraic_prolongations
 from pmm_petsc.parallel import local_csr, mat_from_csr
+from pmm_petsc.piecewise import chunks
+from pmm_petsc.reductions import anywhere
 
 # Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
 _FEWEST_NODES, _MOST_NODES = 500, 5000
@@ -70,18 +72,27 @@ def _paired(H: PETSc.Mat, K: PETSc.Mat, symmetric: bool) -> PETSc.Mat:
     parts = _on_one_pattern([H, K] if symmetric else [H, K, transpose])
     if not symmetric:
         transpose.destroy()
-    blocks = np.zeros((parts[0].nnz, 2, 2))
-    blocks[:, 0, 0], blocks[:, 1, 0], blocks[:, 0, 1] = parts[0].data, parts[1].data, parts[-1].data
-    size = 2 * K.getLocalSize()[0], None
-    csr = (
-        parts[0].indptr.astype(PETSc.IntType, copy=False),
-        parts[0].indices.astype(PETSc.IntType, copy=False),
-    )
-    return PETSc.Mat().createBAIJ((size, size), 2, csr=(*csr, blocks), comm=K.comm)
+    blocks = np.zeros((parts[0].nnz, 4))
+    for part in chunks(len(blocks)):
+        blocks[part, 0], blocks[part, 1], blocks[part, 2] = (parts[i].data[part] for i in (0, 1, -1))
+    paired, size = PETSc.Mat().create(K.comm), (2 * K.getLocalSize()[0], None)
+    paired.setSizes((size, size), bsize=2)
+    paired.setType(PETSc.Mat.Type.BAIJ)
+    paired.setPreallocationNNZ(0)
+    paired.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)  # lets PETSc take a whole row of blocks at a time
+    paired.setPreallocationCSR((parts[0].indptr, parts[0].indices, blocks))
+    return paired
 
 
 def _on_one_pattern(matrices: list[PETSc.Mat]) -> list[sparse.csr_array]:
     """Each matrix's local rows, padded with zeros to the entries of all of them and of the diagonal."""
+    first, *others = parts = [local_csr(matrix) for matrix in matrices]
+    comm, start = matrices[0].comm.tompi4py(), matrices[0].getOwnershipRange()[0]
+    alike = all(
+        np.array_equal(first.indptr, p.indptr) and np.array_equal(first.indices, p.indices) for p in others
+    )
+    if not anywhere(comm, not (alike and parts[1].diagonal(start).all())):
+        return parts
     union = with_diagonal(matrices[0].duplicate(copy=True))
     for matrix in matrices[1:]:
         union.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN)

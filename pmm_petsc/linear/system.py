@@ -21,9 +21,8 @@ class NewtonSystem:
         self.diagonal = np.zeros(size)
         self.active = np.zeros(size, dtype=bool)
         self._idle_rows = np.zeros(problem.m, dtype=bool)
-        self.norm: np.ndarray | None = (
-            None  # weights of the unknowns, for a method that minimises their error
-        )
+        # Weights of the unknowns, for a method that minimises their error.
+        self.norm: np.ndarray | None = None
         self._work = np.empty(size)
 
     def update(self, proximal: float, beta: np.ndarray, active: np.ndarray) -> bool:

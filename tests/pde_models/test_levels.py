@@ -51,6 +51,15 @@ def test_coarse_start_saves_newton_steps_and_changes_no_answer(state_upper, opti
     assert solver.solve().levels == []
 
 
+@pytest.mark.parametrize(("case", "preconditioner"), [("paper", "triangular:"), ("stadler", "coupled:")])
+def test_the_finest_mesh_needs_two_newton_steps_at_most(case, preconditioner, tmp_path):
+    with ControlSolver(poisson_control(case, 256)) as solver:
+        counts = solver.solve().counts
+        view = view_of(solver, tmp_path)
+    assert counts.newton <= 2 and counts.krylov <= 6
+    assert preconditioner in view and "type: mg" in view
+
+
 @pytest.mark.parallel([2, 3])
 def test_coarse_start_in_parallel():
     result = ControlSolver(poisson_control("paper", 32)).solve()

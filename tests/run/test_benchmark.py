@@ -65,6 +65,19 @@ def test_reduced_peers_reach_the_reference_or_are_cut_off(stadler, solver, setti
     assert row["status"] == "TIME_LIMIT" and not row["accurate"]
 
 
+def test_a_peer_goes_on_to_the_errors_that_are_asked_of_it(stadler):
+    settings = {"reduction": 1, "momentum": "capped"}
+    row = peer_runs.solve_reduced("gradient", limit=60, settings=settings, aim=0.1, **stadler)
+    assert row["status"] == "OPTIMAL" and row["control_error"] < 1e-5
+
+
+def test_the_peers_prolongations_give_the_coarse_stiffness_matrix():
+    fine, coarse = (Grid(CASES["paper"][0], cells) for cells in (32, 16))
+    K, K_coarse = (grid.stiffness()[grid.interior][:, grid.interior] for grid in (fine, coarse))
+    P = fine.prolongations()[-1]
+    assert abs(P.T @ K @ P - K_coarse).max() < 1e-12
+
+
 def test_we_solve_the_same_discrete_problem_as_the_peers(stadler):
     row = control_runs.solve_case(parameters={"pmm_tol": 1e-8}, hierarchy=False, **stadler)
     assert row["status"] == "OPTIMAL" and row["control_error"] < 1e-4
