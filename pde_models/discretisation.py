@@ -20,7 +20,8 @@ from pmm_petsc.parallel import require
 class Discretisation:
     """Assembles the quadratic model of a control problem about a point.
 
-    A Dirichlet unknown stays in x, with a row of the identity in A and its column moved to b.
+    A Dirichlet unknown stays in x, with its column moved to b. Its row of A is that of the identity times
+    `dirichlet_sign`, the sign of the state operator, which multigrid needs to stay definite.
     """
 
     def __init__(self, problem: ControlProblem) -> None:
@@ -30,6 +31,7 @@ class Discretisation:
         data = (problem.l1, *problem.control_bounds, *problem.state_bounds)
         self._changes = Changes(problem.mesh, (forms.residual, forms.objective, forms.adjoint, *data))
         self._assembled: dict[int, Any] = {}
+        self.dirichlet_sign = 1.0
 
         self._parts = self.layout.index_sets()
         self._rows = consecutive([self.layout.states.stop], self.comm)
@@ -133,7 +135,10 @@ class Discretisation:
         mat = self._assembler(form)
         rows = (self.layout.dirichlet + mat.getOwnershipRange()[0]).astype(PETSc.IntType)
         if j == 0:
-            mat.zeroRowsColumns(rows, 1.0)
+            diagonal = mat.getDiagonal()
+            self.dirichlet_sign = -1.0 if diagonal.sum() < 0 else 1.0
+            diagonal.destroy()
+            mat.zeroRowsColumns(rows, self.dirichlet_sign)
             return mat
         mat.zeroRows(rows, 0.0)
         self._check_controls_in_use(mat)

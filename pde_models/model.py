@@ -99,6 +99,11 @@ class Model:
             raise
         self.destroy()
 
+    def dirichlet_values(self) -> np.ndarray:
+        """The Dirichlet data as they were assembled."""
+        b = self.algebraic.standard_form.rows.lower
+        return self.discretisation.dirichlet_sign * b[self.discretisation.layout.dirichlet]
+
     def l1_term(self, x: np.ndarray) -> float:
         return self.comm.allreduce(float(self.algebraic.standard_form.variables(x).sum()))
 
@@ -122,8 +127,8 @@ class Model:
         """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""
         form, dirichlet = self.algebraic.standard_form, self.discretisation.layout.dirichlet
         x, y, z = (array.copy() for array in start)
-        x[dirichlet], z[dirichlet] = form.rows.lower[dirichlet], 0.0
-        y[dirichlet] = (form.c + times(form.Q, x))[dirichlet]
+        x[dirichlet], z[dirichlet] = self.dirichlet_values(), 0.0
+        y[dirichlet] = self.discretisation.dirichlet_sign * (form.c + times(form.Q, x))[dirichlet]
         return WarmStart(x, np.negative(y, out=y), z)
 
     def _distributed(self, value: Any, cleanup: ExitStack) -> Any:

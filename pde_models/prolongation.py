@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pde_models.coarsening import coarser_mesh
 from pde_models.nodal import is_nodal
-from pmm_petsc.parallel import mat_from_csr
+from pmm_petsc.parallel import for_each_field, mat_from_csr
 from pmm_petsc.piecewise import chunks
 
 
@@ -23,9 +23,12 @@ def find_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     """New matrices that lead to V, coarsest first: as many as the hierarchy and the element allow."""
     found: list[PETSc.Mat] = []
     mesh = V.mesh()
+    hierarchy, _ = get_level(mesh)
+    if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
+        return found
     if not (_is_of_degree_one(V) and _is_of_degree_one(mesh.coordinates.function_space())):
         return found
-    while (coarse := coarser_mesh(mesh)) is not None and get_level(mesh)[0].refinements_per_level == 1:
+    while (coarse := coarser_mesh(mesh)) is not None:
         if coarse.ufl_coordinate_element() != mesh.ufl_coordinate_element():
             break
         if (matrix := _prolongation(coarse.coordinates, mesh.coordinates, V.block_size)) is None:
@@ -70,7 +73,7 @@ def _prolongation(corners: fd.Function, points: fd.Function, block_size: int) ->
     shape = len(parents), coarse.dim() // coarse.block_size
     weights = sparse.csr_array((np.repeat(1 / counts, counts), numbers, starts), shape=shape)
     if block_size > 1:
-        weights = sparse.kron(weights, sparse.eye_array(block_size), format="coo").tocsr()
+        weights = for_each_field(weights, block_size)
     matrix = mat_from_csr(weights, coarse.node_set.size * block_size, comm)
     matrix.setBlockSize(block_size)
     return matrix

@@ -201,7 +201,7 @@ class SQP:
     def _within_bounds(self, point: Point) -> Point:
         form, dirichlet = self.model.algebraic.standard_form, self.discretisation.layout.dirichlet
         x = np.clip(point.x, form.variables.lower, form.variables.upper)
-        x[dirichlet] = form.rows.lower[dirichlet]
+        x[dirichlet] = self.model.dirichlet_values()
         return point._replace(x=x)
 
     def _record(self, result: Result) -> Result:

@@ -6,7 +6,6 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc.nests import AIJ_TYPES
 from pmm_petsc.parallel import Layout
 from pmm_petsc.terms import Absolute, Maximum
 
@@ -36,7 +35,7 @@ def check_prolongations(matrices: tuple[Any, ...], comm: MPI.Intracomm) -> None:
     for level, matrix in enumerate(matrices):
         name = f"prolongations[{level}]"
         check_petsc_object(name, matrix, PETSc.Mat, comm)
-        if matrix.getType() not in AIJ_TYPES:
+        if matrix.getType() not in ("seqaij", "mpiaij"):
             raise ValueError(f"{name} must be an AIJ matrix, not {matrix.getType()}")
         if matrix.getSize()[1] == 0:
             raise ValueError(f"{name} has no columns")

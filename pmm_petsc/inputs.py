@@ -190,8 +190,7 @@ def stored_matrix(
 ) -> PETSc.Mat:
     """Return a converted matrix as an AIJ Mat, or a plain nest of them, that the caller must destroy."""
     if isinstance(value, PETSc.Mat):
-        is_aij = value.getType() == ("seqaij" if comm.size == 1 else "mpiaij")
-        if is_aij or (keep_nest and nests.is_plain_nest(value)):
+        if nests.is_plain_aij(value) or (keep_nest and nests.is_plain_nest(value)):
             return copy.copy(value)  # One more reference to the same Mat, which outlives the user's.
         aij = value.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
         csr = local_csr(aij)

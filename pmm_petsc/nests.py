@@ -8,8 +8,6 @@ from petsc4py import PETSc
 
 from pmm_petsc.reductions import anywhere
 
-AIJ_TYPES = ("seqaij", "mpiaij")
-
 
 class Leaf(NamedTuple):
     """A block, with its place among a rank's rows and columns."""
@@ -23,16 +21,24 @@ def is_nest(mat: PETSc.Mat) -> bool:
     return bool(mat.getType() == PETSc.Mat.Type.NEST)
 
 
+def is_plain_aij(mat: PETSc.Mat) -> bool:
+    """Whether it has the type that AIJ means on its communicator. PETSc's products take no mixed types."""
+    return bool(mat.getType() == ("seqaij" if mat.comm.size == 1 else "mpiaij"))
+
+
 def is_plain_nest(mat: PETSc.Mat) -> bool:
     """Whether the blocks of a nest are AIJ, and follow each other on every rank. Collective."""
     if not is_nest(mat):
         return False
     ranges = mat.getOwnershipRange(), mat.getOwnershipRangeColumn()
-    plain = all(leaf.mat.getType() in AIJ_TYPES and leaf.mat.isAssembled() for leaf in leaves(mat)) and all(
+    plain = all(is_plain_aij(leaf.mat) and leaf.mat.isAssembled() for leaf in leaves(mat)) and all(
         np.array_equal(np.concatenate([part.getIndices() for part in parts]), np.arange(*owned))
         for parts, owned in zip(mat.getNestISs(), ranges, strict=True)
     )
-    return not anywhere(mat.comm.tompi4py(), not plain)
+    rows, columns = spans(mat)
+    # PETSc reads the diagonal of a square nest from the blocks (i, i), whatever their shapes.
+    has_diagonal = rows == columns or len(set(mat.getSize())) > 1
+    return not anywhere(mat.comm.tompi4py(), not (plain and has_diagonal))
 
 
 def spans(nest: PETSc.Mat) -> tuple[list[slice], list[slice]]:

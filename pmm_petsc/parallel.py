@@ -85,6 +85,17 @@ def local_csr(mat: PETSc.Mat) -> sparse.csr_array:
     return sparse.csr_array((values, indices, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
 
 
+def for_each_field(csr: sparse.csr_array, fields: int) -> sparse.csr_array:
+    """The matrix that applies `csr` to each of so many interleaved fields. Quicker than SciPy's `kron`."""
+    rows, columns = csr.shape
+    repeated = csr[np.arange(rows).repeat(fields)]
+    field = np.tile(np.arange(fields, dtype=PETSc.IntType), rows).repeat(np.diff(repeated.indptr))
+    indices = fields * repeated.indices.astype(PETSc.IntType, copy=False) + field
+    return sparse.csr_array(
+        (repeated.data, indices, repeated.indptr), shape=(fields * rows, fields * columns)
+    )
+
+
 def mat_from_csr(csr: sparse.csr_array, local_columns: int, comm: MPI.Intracomm) -> PETSc.Mat:
     """Make an AIJ matrix from a copy of each rank's rows, which have global column numbers."""
     if not csr.has_canonical_format:

@@ -72,7 +72,7 @@ class ControlPenalties(Penalties):
         assert problem.equation is not None
         self._problem, self._states = problem, problem.equation.states
         # Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue
-        # gains little and spoils the matching.
+        # gains little and spoils the preconditioner.
         least_useful = min(1e-3 / problem.stiffness**2, 1e-4)
         self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
         self.proximal = max(self._PER_ERROR * start.distance, self._floor, self._LEAST)

@@ -1,6 +1,5 @@
 """The problem as the user states it."""
 
-import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from typing import Any
@@ -163,11 +162,8 @@ class Problem:
         given = [argument for argument in arguments if argument.value is not None]
         with shared_errors(self.comm):
             for name, value, axes in given:
-                if name == "terms":
+                if name in inputs.SEQUENCES:
                     new[name] = value
-                elif name == "prolongations":
-                    new[name] = tuple(map(copy.copy, value))  # References, which outlive the user's.
-                    made += new[name]
                 elif name == "states":
                     new[name] = inputs.state_mask(value, layouts["x"])
                     new["state_block_size"] = value.getBlockSize() if isinstance(value, PETSc.IS) else 1
@@ -182,11 +178,18 @@ class Problem:
                 new[name] = inputs.stored_matrix(value, layouts[axes[0]], layouts["x"], self.comm, has_states)
                 made.append(new[name])
                 self._require_finite(name, new[name])
-        for level, matrix in enumerate(new.get("prolongations", ())):
-            self._require_finite(f"prolongations[{level}]", matrix)
-            message = f"prolongations[{level}] has a column of zeros: leave that coarse unknown out"
-            require(self.comm, checks.uses_every_column(matrix), message)
+        if "prolongations" in new:
+            numbered = enumerate(new["prolongations"])
+            new["prolongations"] = tuple(self._prolongation(*entry, made) for entry in numbered)
         return new
+
+    def _prolongation(self, level: int, given: PETSc.Mat, made: list[PETSc.Mat]) -> PETSc.Mat:
+        rows, columns = (Layout.from_local_size(size, self.comm) for size in given.getLocalSize())
+        made.append(matrix := inputs.stored_matrix(given, rows, columns, self.comm))
+        self._require_finite(f"prolongations[{level}]", matrix)
+        message = f"prolongations[{level}] has a column of zeros: leave that coarse unknown out"
+        require(self.comm, checks.uses_every_column(matrix), message)
+        return matrix
 
     def _require_finite(self, name: str, matrix: PETSc.Mat) -> None:
         finite = np.isfinite(nests.frobenius_norm(matrix))

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.linear.blocks import Block, Breakdown, shared_submatrix, writable_copy, zero_matrix
 from pmm_petsc.linear.inverse import OperatorInverse
-from pmm_petsc.reductions import norms, total, totals
+from pmm_petsc.reductions import anywhere, norms, total, totals
 from pmm_petsc.standard_form import StandardForm
 
 
@@ -76,8 +76,11 @@ class StateEquation:
 
     def _tested_inverse(self, source: np.ndarray) -> tuple[OperatorInverse, np.ndarray] | None:
         """Try geometric multigrid on K as it is now, then algebraic multigrid, and then a factorisation."""
-        geometric = [(self._form.prolongations, False)] if self._form.prolongations else []
-        for prolongations, exact in (*geometric, ((), False), ((), True)):
+        cycles = [(self._form.prolongations, False)] if self._form.prolongations else []
+        cycles.append(((), False))
+        if anywhere(self.comm, not self.K.diagonal().all()):
+            cycles.clear()  # a sweep would raise on one rank alone, and hypre's error flag would stay set
+        for prolongations, exact in (*cycles, ((), True)):
             with suppress(Breakdown):
                 block = Block(self.K.mat, owned=False)
                 inverse = OperatorInverse(

@@ -189,7 +189,10 @@ def shared_submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, bloc
             mask[span].all() and mask[span].size == np.count_nonzero(mask)
             for mask, span in ((rows, leaf.rows), (columns, leaf.columns))
         )
-        if not anywhere(mat.comm.tompi4py(), not selected) and block_size in (1, leaf.mat.getBlockSize()):
+        if anywhere(mat.comm.tompi4py(), not selected) or block_size not in (1, leaf.mat.getBlockSize()):
+            continue
+        # A KSP would project a null space out of its solutions, and so hide errors from the stopping test.
+        if not (leaf.mat.getNullSpace() or leaf.mat.getTransposeNullSpace()):
             return leaf.mat
     return submatrix(mat, rows, columns, block_size)
 

@@ -104,7 +104,7 @@ class Matching(ControlPreconditioner):
 class MatchingSchur(Matching):
     """Block-diagonal and positive definite, for MINRES."""
 
-    description = "diagonal: Hessian blocks, and the Schur block by matching, (K + W) H⁻¹ (K + W)'"
+    description = "diagonal: Hessian blocks, and the Schur block by matching, (K + ΘH) H⁻¹ (K + ΘH)'"
     krylov = MINRES
     needs_true_transpose = True
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pmm_petsc.linear.blocks import Block, with_diagonal
 from pmm_petsc.linear.multigrid import SWEEPS, Multigrid, algebraic_prolongations
-from pmm_petsc.parallel import local_csr, mat_from_csr
+from pmm_petsc.parallel import for_each_field, local_csr, mat_from_csr
 from pmm_petsc.piecewise import chunks
 from pmm_petsc.reductions import anywhere
 
@@ -107,5 +107,4 @@ def _on_one_pattern(matrices: list[PETSc.Mat]) -> list[sparse.csr_array]:
 
 def _doubled(P: PETSc.Mat) -> PETSc.Mat:
     """P for two interleaved fields."""
-    pairs = sparse.kron(local_csr(P), sparse.eye_array(2), format="coo").tocsr()
-    return mat_from_csr(pairs, 2 * P.getLocalSize()[1], P.comm.tompi4py())
+    return mat_from_csr(for_each_field(local_csr(P), 2), 2 * P.getLocalSize()[1], P.comm.tompi4py())

@@ -14,7 +14,7 @@ class Triangular(Matching):
     It never inverts H, which may be singular, and the errors of the two cycles add instead of multiplying.
     """
 
-    description = "triangular: a state and an adjoint solve with the matching operator K + W"
+    description = "triangular: a state and an adjoint solve with the matching operator K + ΘH"
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)

@@ -9,9 +9,11 @@ from firedrake import (
     Function,
     FunctionSpace,
     MeshHierarchy,
+    NonNestedHierarchy,
     SpatialCoordinate,
     TestFunction,
     UnitIntervalMesh,
+    UnitSquareMesh,
     VectorFunctionSpace,
     as_vector,
     assemble,
@@ -58,6 +60,27 @@ def test_the_finest_mesh_needs_two_newton_steps_at_most(case, preconditioner, tm
         view = view_of(solver, tmp_path)
     assert counts.newton <= 2 and counts.krylov <= 6
     assert preconditioner in view and "type: mg" in view
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("cubic", [False, True], ids=["linear", "semilinear"])
+def test_the_sign_of_the_state_equation_changes_nothing(cubic):
+    def solved(sign):
+        given = poisson_control_on(MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1], "paper")
+        F = given.F + given.y**3 * given.F.arguments()[0] * dx if cubic else given.F
+        problem = ControlProblem(sign * F, given.J, given.y, given.u, given.bcs, l1=1e-2)
+        return ControlSolver(problem).solve()
+
+    plain, negated = solved(1), solved(-1)
+    assert negated.objective == pytest.approx(plain.objective, rel=1e-9)
+    assert nodal.values(negated.adjoint) == pytest.approx(-nodal.values(plain.adjoint), abs=1e-8)
+    assert (negated.counts, negated.levels) == (plain.counts, plain.levels)
+
+
+def test_a_hierarchy_need_not_be_nested():
+    meshes = NonNestedHierarchy(UnitSquareMesh(7, 7), UnitSquareMesh(16, 16, quadrilateral=True))
+    result = ControlSolver(poisson_control_on(meshes[1], "paper")).solve()
+    assert result.objective == pytest.approx(0.21815851, rel=1e-6)
 
 
 @pytest.mark.parallel([2, 3])

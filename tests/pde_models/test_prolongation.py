@@ -37,6 +37,11 @@ def test_other_elements_have_none(family, degree):
     assert find_prolongations(fd.FunctionSpace(MESHES["triangles"](), family, degree)) == []
 
 
+def test_meshes_that_are_not_nested_have_none():
+    meshes = fd.NonNestedHierarchy(fd.UnitSquareMesh(5, 5), fd.UnitSquareMesh(8, 8))
+    assert find_prolongations(fd.FunctionSpace(meshes[1], "CG", 1)) == []
+
+
 def test_they_end_at_a_mesh_that_was_moved_apart():
     meshes = fd.MeshHierarchy(fd.UnitIntervalMesh(8), 2)
     for mesh in meshes[1], meshes[2]:

@@ -98,6 +98,53 @@ def test_prolongations_that_do_not_help_are_set_aside(checked, fault):
     assert levels(view) == 0 and "BoomerAMG" in view
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("geometric", [False, True])
+def test_a_zero_on_one_ranks_diagonal_rules_out_sweeps(checked, geometric):
+    data = blocks(15)
+    order = np.r_[2, 1, 0, 3 : 15**2]
+    swap = distributed(sparse.eye_array(15**2, format="csr")[order])
+    data["A"] = PETSc.Mat().createNest([[swap.matMult(data["A"].getNestSubMatrix(0, j)) for j in (0, 1)]])
+    _, view = checked(data | {"prolongations": prolongations(15) if geometric else []})
+    assert "LU factorisation" in view
+
+
+@pytest.mark.parametrize("which", ["blocks", "prolongations", "both"])
+def test_parallel_matrix_types_on_one_rank(checked, which):
+    def parallel(mat):
+        twin = PETSc.Mat().create(WORLD)
+        twin.setSizes(mat.getSizes())
+        twin.setType("mpiaij")
+        twin.setPreallocationCSR(mat.getValuesCSR())
+        return twin
+
+    data = blocks(31) | {"prolongations": prolongations(31)}
+    if which != "blocks":
+        data["prolongations"] = list(map(parallel, data["prolongations"]))
+    if which != "prolongations":
+        data["A"] = PETSc.Mat().createNest([[parallel(data["A"].getNestSubMatrix(0, j)) for j in (0, 1)]])
+    _, view = checked(data, pmm_preconditioner="triangular")
+    assert levels(view) == 3
+
+
+@pytest.mark.parametrize("split", ["rows", "columns"])
+def test_a_nest_for_q_need_not_have_square_blocks(split):
+    data = blocks(7)
+    expected = solve(Problem(**data))
+    Q = local_csr(data["Q"])
+    parts = [[Q[:30]], [Q[30:]]] if split == "rows" else [[Q[:, :30], Q[:, 30:]]]
+    data["Q"] = PETSc.Mat().createNest([list(map(distributed, row)) for row in parts])
+    assert to_numpy(solve(Problem(**data)).x) == pytest.approx(to_numpy(expected.x), abs=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_null_space_on_a_block_hides_no_error(checked):
+    data = blocks(15)
+    data["A"].getNestSubMatrix(0, 0).setNullSpace(PETSc.NullSpace().create(constant=True))
+    data["b"] = 1e-2
+    checked(data)
+
+
 def test_options_replace_geometric_multigrid(checked):
     _, view = checked(blocks(31) | {"prolongations": prolongations(31)}, pmm_schur_pc_type="gamg")
     assert "type: gamg" in view

@@ -5,7 +5,16 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.inputs import local_part
-from pmm_petsc.parallel import Layout, local_csr, mat_from_csr, require, shared_errors, to_numpy, vec_from
+from pmm_petsc.parallel import (
+    Layout,
+    for_each_field,
+    local_csr,
+    mat_from_csr,
+    require,
+    shared_errors,
+    to_numpy,
+    vec_from,
+)
 
 everywhere = pytest.mark.parallel([1, 2, 3])
 WORLD = MPI.COMM_WORLD
@@ -18,6 +27,13 @@ def test_even_layout_is_that_of_petsc(size):
     layout = Layout.even(size, WORLD)
     assert layout == (size, *PETSc.Vec().createMPI(size, comm=WORLD).getOwnershipRange())
     assert layout == Layout.from_local_size(layout.local_size, WORLD)
+
+
+@pytest.mark.parametrize("rows", [0, 9])
+@pytest.mark.parametrize("fields", [1, 2, 3])
+def test_interleaving_is_a_kronecker_product(rows, fields):
+    matrix = sparse.random_array((9, 5), density=0.2, format="csr", rng=fields)[:rows]
+    assert np.array_equal(for_each_field(matrix, fields).toarray(), np.kron(matrix.toarray(), np.eye(fields)))
 
 
 @everywhere
