@@ -64,7 +64,8 @@ class Grid:
 
     def prolongations(self) -> list[sp.csr_array]:
         """Between the interior nodes of the grids of a hierarchy, coarsest first."""
-        matrices, cells = [], self.cells
+        matrices: list[sp.csr_array] = []
+        cells = self.cells
         while cells % 2 == 0 and (cells > 16 or not matrices):
             hats = sp.diags_array([0.5, 1, 0.5], offsets=[-1, 0, 1], shape=(cells - 1,) * 2, format="csc")
             matrices.append(kron([hats[:, 1::2].tocsr()] * self.case.dimension))

@@ -120,7 +120,6 @@ def solve(problem: ControlProblem, parameters: Row, callback: Callable | None = 
         "coarse_krylov": sum(level.krylov for level in result.levels),
         "seconds": result.times["solve"],
         "assembly_seconds": result.times["assembly"],
-        "times": result.times,
     }
 
 

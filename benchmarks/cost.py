@@ -51,7 +51,7 @@ def full_sizes(selection: Selection, name: str, title: str, hierarchy: bool) -> 
 
 
 def refinement(selection: Selection) -> None:
-    """Counts from a cold start: a hierarchy would hide most of the steps on its coarse meshes."""
+    """Counts from a cold start, with BoomerAMG: a hierarchy would hide most steps on its coarse meshes."""
     keys = {"case": "7", "solver": "8", "cells": "d"}
     title = "Counts and errors under refinement, without a hierarchy: the default and each pmm_schur_type"
     columns = {**SOLVE, "krylov_per_newton": ".1f", **ERRORS, "peak_GB": ".2f"}

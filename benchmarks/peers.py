@@ -33,7 +33,7 @@ COLUMNS = {"status": "10", "seconds": "8.2f", "against_ours": ".1f", "solves": "
 def peers(selection: Selection) -> None:
     """The same discrete problems by TAO, proximal gradient, PIQP and Clarabel. Tables: accurate, default."""
     titles = {
-        "accurate": "Every method with the loosest settings that are accurate",
+        "accurate": "Every method with the quickest settings that are accurate",
         "default": "The peers run to the errors that our default tolerance gives",
     }
     for name in filter(selection.wants_table, titles):

@@ -147,9 +147,8 @@ def tao(problem: ReducedProblem, judge: Judge, **options: str | int) -> None:
     solver.setObjectiveGradient(objective_and_gradient)
     solver.setVariableBounds((lower, upper))
     solver.setSolution(parts)
-    set_options(
-        solver, {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 10**8, "tao_max_funcs": 10**8, **options}
-    )
+    no_limits = {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 10**8, "tao_max_funcs": 10**8}
+    OptionsManager(no_limits | options, None).set_from_options(solver)
     solver.setConvergenceTest(test)
     solver.solve()
     for part in (solver, lower, upper, parts):
@@ -159,7 +158,3 @@ def tao(problem: ReducedProblem, judge: Judge, **options: str | int) -> None:
 def to_petsc(matrix: sp.csr_array) -> PETSc.Mat:
     csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
-
-
-def set_options(solver: PETSc.TAO, options: Row) -> None:
-    OptionsManager(options, None).set_from_options(solver)
