@@ -15,6 +15,7 @@ from benchmarks.table import Row
 LIMIT_SECONDS = 600
 GRACE_SECONDS = 120  # for Firedrake's meshes and compilation
 REFERENCE_TOLERANCE = 1e-9
+BOUND_REFERENCE_TOLERANCE = 1e-8  # under a state bound the gap counts 50 times, and stalls near 1e-9 at 512²
 
 
 @functools.cache
@@ -71,7 +72,8 @@ def reference(selection: Selection, case: Case, cells: int) -> Path | None:
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         arguments = {"case": asdict(case), "cells": cells, "path": str(path)}
-        row = run(selection, "control_runs.save_solution", {"pmm_tol": REFERENCE_TOLERANCE}, **arguments)
+        tolerance = REFERENCE_TOLERANCE if case.state_upper is None else BOUND_REFERENCE_TOLERANCE
+        row = run(selection, "control_runs.save_solution", {"pmm_tol": tolerance}, **arguments)
         if row["status"] != "OPTIMAL":
             print(
                 f"No errors for {case} at {cells} cells: the tight solve ended {row['status']}",
