@@ -65,8 +65,10 @@ def test_the_finest_mesh_needs_two_newton_steps_at_most(case, preconditioner, tm
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("cubic", [False, True], ids=["linear", "semilinear"])
 def test_the_sign_of_the_state_equation_changes_nothing(cubic):
+    mesh = MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1]  # one for both: a second may be partitioned otherwise
+
     def solved(sign):
-        given = poisson_control_on(MeshHierarchy(UnitSquareMesh(8, 8), 2)[-1], "paper")
+        given = poisson_control_on(mesh, "paper")
         F = given.F + given.y**3 * given.F.arguments()[0] * dx if cubic else given.F
         problem = ControlProblem(sign * F, given.J, given.y, given.u, given.bcs, l1=1e-2)
         return ControlSolver(problem).solve()
