@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from pde_models.changes import Changes
 from pde_models.forms import Blocks
+from pde_models.sparsity import new_matrix
 
 
 class BlockMatrix:
@@ -62,11 +63,9 @@ class BlockAssembler:
         """A new AIJ matrix."""
         spaces = tuple(argument.function_space() for argument in form.arguments())
         pattern = spaces, frozenset(integral.integral_type() for integral in form.integrals())
-        if pattern in self._matrices:
-            fd.assemble(form, tensor=self._matrices[pattern])
-        else:
-            self._matrices[pattern] = fd.assemble(form, mat_type="aij")
-        return self._matrices[pattern].petscmat.copy()
+        if pattern not in self._matrices:
+            self._matrices[pattern] = new_matrix(form)
+        return fd.assemble(form, tensor=self._matrices[pattern]).petscmat.copy()
 
     def close(self) -> None:
         while self._matrices:
