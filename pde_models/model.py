@@ -121,7 +121,7 @@ class Model:
                 self.algebraic.update(**data)
             else:
                 self.algebraic = Problem(**data, comm=self.comm)
-                self.solver = Solver(self.algebraic, **self.options.for_solver)
+                self.solver = Solver(self.algebraic, _settings=self.options.settings)
 
     def _completed(self, start: Point) -> WarmStart:
         """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""

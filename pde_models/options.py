@@ -16,22 +16,13 @@ class Options:
     """Reads and checks every option, so that a bad one fails before any assembly."""
 
     def __init__(self, solver_parameters: Mapping[str, Any] | None, options_prefix: str | None) -> None:
-        parameters = dict(solver_parameters or {})
-        self.settings = Settings.read(parameters, options_prefix, extra=_OWN)
-        #: The keywords that make a `pmm_petsc.Solver` with these options.
-        self.for_solver: dict[str, Any] = {
-            "solver_parameters": parameters,
-            "options_prefix": options_prefix,
-            "_extra_options": tuple(_OWN),
-        }
+        self.settings = Settings.read(solver_parameters, options_prefix, extra=_OWN)
         self.coarse_start: bool = self._read("pmm_coarse_start")
         self.sqp_max_it: int = self._read("pmm_sqp_max_it")
 
     def _read(self, name: str) -> Any:
         convert, default = _OWN[name]
-        manager = self.settings.options
-        manager.options_object.hasName(manager.options_prefix + name)  # used, for -options_left
-        value = manager.parameters.get(name, default)
+        value = self.settings.options.parameters.get(name, default)
         try:
             return convert(value)
         except ValueError as wanted:

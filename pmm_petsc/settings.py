@@ -60,6 +60,15 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
+def inner_options(defaults: Mapping[str, Any], prefix: str) -> OptionsManager:
+    """The options of one of PETSc's solvers: the user's below the prefix, and else the defaults."""
+    options = OptionsManager(dict(defaults), prefix)
+    # With -options_left, petsctools warns of what is unused in the set that it made. Defaults are no mistake.
+    watched, options.to_delete = options.to_delete, set(options.to_delete)
+    watched.clear()
+    return options
+
+
 @dataclass
 class Settings:
     """Each field is the option of the same name after `pmm_`."""
@@ -86,13 +95,14 @@ class Settings:
         known = [*_CONVERTERS, *extra]
         values = {}
         for name, value in options.parameters.items():
+            if name in known:
+                with options.inserted_options():  # mark it as used, for -options_left
+                    options.options_object.hasName(options.options_prefix + name)
             if name in _CONVERTERS:
                 try:
                     values[name.removeprefix("pmm_")] = _CONVERTERS[name](value)
                 except ValueError as wanted:
                     raise ValueError(f"option {name} must be {wanted}, not {value!r}") from None
-                with options.inserted_options():  # mark it as used, for -options_left
-                    options.options_object.hasName(options.options_prefix + name)
             elif name not in known and not name.startswith(_INNER_PREFIXES):
                 # The command line is shared with other solvers; the dictionary is ours alone.
                 if name.startswith("pmm_") or name in options.to_delete:

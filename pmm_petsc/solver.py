@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import TracebackType
 from typing import Any
@@ -33,10 +33,10 @@ class Solver:
         *,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
-        _extra_options: Iterable[str] = (),
+        _settings: Settings | None = None,
     ) -> None:
         self.problem = problem
-        self._settings = Settings.read(solver_parameters, options_prefix, _extra_options)
+        self._settings = _settings or Settings.read(solver_parameters, options_prefix)
         check_applicable(problem.standard_form, self._settings)
         self._equation: StateEquation | None = None
         self._matrix_version = -1

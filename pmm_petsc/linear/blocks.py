@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager
 
 from pmm_petsc import nests
 from pmm_petsc.parallel import local_csr, mat_from_csr
 from pmm_petsc.reductions import anywhere, totals
+from pmm_petsc.settings import inner_options
 
 
 class Breakdown(Exception):
@@ -228,7 +228,7 @@ class BlockSolver:
 
     def __init__(self, block: Block, prefix: str, defaults: Mapping[str, Any]) -> None:
         self.block = block
-        self.options = OptionsManager({"ksp_type": "preonly", **defaults}, prefix)
+        self.options = inner_options({"ksp_type": "preonly", **defaults}, prefix)
         self.ksp = PETSc.KSP().create(block.mat.comm)
         self.ksp.setOperators(block.mat)
         self.ksp.setOptionsPrefix(self.options.options_prefix)

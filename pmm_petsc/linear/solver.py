@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager
 
 from pmm_petsc.linear.blocks import Breakdown, OutOfMemory, apply_in_place, hollow_vec
 from pmm_petsc.linear.choice import preconditioners
 from pmm_petsc.linear.system import NewtonSystem
 from pmm_petsc.result import Counts
 from pmm_petsc.scaled import ScaledProblem
-from pmm_petsc.settings import Settings
+from pmm_petsc.settings import Settings, inner_options
 
 
 class Accuracy(NamedTuple):
@@ -43,7 +42,7 @@ class LinearSolver:
         self._ksp.setOperators(self._matrix)
         self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self._ksp.getPC().setPythonContext(self.preconditioner)
-        options = OptionsManager({"ksp_min_it": 1, **self.preconditioner.krylov}, self._prefix)
+        options = inner_options({"ksp_min_it": 1, **self.preconditioner.krylov}, self._prefix)
         options.set_from_options(self._ksp)
         self._fixed_tolerance = self._ksp.getTolerances()[0] if "ksp_rtol" in options.parameters else None
         self._ksp.setConvergenceHistory(self._ksp.getTolerances()[3] + 2, reset=True)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 from petsc4py import PETSc
-from petsctools import OptionsManager
 
 from pmm_petsc.linear.blocks import Block, apply_in_place, submatrix
 from pmm_petsc.linear.gram import column_counts
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+from pmm_petsc.settings import inner_options
 
 
 class _SchurComplement:
@@ -23,7 +23,7 @@ class _SchurComplement:
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOperators(self._matrix)
         defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2000}
-        OptionsManager(defaults, prefix).set_from_options(self._ksp)
+        inner_options(defaults, prefix).set_from_options(self._ksp)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         np.copyto(self._rows, x.array_r)

@@ -1,6 +1,9 @@
 """ControlSolver on -div grad y + y = u with natural boundary conditions: exact on any mesh."""
 
 import gc
+import re
+import subprocess
+import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -215,3 +218,29 @@ def test_options_come_from_the_command_line_under_a_prefix(capfd):
     assert result.levels == []
     shown = capfd.readouterr().out
     assert shown.count("ControlSolver") == shown.count("PMM Object") == 1
+
+
+WITH_OPTIONS = """
+from pde_models import ControlSolver
+from pde_models.cases import poisson_control
+
+parameters = {"pmm_coarse_start": True, "pmm_hessian_pc_type": "jacobi", "pmm_schur_pc_typo": 1}
+ControlSolver(poisson_control("paper", 24), solver_parameters=parameters, options_prefix="").solve()
+"""
+
+
+def test_options_left_names_the_users_mistakes_and_nothing_else(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(WITH_OPTIONS)
+    options = [
+        "-options_left",
+        "-pmm_sqp_max_it",
+        "9",
+        "-pmm_schur_mg_levels_ksp_max_it",
+        "2",
+        "-pmm_ksp_typo",
+    ]
+    run = subprocess.run([sys.executable, script, *options], capture_output=True, text=True, timeout=120)
+    assert run.returncode == 0, run.stderr
+    assert re.findall(r"Unused PETSc option: (\w+)", run.stderr) == ["pmm_schur_pc_typo"]
+    assert re.findall(r"Option left: name:-(\w+)", run.stdout) == ["pmm_ksp_typo"]
