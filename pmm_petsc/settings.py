@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,9 +48,11 @@ def _one_of(choices: tuple[str, ...]) -> Callable[[Any], str]:
     return convert
 
 
+_count = _number("a whole number, 0 or more", lambda value: value >= 0 and value.is_integer(), int)
+
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "pmm_tol": _number("a number between 0 and 1", lambda value: 0 < value < 1),
-    "pmm_max_it": _number("a whole number, 0 or more", lambda value: value >= 0 and value.is_integer(), int),
+    "pmm_max_it": _count,
     "pmm_max_time": _number("a number of seconds, 0 or more", lambda value: value >= 0),
     "pmm_monitor": _flag,
     "pmm_converged_reason": _flag,
@@ -82,35 +84,36 @@ class Settings:
     view: bool = False
     preconditioner: str = "auto"
     schur_type: str | None = None  # of the block-diagonal preconditioner, which naming one selects
+    extra: dict[str, Any] = field(default_factory=dict)  # the caller's own options that were given, by name
 
     @classmethod
     def read(
         cls,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
-        extra: Iterable[str] = (),
+        extra: Mapping[str, Callable[[Any], Any]] | None = None,
     ) -> Settings:
-        """Read and check the options; `extra` names the `pmm_` options that the caller handles itself."""
+        """Read and check the options; `extra` has a converter for each `pmm_` option of the caller's own."""
         options = OptionsManager(dict(solver_parameters or {}), options_prefix, default_prefix="pmm_petsc")
-        known = [*_CONVERTERS, *extra]
+        converters = {**_CONVERTERS, **(extra or {})}
         values = {}
         for name, value in options.parameters.items():
-            if name in known:
-                with options.inserted_options():  # mark it as used, for -options_left
-                    options.options_object.hasName(options.options_prefix + name)
-            if name in _CONVERTERS:
+            if name in converters:
                 try:
-                    values[name.removeprefix("pmm_")] = _CONVERTERS[name](value)
+                    values[name] = converters[name](value)
                 except ValueError as wanted:
                     raise ValueError(f"option {name} must be {wanted}, not {value!r}") from None
-            elif name not in known and not name.startswith(_INNER_PREFIXES):
+                with options.inserted_options():  # mark it as used, for -options_left
+                    options.options_object.hasName(options.options_prefix + name)
+            elif not name.startswith(_INNER_PREFIXES):
                 # The command line is shared with other solvers; the dictionary is ours alone.
                 if name.startswith("pmm_") or name in options.to_delete:
-                    close = difflib.get_close_matches(name, known, n=1)
+                    close = difflib.get_close_matches(name, converters, n=1)
                     raise ValueError(
                         f"unknown option {name}" + (f"; did you mean {close[0]}?" if close else "")
                     )
-        settings = cls(options, **values)
+        fields = {name.removeprefix("pmm_"): values.pop(name) for name in _CONVERTERS if name in values}
+        settings = cls(options, **fields, extra=values)
         if settings.schur_type is not None:
             if settings.preconditioner not in ("auto", "diagonal"):
                 raise ValueError(
