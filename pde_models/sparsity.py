@@ -1,7 +1,7 @@
 """Laying out the matrix of a form on cells.
 
-PyOP2 finds the non-zeros by hashing those of every cell, which takes ten times as long as assembly on a large
-mesh. They are also those of a product of two sparse matrices.
+PyOP2 finds the non-zeros by hashing those of every cell, which on a large mesh takes several times as long as
+assembly. They are also those of a product of two sparse matrices.
 """
 
 import firedrake as fd
