@@ -59,6 +59,7 @@ def _lay_out(mat: PETSc.Mat, pattern: sparse.csr_array) -> None:
     added.destroy()
 
     mat.setPreallocationNNZ((inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)))
+    mat.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)  # preallocation resets it in parallel
     mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
     mat.setOption(PETSc.Mat.Option.UNUSED_NONZERO_LOCATION_ERR, False)
     pattern.sort_indices()  # quicker to insert

@@ -23,6 +23,8 @@ def assert_laid_out_as_by_firedrake(form):
     for actual, expected in zip(ours.petscmat.getValuesCSR(), theirs.petscmat.getValuesCSR(), strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-13)
     assert ours.petscmat.getInfo()["mallocs"] == 0
+    ours.petscmat.zeroRows(range(*ours.petscmat.getOwnershipRange()), 0.0)
+    assert ours.petscmat.getInfo()["nz_used"] == theirs.petscmat.getInfo()["nz_used"]
 
 
 @pytest.mark.parallel([1, 3])
