@@ -93,7 +93,7 @@ class Grid:
         """The problem in x = (the argument of `state`, u), scaled so that its entries are of size one."""
         inner, scale = self.interior, self.cells**self.case.dimension
         M, K = self.mass(), self.stiffness()
-        states, controls = inner.sum(), inner.size
+        states, controls = int(inner.sum()), inner.size
         misfit = self.boundary_value - self.target
         highest = np.inf if self.case.state_upper is None else self.case.state_upper - self.boundary_value
         smooth = QuadraticProgram(

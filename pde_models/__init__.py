@@ -1,6 +1,6 @@
 """Optimal control problems written in UFL, solved by `pmm_petsc`."""
 
-from importlib import import_module
+from importlib import import_module, metadata
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -9,6 +9,24 @@ if TYPE_CHECKING:
     from pde_models.solver import ControlSolver
 
 __all__ = ["ControlConvergenceError", "ControlProblem", "ControlResult", "ControlSolver", "Iterate"]
+
+
+# Assembly and mesh transfers lean on parts of Firedrake that change from one release to the next.
+_FIREDRAKE_RELEASES = ("2026.10",)
+
+
+def _check_firedrake() -> None:
+    """Refuse another release by name, before one of its modules is missed."""
+    for found in metadata.distributions(name="firedrake"):
+        if ".".join(found.version.split(".")[:2]) in _FIREDRAKE_RELEASES:
+            return
+        raise ImportError(
+            f"pde_models supports Firedrake {', '.join(_FIREDRAKE_RELEASES)}, but {found.version} is "
+            "installed. Deactivate it, and run/env builds one that fits."
+        )
+
+
+_check_firedrake()
 
 
 def __getattr__(name: str) -> Any:

@@ -64,9 +64,11 @@ class CoarseLevels:
     def start_for(self, fine: Model) -> Iterate | None:
         with fine.clock.assembling():
             problems = self._coarsen(fine)
-        start = None
+        start, meshes = None, len(problems) - 1
         while len(problems) > 1:
             problem = problems.pop()
+            place = f"{meshes - len(problems) + 1} of {meshes}"
+            fine.options.announce(f"Solving on coarse mesh {place}, with {_size(problem)}", fine.comm)
             try:
                 prolongations = _leading_to(fine, len(problems))
                 solution = self._solve(Model(problem, fine.options, fine.clock, prolongations), start)

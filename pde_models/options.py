@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 from pmm_petsc.settings import Settings, _count, _flag
 
 
@@ -14,3 +16,8 @@ class Options:
         self.settings = Settings.read(solver_parameters, options_prefix, extra=own)
         self.coarse_start: bool = self.settings.extra.get("pmm_coarse_start", True)
         self.sqp_max_it: int = self.settings.extra.get("pmm_sqp_max_it", 50)
+
+    def announce(self, line: str, comm: MPI.Intracomm) -> None:
+        """Show, if the monitor is on, that long work is under way."""
+        if self.settings.monitor and comm.rank == 0:
+            print(line, flush=True)

@@ -9,6 +9,7 @@ import ufl
 from mpi4py import MPI
 
 from pde_models.forms import derivative, split_sources, terminals
+from pmm_petsc.requirements import check_scalar_type
 
 #: Data given at the nodes: a number, a Constant, a Function or a UFL expression.
 Nodal = Any
@@ -51,6 +52,7 @@ class ControlProblem:
     control_measure: ufl.Measure = ufl.dx
 
     def __post_init__(self) -> None:
+        check_scalar_type()
         self._check_unknowns()
         self._check_forms()
         tidy = {

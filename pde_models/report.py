@@ -40,6 +40,8 @@ class Summary:
     ranks: int
     peak_memory_bytes: int
     largest_rank_memory_bytes: int
+    krylov_method: str = ""
+    preconditioner: str = ""
 
     @classmethod
     def of(cls, problem: ControlProblem, result: ControlResult) -> Self:
@@ -69,6 +71,8 @@ class Summary:
             ranks=comm.size,
             peak_memory_bytes=sum(peaks),
             largest_rank_memory_bytes=max(peaks),
+            krylov_method=result.krylov_method,
+            preconditioner=result.preconditioner,
         )
 
     def __str__(self) -> str:
@@ -82,6 +86,7 @@ class Summary:
             f"gap {self.gap:.1e}",
             "unknowns": f"{self.unknowns:,}",
             "zero controls": f"{self.zero_share:.1%}",
+            "linear solver": f"{self.krylov_method.upper()}, preconditioner {self.preconditioner}",
             "counts": f"PMM {self.pmm_iterations}, Newton {self.newton_steps}, "
             f"Krylov {self.krylov_iterations}, preconditioner set-ups {self.preconditioner_setups}",
             "coarse meshes": coarse and f"Newton {coarse}",

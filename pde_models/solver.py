@@ -65,6 +65,8 @@ class ControlSolver:
         clock = Clock(self.problem.comm)
         first = self._solution if start is None else self._checked(start)
         self._coarse = CoarseLevels()
+        if self._model is None:
+            self._options.announce("Compiling and assembling the forms", self.problem.comm)
         # An error can leave the model half way through an update, so it is kept only if there is none.
         model, self._model = self._model or Model(self.problem, self._options, clock), None
         model.clock = clock

@@ -149,7 +149,7 @@ def _is_semidefinite(Q: sparse.csr_array, scale: np.ndarray) -> bool | None:
     # Diagonal dominance, in the scaled units or in the user's.
     if any(np.all(magnitudes @ units <= 2 * diagonal * units) for units in (np.ones(size), 1 / scale)):
         return True
-    if _envelope_flops(shifted) > FACTORISATION_FLOPS:
+    if _envelope_flops(shifted) > FACTORISATION_FLOPS or not PETSc.Sys.hasExternalPackage("mumps"):
         return None
     return _is_definite_by_mumps(shifted)
 

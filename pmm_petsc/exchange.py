@@ -106,6 +106,8 @@ def to_result(method: ProximalMethod, assessment: Assessment, status: Status) ->
         counts=replace(method.counts),
         times={"solve": method.deadline.elapsed(), "setup": method.setup_seconds},
         history=list(method.history),
+        krylov_method=method.linear.krylov_method,
+        preconditioner=method.linear.preconditioner.name,
     )
 
 

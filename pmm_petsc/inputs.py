@@ -116,6 +116,10 @@ def _csr(name: str, matrix: Any) -> sparse.csr_array:
         csr.check_format()
     except ValueError as error:
         raise ValueError(f"{name} is not a valid sparse matrix: {error}") from error
+    if not csr.has_canonical_format:
+        # Many of SciPy's operations sort the entries in place, and these arrays may be the user's.
+        csr = csr.copy()
+        csr.sum_duplicates()
     return csr
 
 

@@ -12,6 +12,7 @@ from pmm_petsc import checks, inputs, nests
 from pmm_petsc.convexity import checked_hessian
 from pmm_petsc.inputs import Argument
 from pmm_petsc.parallel import Layout, require, shared_errors
+from pmm_petsc.requirements import check_scalar_type
 from pmm_petsc.standard_form import Part, StandardForm, absolute_block, build_standard_form, maximum_block
 from pmm_petsc.terms import Absolute, Matrix, Maximum, Vector
 
@@ -79,6 +80,7 @@ class Problem:
         prolongations: Sequence[PETSc.Mat] = (),
         comm: MPI.Intracomm | PETSc.Comm | None = None,
     ) -> None:
+        check_scalar_type()
         given = dict(c=c, Q=Q, A=A, b=b, b_lower=b_lower, b_upper=b_upper, C=C, d=d, terms=terms, l1=l1)
         given |= dict(lower=lower, upper=upper, constant=constant, weights=weights, states=states)
         arguments = _arguments(given | {"prolongations": prolongations})

@@ -77,6 +77,8 @@ class Result:
     counts: Counts
     times: dict[str, float]
     history: list[Iteration]
+    krylov_method: str = ""  # these two are the ones in use at the end
+    preconditioner: str = ""
 
     def destroy(self) -> None:
         """Free the Vecs now, on every rank together, rather than when they are collected."""

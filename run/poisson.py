@@ -56,6 +56,8 @@ def pose(arguments: Namespace) -> "tuple[ControlProblem, Iterate | None, dict[st
     parameters: dict[str, Any] = dict(zip(PARAMETERS, defaults, strict=True)) | given
     if 2 * (parameters["cells"] + 1) ** dimension > np.iinfo(PETSc.IntType).max:
         raise ValueError(f"argument --cells: {parameters['cells']} is too many for this PETSc's indices")
+    if PETSc.Options().getBool("pmm_monitor", True):
+        PETSc.Sys.Print("Building the mesh")
     return cases.poisson_control(**parameters), None, parameters
 
 

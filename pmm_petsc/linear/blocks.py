@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from pmm_petsc import nests
 from pmm_petsc.parallel import local_csr, mat_from_csr
 from pmm_petsc.reductions import anywhere, totals
+from pmm_petsc.requirements import check_packages
 from pmm_petsc.settings import inner_options
 
 
@@ -229,6 +230,7 @@ class BlockSolver:
     def __init__(self, block: Block, prefix: str, defaults: Mapping[str, Any]) -> None:
         self.block = block
         self.options = inner_options({"ksp_type": "preonly", **defaults}, prefix)
+        check_packages(self.options.parameters, prefix)
         self.ksp = PETSc.KSP().create(block.mat.comm)
         self.ksp.setOperators(block.mat)
         self.ksp.setOptionsPrefix(self.options.options_prefix)

@@ -43,6 +43,10 @@ class ControlPreconditioner(Preconditioner):
         self._state_work = np.empty((3, self.problem.m))
         self._control_work = np.empty((2, self.problem.n - self.problem.m))
 
+    @property
+    def name(self) -> str:
+        return f"{super().name} ({self.equation.inverse.name})"
+
     def _use_gmres(self) -> None:
         patience = 40 if factor_is_cheap(self.problem) else 600
         self.krylov = {"ksp_type": "gmres", "ksp_gmres_restart": min(patience, 100), "ksp_max_it": patience}

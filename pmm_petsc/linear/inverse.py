@@ -43,6 +43,11 @@ class OperatorInverse:
             self._backward.set_up()
         self._forward.set_up()
 
+    @property
+    def name(self) -> str:
+        kind = str(self._forward.ksp.getPC().getType())
+        return {"mg": "geometric multigrid", "lu": "LU"}.get(kind, kind)
+
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._forward.solve(b, out)
 

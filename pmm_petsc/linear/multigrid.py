@@ -62,6 +62,7 @@ def algebraic_prolongations(operator: PETSc.Mat, prefix: str) -> list[PETSc.Mat]
     """References to those that BoomerAMG finds for an operator, coarsest first."""
     options = {"pc_type": "hmg", "mg_levels_ksp_type": "preonly", "mg_coarse_pc_type": "none"}
     prefix += "algebraic_"
+    options["hmg_inner_pc_type"] = "hypre"
     inner = {name: value for name, value in BOOMERAMG.items() if name != "pc_type"}
     solver = BlockSolver(Block(operator, owned=False), prefix, options | _prefixed("hmg_inner_", inner))
     solver.set_up()

@@ -63,6 +63,11 @@ class LinearSolver:
                 if not self.move_on(str(cause)):
                     raise
 
+    @property
+    def krylov_method(self) -> str:
+        method = str(self._ksp.getType())
+        return self.preconditioner.inner_method if method == "preonly" else method
+
     def move_on(self, cause: str) -> bool:
         """Change to the next preconditioner, if there is one."""
         if not self._untried:

@@ -51,10 +51,16 @@ class Preconditioner(ABC):
     takes_weights: bool = False  # stays good for the smoothed path's weights, though it is not exact
     rtol = 0.0  # of the solve in hand, for one that iterates itself
     inner_iterations = 0
+    inner_method = "preonly"
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         self.system, self.problem, self.prefix = system, system.problem, prefix
         self.parts: dict[str, Any] = {}  # inner solvers and matrices, by the names that `view` gives them
+
+    @property
+    def name(self) -> str:
+        """The value of pmm_preconditioner, and what its blocks are solved by."""
+        return self.description.partition(":")[0]
 
     @abstractmethod
     def refresh(self) -> bool: ...

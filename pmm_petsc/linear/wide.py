@@ -50,6 +50,7 @@ class IterativeSchur(Preconditioner):
     """
 
     description = "diagonal: diag(H), and the Schur block by conjugate gradients"
+    inner_method = "cg"
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)

@@ -11,6 +11,7 @@ from scipy import sparse
 from pmm_petsc import checks, inputs
 from pmm_petsc.inputs import Argument
 from pmm_petsc.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
+from pmm_petsc.requirements import check_scalar_type
 from pmm_petsc.terms import Matrix, Vector
 
 
@@ -25,6 +26,7 @@ class Samples:
     @classmethod
     def distribute(cls, name: str, matrix: Matrix, comm: MPI.Intracomm | PETSc.Comm | None) -> "Samples":
         """A Mat keeps its row layout; an array, the same on every rank, is split evenly."""
+        check_scalar_type()
         arguments = [Argument(name, matrix, ("rows", "columns"))]
         comm = inputs.find_communicator(arguments, comm)
         arguments = inputs.convert(arguments, comm)

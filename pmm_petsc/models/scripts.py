@@ -161,6 +161,8 @@ def _record(result: Result, data: Data, comm: MPI.Intracomm) -> dict[str, Any]:
         "pmm_iterations": result.counts.pmm,
         "newton_steps": result.counts.newton,
         "krylov_iterations": result.counts.krylov,
+        "krylov_method": result.krylov_method,
+        "preconditioner": result.preconditioner,
         "solve_seconds": result.times["solve"],
     }
 
@@ -172,6 +174,7 @@ def _print_summary(result: Result, details: dict[str, Any]) -> None:
         "objective": result.objective,
         **details,
         "residuals": ", ".join(f"{name} {value:.1e}" for name, value in result.residuals._asdict().items()),
+        "linear solver": f"{result.krylov_method.upper()}, preconditioner {result.preconditioner}",
         "iterations": f"{counts.pmm} PMM, {counts.newton} Newton, {counts.krylov} Krylov",
         "solve time": f"{result.times['solve']:.2f} s",
     }
