@@ -25,7 +25,7 @@ SH
 conda_packages() { sed -n '/^dependencies:/,$ s/^  - //p' "$checkout/environment.yml"; }
 
 # The list is recorded last, so an environment that was left half-made is made again.
-has_packages() { [[ -x $python ]] && conda_packages | cmp -s - "$environment/packages.txt"; }
+has_packages() { [[ -x $python ]] && is_whole && conda_packages | cmp -s - "$environment/packages.txt"; }
 
 create_environment() {
   local manager packages
