@@ -16,8 +16,8 @@ from benchmarks import memory
 from benchmarks.control_cases import Case, Grid, Reference
 from benchmarks.table import Row
 from pde_models import ControlConvergenceError, ControlProblem, ControlResult, ControlSolver
+from pde_models.assembly.discretisation import Discretisation
 from pde_models.cases import poisson_control, unit_mesh
-from pde_models.discretisation import Discretisation
 
 WORLD = MPI.COMM_WORLD
 HMIS = {

@@ -15,8 +15,8 @@ from petsctools import OptionsManager
 
 from benchmarks.control_cases import Grid, Reference
 from benchmarks.table import Row
-from pmm_petsc.linear.blocks import Block
-from pmm_petsc.linear.multigrid import GALERKIN, Multigrid
+from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.multigrid import GALERKIN, Multigrid
 
 
 class ReducedProblem:

@@ -10,9 +10,8 @@ import firedrake as fd
 import h5py
 from mpi4py import MPI
 
-from pde_models.files import staged
 from pde_models.result import Iterate
-from pmm_petsc.command_line import on_root
+from pmm_petsc.backend.files import on_root, staged
 
 __all__ = ["Checkpoint", "load", "save"]
 

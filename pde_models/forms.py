@@ -12,8 +12,8 @@ from ufl.algorithms.traversal import iter_expressions
 from ufl.corealg.traversal import traverse_unique_terminals
 
 #: A form, or None where it is structurally zero.
-Block: TypeAlias = ufl.Form | None
-Blocks: TypeAlias = list[list[Block]]
+MaybeForm: TypeAlias = ufl.Form | None
+FormGrid: TypeAlias = list[list[MaybeForm]]
 
 
 class Derivatives:
@@ -42,7 +42,7 @@ class Derivatives:
         return not any(t is self.state or t is self.control for part in varying for t in terminals(part))
 
     @cached_property
-    def hessians(self) -> dict[str, Blocks]:
+    def hessians(self) -> dict[str, FormGrid]:
         """The Hessian of the Lagrangian J - F(p), then stand-ins for it that are ever surer to be convex."""
         gradient = self._by_unknowns(-fd.action(self._integrals, self.adjoint))
         curvature = [self._by_unknowns(part) for part in gradient]
@@ -52,7 +52,7 @@ class Derivatives:
             hessians["clipped"] = [[exact[0][0] + _negative_part(curvature[0][0]), exact[0][1]], exact[1]]
         return hessians | {"Gauss-Newton": self.hessian}
 
-    def _by_unknowns(self, form: Block) -> list[Block]:
+    def _by_unknowns(self, form: MaybeForm) -> list[MaybeForm]:
         return [derivative(form, unknown) for unknown in self.unknowns]
 
 
@@ -69,7 +69,7 @@ def with_sources(integrals: ufl.Form, sources: list[tuple[ufl.BaseForm, Any]]) -
     return ufl.FormSum((integrals, 1), *sources) if sources else integrals
 
 
-def derivative(form: Block, unknown: fd.Function) -> Block:
+def derivative(form: MaybeForm, unknown: fd.Function) -> MaybeForm:
     """Differentiate and simplify, so that the result names only the data that it depends on."""
     if form is None or unknown not in form.coefficients():
         return None
@@ -77,7 +77,7 @@ def derivative(form: Block, unknown: fd.Function) -> Block:
     return None if result.empty() else result
 
 
-def _sum(first: Block, second: Block) -> Block:
+def _sum(first: MaybeForm, second: MaybeForm) -> MaybeForm:
     return second if first is None else first if second is None else first + second
 
 

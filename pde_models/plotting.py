@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from pde_models.files import staged
-from pmm_petsc.command_line import on_root
+from pmm_petsc.backend.files import on_root, staged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,8 @@ import ufl
 from mpi4py import MPI
 
 from pde_models.forms import derivative, split_sources, terminals
-from pmm_petsc.requirements import check_scalar_type
+from pde_models.internals import boundary_value
+from pmm_petsc.backend.requirements import check_scalar_type
 
 #: Data given at the nodes: a number, a Constant, a Function or a UFL expression.
 Nodal = Any
@@ -113,7 +114,7 @@ class ControlProblem:
                 space = space.parent
             if space != self.y.function_space():
                 raise ValueError("bcs must be on the space of the state y")
-            self._check_is_data("bcs", bc._original_arg)
+            self._check_is_data("bcs", boundary_value(bc))
         return tuple(bcs)
 
     def _bounds(self, name: str, unknown: fd.Function) -> tuple[Nodal, Nodal]:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from mpi4py import MPI
 
-from pde_models import nodal
+from pde_models.assembly import nodal
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlResult
 from pmm_petsc.command_line import write_json
@@ -86,7 +86,8 @@ class Summary:
             f"gap {self.gap:.1e}",
             "unknowns": f"{self.unknowns:,}",
             "zero controls": f"{self.zero_share:.1%}",
-            "linear solver": f"{self.krylov_method.upper()}, preconditioner {self.preconditioner}",
+            "linear solver": self.krylov_method
+            and f"{self.krylov_method.upper()}, preconditioner {self.preconditioner}",
             "counts": f"PMM {self.pmm_iterations}, Newton {self.newton_steps}, "
             f"Krylov {self.krylov_iterations}, preconditioner set-ups {self.preconditioner_setups}",
             "coarse meshes": coarse and f"Newton {coarse}",

@@ -7,16 +7,17 @@ from typing import Any, Self
 import firedrake as fd
 from petsc4py import PETSc
 
-from pde_models import nodal
-from pde_models.clock import Clock
-from pde_models.layout import Point
-from pde_models.levels import CoarseLevels, prepare, solve_level
-from pde_models.model import Model
+from pde_models.assembly import nodal
+from pde_models.assembly.fields import PrimalDual
+from pde_models.methods.clock import Clock
+from pde_models.methods.coarse_start import CoarseLevels
+from pde_models.methods.model import Model
+from pde_models.methods.one_mesh import prepare, solve_level
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlConvergenceError, ControlResult, Iterate
 from pmm_petsc import Result, Status
-from pmm_petsc.parallel import is_collective
+from pmm_petsc.backend.parallel import is_collective
 
 
 class ControlSolver:
@@ -123,9 +124,12 @@ class ControlSolver:
         return iterate
 
     def _in_functions(self, model: Model, algebraic: Result) -> ControlResult:
-        iterate = model.discretisation.layout.iterate(Point.of(algebraic))
+        iterate = model.discretisation.fields.iterate(PrimalDual.of(algebraic))
         result = ControlResult(
-            **vars(algebraic), iterate=iterate, local=not model.is_exact, levels=self._coarse.counts
+            **vars(algebraic),
+            iterate=iterate,
+            local=not model.is_linear_quadratic,
+            levels=self._coarse.counts,
         )
         result.times = algebraic.times | model.clock.times()
         return result
@@ -135,11 +139,11 @@ class ControlSolver:
         nodal.fill(problem.y, nodal.values(result.iterate.state))
         nodal.fill(problem.u, nodal.values(result.iterate.control))
         with model.clock.assembling():
-            x = model.discretisation.layout.join(nodal.values(problem.y), nodal.values(problem.u))
+            x = model.discretisation.fields.join(nodal.values(problem.y), nodal.values(problem.u))
             result.objective = float(fd.assemble(problem.J)) + model.l1_term(x)
         if self._options.settings.view:
             # After a linear-quadratic solve the algebraic solver has shown itself.
-            (self._describe if model.is_exact else self.view)(PETSc.Viewer.STDOUT(problem.comm))
+            (self._describe if model.is_linear_quadratic else self.view)(PETSc.Viewer.STDOUT(problem.comm))
         PETSc.garbage_cleanup(problem.comm)
         result.times |= model.clock.times()
 
@@ -147,7 +151,7 @@ class ControlSolver:
         lines = [f"ControlSolver: {self.problem.comm.size} MPI process{'es' * (self.problem.comm.size > 1)}"]
         for name, unknown in ("state", self.problem.y), ("control", self.problem.u):
             lines.append(f"  {name}: {unknown.function_space().dim()} unknowns in {unknown.ufl_element()}")
-        if self._model is not None and not self._model.is_exact:
+        if self._model is not None and not self._model.is_linear_quadratic:
             steps = ", ".join(f"{count} {name}" for name, count in self._sqp_steps.items())
             lines.append("  not linear-quadratic: solved by SQP, so an optimum is local")
             lines.append(f"  SQP steps, by Hessian: {steps or 'none'}")

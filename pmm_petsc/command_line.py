@@ -5,22 +5,22 @@ import json
 import math
 import os
 import re
-import secrets
-import shutil
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-T = TypeVar("T")
+from pmm_petsc.backend.files import check_outputs, on_root, staged
+
+__all__ = ["BAD_INPUT", "Parser", "check_outputs", "on_root", "run", "say", "write_json", "write_text"]
 
 BAD_INPUT = 2  # the exit status, as in argparse; 1 is a solve that was not optimal
+_MEETING_SECONDS = 60  # far longer than ranks that share an error take to reach it
 _PETSC_OPTION = re.compile(r"-(?!(h|inf|infinity|nan)$)[a-z].*", re.IGNORECASE)
 
 
@@ -93,7 +93,7 @@ def run(main: Callable[[], int]) -> NoReturn:
 
 def _meet_or_abort(comm: MPI.Comm) -> None:
     """Wait for the other ranks. If they do not come, the error was this rank's alone and they are stuck."""
-    meeting, give_up = comm.Ibarrier(), time.monotonic() + 60
+    meeting, give_up = comm.Ibarrier(), time.monotonic() + _MEETING_SECONDS
     while not meeting.Test():
         if time.monotonic() > give_up:
             traceback.print_exc()
@@ -108,49 +108,17 @@ def say(text: str = "") -> None:
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
-def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Run `action` on rank 0, and give its value, or its bad input or file error, to every rank."""
-    value = message = None
-    if comm.rank == 0:
-        try:
-            value = action()
-        except (OSError, ValueError) as error:
-            message = str(error)
-    shared, message = comm.bcast((value, message))
-    if message is not None:
-        raise ValueError(message)
-    return shared
-
-
-def check_outputs(paths: Sequence[Path | None], comm: MPI.Comm, inputs: Sequence[Path] = ()) -> None:
-    """Raise ValueError, before any long work, unless each path can be written without harm to another."""
-
-    def check() -> None:
-        taken = {os.path.realpath(path) for path in inputs}
-        for path in filter(None, paths):
-            if os.path.realpath(path) in taken:
-                raise ValueError(f"cannot write {path}: this run already uses that file")
-            taken.add(os.path.realpath(path))
-            with _draft(path):
-                pass
-
-    on_root(comm, check)
-
-
 def write_text(path: Path, text: str, comm: MPI.Comm) -> None:
     """Write rank 0's text so that `path` is at all times either the old file or the whole new one."""
 
     def write() -> None:
-        with _draft(path) as (draft, target):
-            with draft.open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, draft)
-            draft.replace(target)
+        try:
+            draft.write_text(text, encoding="utf-8", newline="")
+        except OSError as error:
+            raise ValueError(f"cannot write {path}: {error.strerror}") from None
 
-    on_root(comm, write)
+    with staged(path, comm) as draft:
+        on_root(comm, write)
 
 
 def write_json(path: Path, record: dict[str, Any], comm: MPI.Comm) -> None:
@@ -164,22 +132,3 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-@contextmanager
-def _draft(path: Path) -> Iterator[tuple[Path, Path]]:
-    """An empty file, and the one that `path` leads to; side by side, so that a rename is atomic."""
-    target = Path(os.path.realpath(path))
-    draft = target.parent / f".partial-{secrets.token_hex(6)}"
-    try:
-        if target.exists() and not target.is_file():
-            raise ValueError(f"cannot write {path}: it is not a regular file")
-        if target.exists() and not os.access(target, os.W_OK):
-            raise ValueError(f"cannot write {path}: it is read-only")
-        draft.touch(exist_ok=False)
-        try:
-            yield draft, target
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}") from None

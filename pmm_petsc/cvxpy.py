@@ -11,8 +11,8 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from mpi4py import MPI
 from scipy import sparse
 
-from pmm_petsc.parallel import to_numpy
-from pmm_petsc.problem import Problem
+from pmm_petsc.backend.parallel import to_numpy
+from pmm_petsc.problem.problem import Problem
 from pmm_petsc.result import Counts, Residuals, Start, Status
 from pmm_petsc.solver import Solver
 

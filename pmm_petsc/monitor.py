@@ -1,21 +1,19 @@
 """What pmm_monitor, pmm_converged_reason and pmm_view print."""
 
-from __future__ import annotations
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc.pmm import ProximalMethod
+from pmm_petsc.pmm.loop import ProximalMethod
+from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.result import Result
 from pmm_petsc.settings import Settings
-from pmm_petsc.standard_form import StandardForm
 
 
 def print_iteration(comm: MPI.Intracomm, method: ProximalMethod) -> None:
-    counts, now = method.counts, method.now
+    counts, now = method.progress.counts, method.progress.now
     primal, dual, gap = now.residuals
     PETSc.Sys.Print(
-        f"{counts.pmm:3d} PMM objective {method.problem.user_objective(now.objective): .9e}"
+        f"{counts.pmm:3d} PMM objective {method.strategy.problem.user_objective(now.objective): .9e}"
         f"  primal {primal:.1e}  dual {dual:.1e}  gap {gap:.1e}  1/rho {method.penalties.proximal:.0e}"
         f"  Newton {counts.newton}  Krylov {counts.krylov}  {method.deadline.elapsed():.2f} s",
         comm=comm,
@@ -32,9 +30,8 @@ def print_reason(comm: MPI.Intracomm, result: Result) -> None:
     )
 
 
-def view_settings(viewer: PETSc.Viewer, form: StandardForm, settings: Settings) -> None:
+def view_settings(viewer: PETSc.Viewer, form: StandardForm, settings: Settings, norms: str) -> None:
     rows, unknowns = form.G.getSize()
-    norms = "L² norms, through the state equation" if form.states is not None else "entry by entry"
     viewer.printfASCII(
         f"PMM Object: {form.comm.size} MPI process{'es' if form.comm.size > 1 else ''}\n"
         f"  proximal method of multipliers with semismooth Newton: {unknowns} unknowns, {rows} rows\n"

@@ -5,10 +5,10 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from petsctools import OptionsManager
+from petsctools import OptionsManager, flatten_parameters
 
 PRECONDITIONERS = ("auto", "diagonal", "triangular", "coupled", "normal", "direct")
 SCHUR_TYPES = ("cholesky", "matching")
@@ -62,18 +62,16 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def inner_options(defaults: Mapping[str, Any], prefix: str) -> OptionsManager:
-    """The options of one of PETSc's solvers: the user's below the prefix, and else the defaults."""
-    options = OptionsManager(dict(defaults), prefix)
-    # With -options_left, petsctools warns of what is unused in the set that it made. Defaults are no mistake.
-    watched, options.to_delete = options.to_delete, set(options.to_delete)
-    watched.clear()
-    return options
+def _convert(name: str, converter: Callable[[Any], Any], value: Any) -> Any:
+    try:
+        return converter(value)
+    except ValueError as wanted:
+        raise ValueError(f"{name} must be {wanted}, not {value!r}") from None
 
 
 @dataclass
 class Settings:
-    """Each field is the option of the same name after `pmm_`."""
+    """Options that have been read and checked. Each field is the option of the same name after `pmm_`."""
 
     options: OptionsManager = field(repr=False)
     tol: float = 1e-6  # bound on the relative primal residual, dual residual and duality gap
@@ -84,30 +82,29 @@ class Settings:
     view: bool = False
     preconditioner: str = "auto"
     schur_type: str | None = None  # of the block-diagonal preconditioner, which naming one selects
-    extra: dict[str, Any] = field(default_factory=dict)  # the caller's own options that were given, by name
+    extra: dict[str, Any] = field(default_factory=dict)  # the caller's own options, by name
 
     @classmethod
     def read(
         cls,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
-        extra: Mapping[str, Callable[[Any], Any]] | None = None,
+        extra: Mapping[str, bool | int] | None = None,
     ) -> Settings:
-        """Read and check the options; `extra` has a converter for each `pmm_` option of the caller's own."""
+        """Read and check the options; `extra` has the default of each flag or count of the caller's own."""
         options = OptionsManager(dict(solver_parameters or {}), options_prefix, default_prefix="pmm_petsc")
-        converters = {**_CONVERTERS, **(extra or {})}
-        values = {}
+        values: dict[str, Any] = dict(extra or {})
+        converters = _CONVERTERS | {
+            name: _flag if isinstance(values[name], bool) else _count for name in values
+        }
         for name, value in options.parameters.items():
             if name in converters:
-                try:
-                    values[name] = converters[name](value)
-                except ValueError as wanted:
-                    raise ValueError(f"option {name} must be {wanted}, not {value!r}") from None
+                values[name] = _convert(f"option {name}", converters[name], value)
                 with options.inserted_options():  # mark it as used, for -options_left
                     options.options_object.hasName(options.options_prefix + name)
             elif not name.startswith(_INNER_PREFIXES):
                 # The command line is shared with other solvers; the dictionary is ours alone.
-                if name.startswith("pmm_") or name in options.to_delete:
+                if name.startswith("pmm_") or name in flatten_parameters(dict(solver_parameters or {})):
                     close = difflib.get_close_matches(name, converters, n=1)
                     raise ValueError(
                         f"unknown option {name}" + (f"; did you mean {close[0]}?" if close else "")
@@ -121,6 +118,16 @@ class Settings:
                 )
             settings.preconditioner = "diagonal"
         return settings
+
+    def limited(self, tolerance: float | None, max_it: int | None, max_time: float | None) -> Settings:
+        """These settings with other limits, where those are not None."""
+        if tolerance is not None and not 0 < tolerance < 1:
+            raise ValueError(f"tolerance must be between 0 and 1, not {tolerance!r}")
+        given = {"tol": tolerance, "max_it": max_it, "max_time": max_time}
+        limits = {
+            name: _convert(name, _CONVERTERS[f"pmm_{name}"], v) for name, v in given.items() if v is not None
+        }
+        return replace(self, **limits)
 
     @property
     def prefix(self) -> str:

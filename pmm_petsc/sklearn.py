@@ -13,9 +13,9 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pmm_petsc.backend.parallel import to_numpy
 from pmm_petsc.models import linear_svm, quantile_regression
-from pmm_petsc.parallel import to_numpy
-from pmm_petsc.problem import Problem
+from pmm_petsc.problem.problem import Problem
 from pmm_petsc.result import Status
 from pmm_petsc.solver import solve
 

@@ -1,12 +1,10 @@
 """The paper's block-diagonal active-set preconditioner for MINRES."""
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Block, submatrix
-from pmm_petsc.linear.gram import BorderedFactor, dense_rows
+from pmm_petsc.backend.bordered import BorderedFactor, dense_rows
+from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.linear.system import Preconditioner
 
 # By default MINRES reports convergence as soon as the solution is longer than 7e7.
@@ -22,9 +20,7 @@ class CholeskySchur(Preconditioner):
     def refresh(self) -> bool:
         problem, system = self.problem, self.system
         self._inverse_diagonal = 1 / (problem.hessian_diagonal + system.diagonal[problem.x])
-        free = ~system.active[problem.x]
-        if problem.equation is not None:
-            free[problem.equation.states] = True  # their columns are far too large to drop
+        free = self._kept_columns()
         active = system.active[problem.rows]
         self._active = problem.n + np.flatnonzero(active)
         self.drop("Schur block")
@@ -38,12 +34,15 @@ class CholeskySchur(Preconditioner):
             self.keep("Schur block", factor).factorise(-system.diagonal[self._active], -1 / weights[dense])
         return True
 
+    def _kept_columns(self) -> np.ndarray:
+        return ~self.system.active[self.problem.x]
+
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         x = self.problem.x
         np.multiply(self._inverse_diagonal, residual[x], out=out[x])
         out[self.problem.rows] = 0.0
         if (factor := self.parts.get("Schur block")) is not None:
             top, bottom = factor.rhs
-            residual.take(self._active, out=top, mode="clip")
+            residual.take(self._active, out=top, mode="clip")  # the default mode would buffer `out`
             bottom[:] = 0.0
             out[self._active] = factor.solve()[0]

@@ -1,19 +1,24 @@
 """Preconditioners that invert the whole Newton matrix, so that the Krylov method only removes round-off."""
 
-from __future__ import annotations
-
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import lapack
 
-from pmm_petsc.linear.blocks import Breakdown
-from pmm_petsc.linear.gram import BorderedFactor, dense_rows
+from pmm_petsc.backend.bordered import BorderedFactor, dense_rows
+from pmm_petsc.backend.factor import PDE_PIVOTING
+from pmm_petsc.backend.ksp import Breakdown
+from pmm_petsc.backend.parallel import local_csr
+from pmm_petsc.backend.reductions import anywhere, totals
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
-from pmm_petsc.parallel import local_csr
-from pmm_petsc.reductions import anywhere, totals
+from pmm_petsc.problem.scaled import ScaledProblem
 
 _REFINEMENT = {"ksp_type": "fgmres", "ksp_gmres_restart": 10, "ksp_max_it": 10, "ksp_gmres_preallocate": True}
 _DECOUPLED = -1e40  # on the diagonal, takes a row out of the system and leaves the pattern alone
+_TALL = 3  # rows an unknown from which the factor leaves inactive rows out, at the cost of new analyses
+DENSE_UNKNOWNS, _FULL = (
+    1500,
+    0.2,
+)  # with so few unknowns and this share of n² entries, a dense matrix is small
 
 
 class Direct(Preconditioner):
@@ -21,7 +26,7 @@ class Direct(Preconditioner):
 
     description = "direct: LDL' factorisation of the Newton matrix"
     krylov = _REFINEMENT
-    exact = True
+    is_factor = True
     pivoting = 0.0
 
     def refresh(self) -> bool:
@@ -30,17 +35,12 @@ class Direct(Preconditioner):
         factor = self.parts.get("factor")
         if factor is None or self._pattern_is_outdated(factor.border, active):
             unknowns, rows = problem.sizes
-            kept = active if rows > 3 * unknowns else np.ones_like(active)
+            kept = active if rows > _TALL * unknowns else np.ones_like(active)
             self.drop("factor")
-            factor = BorderedFactor(
-                problem.assembled_Q,
-                problem.assembled_G,
-                np.zeros(problem.m),
-                kept,
-                self.prefix + "factor_",
-                self.pivoting,
+            Q, G, prefix = problem.assembled_Q, problem.assembled_G, self.prefix + "factor_"
+            factor = self.keep(
+                "factor", BorderedFactor(Q, G, np.zeros(problem.m), kept, prefix, self.pivoting)
             )
-            self.keep("factor", factor)
             self._kept = problem.n + np.flatnonzero(kept)
         self._in_use = active[factor.border].astype(float)
         factor.factorise(diagonal[problem.x], np.where(self._in_use, diagonal[self._kept], _DECOUPLED))
@@ -48,7 +48,7 @@ class Direct(Preconditioner):
 
     def _pattern_is_outdated(self, kept: np.ndarray, active: np.ndarray) -> bool:
         missing, held, needed = totals(self.problem.comm, (active & ~kept).sum(), kept.sum(), active.sum())
-        return bool(missing or held > 2 * needed + 3 * self.problem.sizes[0])
+        return bool(missing or held > 2 * needed + _TALL * self.problem.sizes[0])
 
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         factor, x = self.parts["factor"], self.problem.x
@@ -62,7 +62,7 @@ class Direct(Preconditioner):
 
 class PivotedDirect(Direct):
     description = "direct: LDL' factorisation of the Newton matrix, with pivoting"
-    pivoting = 1e-4
+    pivoting = PDE_PIVOTING
 
 
 class Normal(Preconditioner):
@@ -70,7 +70,7 @@ class Normal(Preconditioner):
 
     description = "normal: Cholesky factorisation of Q + D + G'βG, with dense rows as a border"
     krylov = _REFINEMENT
-    exact = True
+    is_factor = True
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
@@ -154,3 +154,13 @@ class DenseNormal(Normal):
         self.problem.comm.Allreduce(MPI.IN_PLACE, self._whole)
         solution, _ = lapack.dpotrs(self._cholesky, self._whole, overwrite_b=True)
         return solution[self._own], solution[:0]
+
+
+def is_small_and_full(problem: ScaledProblem) -> bool:
+    unknowns = problem.sizes[0]
+    entries = sum(block.mat.getInfo()["nz_used"] for block in (problem.Q, problem.G) if block is not None)
+    return unknowns <= DENSE_UNKNOWNS and entries >= _FULL * unknowns**2
+
+
+def normal_equations(problem: ScaledProblem) -> type[Normal]:
+    return DenseNormal if is_small_and_full(problem) else Normal

@@ -1,18 +1,24 @@
 """Solves Newton systems with a KSP, and moves on to a sturdier preconditioner when one fails."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Breakdown, OutOfMemory, apply_in_place, hollow_vec
-from pmm_petsc.linear.choice import preconditioners
-from pmm_petsc.linear.system import NewtonSystem
+from pmm_petsc.backend.ksp import Breakdown, OutOfMemory, inner_options
+from pmm_petsc.backend.matrix import apply_in_place, hollow_vec
+from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.result import Counts
-from pmm_petsc.scaled import ScaledProblem
-from pmm_petsc.settings import Settings, inner_options
+
+PreconditionerKind: TypeAlias = type[Preconditioner]
+
+_TIGHTEST = 1e-12  # relative tolerance that round-off allows
+# A solve that misses its tolerance by this factor still gives a good direction. A factorisation is
+# forgiven far more, having nothing better behind it.
+_NEAR_MISS, _NEAR_MISS_OF_FACTOR = 10, 1e8
+_ROUGH = 1e-2  # MINRES's norm is dominated by rough residuals that matter little, so it needs two more digits
 
 
 class Accuracy(NamedTuple):
@@ -23,10 +29,12 @@ class Accuracy(NamedTuple):
 
 
 class LinearSolver:
-    def __init__(self, problem: ScaledProblem, settings: Settings, counts: Counts) -> None:
+    def __init__(
+        self, problem: ScaledProblem, kinds: Sequence[PreconditionerKind], prefix: str, counts: Counts
+    ) -> None:
         self.system = NewtonSystem(problem)
-        self._prefix, self._counts = settings.prefix, counts
-        self._untried = preconditioners(problem, settings)
+        self._prefix, self._counts = prefix, counts
+        self._untried = list(kinds)
         self._first = self._untried[0]
         self._failures: list[str] = []
         size = problem.n + problem.m
@@ -89,24 +97,22 @@ class LinearSolver:
             solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
         self._counts.krylov += self.preconditioner.inner_iterations or self._ksp.getIterationNumber()
         if self._ksp.getConvergedReason() < 0:
-            # A near miss still gives a good direction, and a factorisation has nothing better behind it.
             norms = self._ksp.getConvergenceHistory()
-            slack = 1e8 if self.preconditioner.exact else 10
-            if not (len(norms) > 1 and norms[-1] <= min(slack * max(rtol * norms[0], atol), norms[0] / 2)):
+            miss = _NEAR_MISS_OF_FACTOR if self.preconditioner.is_factor else _NEAR_MISS
+            if not (len(norms) > 1 and norms[-1] <= min(miss * max(rtol * norms[0], atol), norms[0] / 2)):
                 raise Breakdown(f"{self._ksp.getType()} stalled")
         return solution if self.system.norm is None else np.divide(solution, self.system.norm, out=solution)
 
     def _tolerances(self, accuracy: Accuracy) -> tuple[float, float]:
         if self._fixed_tolerance is not None:
             return self._fixed_tolerance, 0.0
-        if self.preconditioner.exact:
-            return 1e-12, 0.0
+        if self.preconditioner.is_factor:
+            return _TIGHTEST, 0.0
         if accuracy.size is None:
             return accuracy.relative, 0.0
         if self.system.norm is not None:
-            return 1e-12, accuracy.relative * accuracy.size  # its norm is that of the error
-        # MINRES's norm is dominated by rough residuals that matter little, so it needs two more digits.
-        return max(1e-2 * min(accuracy.relative, 1e-2), 1e-12), 0.0
+            return _TIGHTEST, accuracy.relative * accuracy.size  # its norm is that of the error
+        return max(_ROUGH * min(accuracy.relative, _ROUGH), _TIGHTEST), 0.0
 
     def view(self, viewer: PETSc.Viewer) -> None:
         for failure in self._failures:

@@ -1,15 +1,13 @@
 """The Newton matrix [Q + Dx, G'; G, −Dy] on the active rows, and what a preconditioner for it must offer."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.reductions import anywhere
-from pmm_petsc.scaled import ScaledProblem
+from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.problem.scaled import ScaledProblem
 
 
 class NewtonSystem:
@@ -47,8 +45,8 @@ class Preconditioner(ABC):
 
     description: str
     krylov: dict[str, Any]  # default options of the KSP that it serves
-    exact: bool = False  # inverts the Newton matrix up to round-off
-    takes_weights: bool = False  # stays good for the smoothed path's weights, though it is not exact
+    is_factor: bool = False  # inverts the Newton matrix up to round-off
+    takes_weights: bool = False  # stays good for the smoothed path's weights, though it is no factor
     rtol = 0.0  # of the solve in hand, for one that iterates itself
     inner_iterations = 0
     inner_method = "preonly"

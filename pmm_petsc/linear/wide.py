@@ -1,14 +1,14 @@
 """A preconditioner for data so wide and tall that any factor would fill."""
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.linear.blocks import Block, apply_in_place, submatrix
-from pmm_petsc.linear.gram import column_counts
+from pmm_petsc.backend.bordered import NEVER_DENSE, column_counts
+from pmm_petsc.backend.ksp import inner_options
+from pmm_petsc.backend.matrix import Block, apply_in_place, submatrix
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
-from pmm_petsc.settings import inner_options
+
+_LARGEST_RANK_ONE = 1e4  # what a dense column may add to the Schur block, over its diagonal, for CG to cope
 
 
 class _SchurComplement:
@@ -60,7 +60,7 @@ class IterativeSchur(Preconditioner):
         self.krylov = {"ksp_type": "preonly"} if is_diagonal else {"ksp_type": "fgmres", "ksp_max_it": 100}
         self.keep("squares", problem.G.mapped(np.square))
         self.keep("pattern", problem.G.mapped(np.ones_like))
-        self._dense = column_counts(problem.G) > max(30, problem.sizes[1] / 2)
+        self._dense = column_counts(problem.G) > max(NEVER_DENSE, problem.sizes[1] / 2)
         self._schur: _SchurComplement | None = None
         self._x_work, self._row_work = np.empty(problem.n), np.empty(problem.m)
 
@@ -76,7 +76,7 @@ class IterativeSchur(Preconditioner):
         # unless, as for an intercept with no curvature, it dwarfs the rest.
         diagonal = row_sums(~self._dense / hessian)
         reach = scale[x] * squares.transpose_times(scale[rows] * active / diagonal)
-        self._inverse = 1 / np.maximum(hessian, 1e-4 * self._dense * reach)
+        self._inverse = 1 / np.maximum(hessian, 1 / _LARGEST_RANK_ONE * self._dense * reach)
 
         shared = self.parts["pattern"].transpose_times(active.astype(float)) > 1
         part = Block(submatrix(problem.G.mat, active, shared))

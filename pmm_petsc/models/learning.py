@@ -5,10 +5,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from pmm_petsc.backend.parallel import mat_from_csr, require, vec_from
 from pmm_petsc.models.samples import Samples, check_number
-from pmm_petsc.parallel import mat_from_csr, require, vec_from
-from pmm_petsc.problem import Problem
-from pmm_petsc.terms import Matrix, Vector
+from pmm_petsc.problem.problem import Problem
+from pmm_petsc.problem.terms import Matrix, Vector
 
 
 def quantile_regression(

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc import checks, inputs
-from pmm_petsc.inputs import Argument
+from pmm_petsc.backend.parallel import Layout
 from pmm_petsc.models.samples import Samples, check_number
-from pmm_petsc.parallel import Layout
-from pmm_petsc.problem import Problem
-from pmm_petsc.terms import Matrix
+from pmm_petsc.problem import checks, inputs
+from pmm_petsc.problem.inputs import Argument
+from pmm_petsc.problem.problem import Problem
+from pmm_petsc.problem.terms import Matrix
 
 
 def cvar_portfolio(

@@ -8,11 +8,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc import checks, inputs
-from pmm_petsc.inputs import Argument
-from pmm_petsc.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
-from pmm_petsc.requirements import check_scalar_type
-from pmm_petsc.terms import Matrix, Vector
+from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
+from pmm_petsc.backend.requirements import check_scalar_type
+from pmm_petsc.problem import checks, inputs
+from pmm_petsc.problem.inputs import Argument
+from pmm_petsc.problem.terms import Matrix, Vector
 
 
 @dataclass(frozen=True)

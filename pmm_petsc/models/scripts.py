@@ -16,8 +16,8 @@ from mpi4py.util import pkl5
 from scipy import sparse
 
 from pmm_petsc import command_line
-from pmm_petsc.parallel import Layout, mat_from_csr, shared_errors, to_numpy, vec_from
-from pmm_petsc.problem import Problem
+from pmm_petsc.backend.parallel import Layout, mat_from_csr, shared_errors, to_numpy, vec_from
+from pmm_petsc.problem.problem import Problem
 from pmm_petsc.readers import Dataset, ReadOptions, read_dataset
 from pmm_petsc.readers.files import FORMATS
 from pmm_petsc.result import Result, Status

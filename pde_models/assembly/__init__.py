@@ -1,0 +1,1 @@
+"""From forms and Functions to matrices and local arrays."""

@@ -1,0 +1,1 @@
+"""Carrying problems and vectors between the meshes of a hierarchy."""

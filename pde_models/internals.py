@@ -1,0 +1,30 @@
+"""Every use of Firedrake's private parts, each with a public way to fall back on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+
+def boundary_value(bc: fd.DirichletBC) -> Any:
+    """What the user gave as the value. The public `function_arg` may be its interpolant."""
+    return bc._original_arg if hasattr(bc, "_original_arg") else bc.function_arg
+
+
+def meshes_between(hierarchy: fd.HierarchyBase, level: int) -> Sequence[fd.MeshGeometry]:
+    """Level − 1, this level, and those between that `refinements_per_level` hides."""
+    if not hasattr(hierarchy, "_meshes"):
+        return hierarchy[level - 1], hierarchy[level]
+    steps = hierarchy.refinements_per_level
+    return hierarchy._meshes[(level - 1) * steps : level * steps + 1]
+
+
+def bare_matrix(form: ufl.Form) -> fd.matrix.MatrixBase | None:
+    """A matrix for a bilinear form with no entries laid out, or None if Firedrake makes no such thing."""
+    try:
+        from firedrake.assemble import get_assembler
+
+        return get_assembler(form, mat_type="aij", allocation_integral_types=()).allocate()
+    except (ImportError, TypeError):
+        return None

@@ -1,0 +1,144 @@
+"""The algebraic problem of one mesh, and its solver."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pde_models.assembly.discretisation import Discretisation
+from pde_models.assembly.fields import PrimalDual
+from pde_models.forms import FormGrid
+from pde_models.hierarchy.prolongation import find_prolongations
+from pde_models.methods.clock import Clock
+from pde_models.options import Options
+from pde_models.problem import ControlProblem
+from pmm_petsc import NotConvexError, Problem, Result, Solver, Start
+from pmm_petsc.backend.matrix import times
+from pmm_petsc.backend.parallel import is_collective, vec_from
+from pmm_petsc.backend.reductions import total
+
+
+class Model:
+    """The convex quadratic model of a control problem: the problem itself, if that is linear-quadratic.
+
+    `Model(problem).update().algebraic` is the assembled `pmm_petsc.Problem`.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        options: Options | None = None,
+        clock: Clock | None = None,
+        prolongations: Sequence[PETSc.Mat] | None = None,
+    ) -> None:
+        self.problem, self.comm = problem, problem.comm
+        self.options, self.clock = options or Options(None, None), clock or Clock(self.comm)
+        with self.clock.assembling():
+            self.discretisation = Discretisation(problem)
+            self.is_linear_quadratic = self.discretisation.forms.is_linear_quadratic
+        self.prolongations = (
+            find_prolongations(problem.y.function_space())
+            if prolongations is None
+            else [copy.copy(matrix) for matrix in prolongations]
+        )
+        self._built: tuple[Problem, Solver] | None = None
+        # Assembled, but not yet accepted by the algebraic problem.
+        self._pending: dict[str, Any] = {"prolongations": self.prolongations}
+
+    @property
+    def algebraic(self) -> Problem:
+        assert self._built is not None
+        return self._built[0]
+
+    @property
+    def solver(self) -> Solver:
+        assert self._built is not None
+        return self._built[1]
+
+    @property
+    def data(self) -> dict[str, Any]:
+        """The arguments of the algebraic problem, with vectors as local arrays."""
+        return self.discretisation.data
+
+    def update(self, point: PrimalDual | None = None, hessian: FormGrid | None = None) -> "Model":
+        """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
+        with self.clock.assembling():
+            self._pending |= self.discretisation.assemble(point, hessian)
+        try:
+            self._load(self._pending)
+        except NotConvexError as error:
+            raise NotConvexError("J is not convex: its Hessian has a negative eigenvalue") from error
+        self._pending = {}
+        return self
+
+    def solve(
+        self, start: PrimalDual | None, callback: Callable[[Result], None] | None = None, **overrides: Any
+    ) -> Result:
+        """Solve within the time that is left. With no start, go on from the last solution if there is one."""
+        time_left = max(self.options.settings.max_time - self.clock.times()["solve"], 0.0)
+        with ExitStack() as cleanup:
+            first = start and self._completed(start, cleanup)
+            return self.solver.solve(first, callback, max_time=time_left, **overrides)
+
+    def assess(self, point: PrimalDual) -> Result:
+        with ExitStack() as cleanup:
+            return self.solver.assess(self._completed(point, cleanup))
+
+    @contextmanager
+    def bounded_by(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
+        """Put other bounds on x for a while."""
+        self._load({"lower": lower, "upper": upper})
+        yield
+        self._load({"lower": self.data["lower"], "upper": self.data["upper"]})
+
+    @contextmanager
+    def destroyed_after(self) -> Iterator[None]:
+        """Destroy the model on leaving, unless an error struck this rank alone."""
+        try:
+            yield
+        except Exception as error:
+            if is_collective(error):
+                self.destroy()
+            raise
+        self.destroy()
+
+    def dirichlet_values(self) -> np.ndarray:
+        """The Dirichlet data as they were assembled."""
+        return self.discretisation.dirichlet_sign * self.data["b"][self.discretisation.fields.dirichlet]
+
+    def l1_term(self, x: np.ndarray) -> float:
+        return total(self.comm, self.data["l1"] @ abs(x))
+
+    def destroy(self) -> None:
+        for part in (*reversed(self._built or ()), self.discretisation):
+            part.destroy()
+        self._built = None
+        while self.prolongations:
+            self.prolongations.pop().destroy()
+
+    def _load(self, arguments: dict[str, Any]) -> None:
+        with ExitStack() as cleanup:
+            data = {name: self._distributed(value, cleanup) for name, value in arguments.items()}
+            if self._built is not None:
+                self.algebraic.update(**data)
+            else:
+                problem = Problem(**data, comm=self.comm)
+                self._built = problem, Solver(problem, solver_parameters=self.options.settings)
+
+    def _completed(self, start: PrimalDual, cleanup: ExitStack) -> Start:
+        """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""
+        data, dirichlet = self.data, self.discretisation.fields.dirichlet
+        x, adjoint, z = (array.copy() for array in start)
+        x[dirichlet], z[dirichlet] = self.dirichlet_values(), 0.0
+        adjoint[dirichlet] = self.discretisation.dirichlet_sign * (data["c"] + times(data["Q"], x))[dirichlet]
+        return Start(*(self._distributed(part, cleanup) for part in (x, adjoint, z)))
+
+    def _distributed(self, value: Any, cleanup: ExitStack) -> Any:
+        if isinstance(value, np.ndarray):
+            value = vec_from(value, self.comm)
+        if isinstance(value, PETSc.Vec | PETSc.IS):
+            cleanup.callback(value.destroy)
+        return value

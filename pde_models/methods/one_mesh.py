@@ -1,0 +1,44 @@
+"""Solving on one mesh: at once if the problem is linear-quadratic, and else by SQP."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from pde_models.assembly.fields import PrimalDual
+from pde_models.methods.model import Model
+from pde_models.methods.sqp import SQP
+from pde_models.result import Iterate
+from pmm_petsc import Result
+
+
+def prepare(model: Model, start: Iterate | None) -> None:
+    """Assemble and check the data, about the first iterate if they depend on it."""
+    if model.is_linear_quadratic:
+        model.update()
+        return
+    point = _first_point(model, start)
+    with model.clock.assembling():
+        hessian = model.discretisation.forms.hessians["exact"]
+    model.update(
+        point._replace(adjoint=0 * point.adjoint), hessian
+    )  # with no adjoint, it is the Hessian of J
+
+
+def solve_level(
+    model: Model,
+    start: Iterate | None,
+    callback: Callable[[Result], None] | None = None,
+    *,
+    quiet: bool = False,
+    tolerance: float | None = None,
+) -> tuple[Result, Counter[str]]:
+    """Solve a prepared model. Also return the SQP steps, by the Hessian that gave them."""
+    if model.is_linear_quadratic:
+        point = None if start is None else model.discretisation.fields.primal_dual(start)
+        return model.solve(point, callback, quiet=quiet, tolerance=tolerance), Counter()
+    sqp = SQP(model, quiet)
+    return sqp.solve(_first_point(model, start), callback), sqp.steps
+
+
+def _first_point(model: Model, start: Iterate | None) -> PrimalDual:
+    y, u = model.problem.y, model.problem.u
+    return model.discretisation.fields.primal_dual(start or Iterate.zero(y, u)._replace(state=y, control=u))

@@ -1,0 +1,238 @@
+"""Sequential quadratic programming, for problems that are not linear-quadratic."""
+
+from collections import Counter, deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from pde_models.assembly import nodal
+from pde_models.assembly.fields import PrimalDual
+from pde_models.methods.model import Model
+from pmm_petsc import NotConvexError, Result, Status
+from pmm_petsc.backend.matrix import times
+from pmm_petsc.result import Counts, Iteration
+
+_LOOSEST_TOLERANCE = 1e-4  # of a model's solve: looser ones leave the active set wrong
+_FORCING = 0.1  # a model is solved to this share of the squared error, for quadratic convergence
+_TIGHTENING, _TIGHTEST = 5, 1e-3  # near a solution, with each step; and its limit, as a share of pmm_tol
+_PENALTY_MARGIN = 1.5  # over the largest adjoint, which makes the penalty function exact
+_SUFFICIENT_DECREASE, _SHORTEST_STEP = 1e-4, 2.0**-30  # Armijo's rule
+_KEPT_VIOLATIONS = 0.5, 0.9  # shares of a state bound's violation that a restoration step may leave
+# A step is taken whole, unchecked, if it is this small beside the iterate and beside the smallest so far.
+_NEAR, _CONTRACTION = 0.25, 0.9
+_ANDERSON_DEPTH, _ANDERSON_RANK = 4, 1e-10  # steps that are combined, and where they count as dependent
+_SETTLED = 1e-3  # the relative Newton step at which the state equation counts as solved
+
+
+class SQP:
+    """One solve. Each step solves the convex model about the iterate, started from the iterate."""
+
+    def __init__(self, model: Model, quiet: bool) -> None:
+        self.model, self.comm, self.quiet = model, model.comm, quiet
+        self.discretisation, self.settings = model.discretisation, model.options.settings
+        self.counts, self.history = Counts(), list[Iteration]()
+        #: How many steps each Hessian gave.
+        self.steps: Counter[str] = Counter()
+        self._penalty, self._smallest_step = 0.0, np.inf
+        self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
+        #: The solutions of the last models, and the steps to them, while those are taken whole.
+        self._recent: deque[tuple[PrimalDual, np.ndarray]] = deque(maxlen=_ANDERSON_DEPTH)
+
+    def solve(self, point: PrimalDual, callback: Callable[[Result], None] | None = None) -> Result:
+        point = self._within_bounds(point)
+        while True:
+            hessian = self._linearise(point)
+            # About its own centre the model has the residuals of the problem itself.
+            result = self._record(self.model.assess(point))
+            if callback is not None and self.steps:
+                copies = {
+                    name: vec.copy() for name, vec in vars(result).items() if isinstance(vec, PETSc.Vec)
+                }
+                callback(replace(result, status=Status.ITERATING, **copies))
+            self._tighten(max(result.residuals))
+            outcome = self._verdict(result) or self._step(point, hessian)
+            if isinstance(outcome, Status):
+                return self._conclude(result, outcome)
+            result.destroy()
+            point = outcome
+
+    def _linearise(self, point: PrimalDual, after: str | None = None) -> str:
+        """Build the model with the first Hessian, past `after`, that is convex, and return its name."""
+        with self.model.clock.assembling():
+            hessians = self.discretisation.forms.hessians
+        *optional, last = list(hessians)[0 if after is None else list(hessians).index(after) + 1 :]
+        for name in optional:
+            with suppress(NotConvexError):
+                self.model.update(point, hessians[name])
+                return name
+        self.model.update(point, hessians[last])
+        return last
+
+    def _verdict(self, result: Result) -> Status | None:
+        if result.status == Status.OPTIMAL:
+            return Status.OPTIMAL
+        if self.history[-1].seconds >= self.settings.max_time:
+            return Status.TIME_LIMIT
+        return Status.MAX_ITERATIONS if self.steps.total() >= self.model.options.sqp_max_it else None
+
+    def _tighten(self, error: float) -> None:
+        """Ask of the models what quadratic convergence needs, and near a solution more with every step."""
+        tol = self.settings.tol
+        tolerance = max(min(_FORCING * min(error, 1.0) ** 2, _LOOSEST_TOLERANCE), tol / _TIGHTENING)
+        tighter = max(min(tolerance, self._tolerance / _TIGHTENING), _TIGHTEST * tol)
+        self._tolerance = tighter if self._recent else tolerance
+
+    def _step(self, point: PrimalDual, hessian: str) -> PrimalDual | Status:
+        """The next iterate, or the reason why there is none."""
+        target = self._solve_model(point)
+        if target is Status.INFEASIBLE:
+            return self._restore(point)
+        if isinstance(target, PrimalDual) and (following := self._advance(point, target, hessian)):
+            self.steps[hessian] += 1
+            return following
+        if target is not Status.TIME_LIMIT and hessian != "Gauss-Newton":
+            # The test of convexity can miss slight negative curvature.
+            return self._step(point, self._linearise(point, after=hessian))
+        return target if isinstance(target, Status) and target != Status.UNBOUNDED else Status.NUMERICAL_ERROR
+
+    def _solve_model(self, point: PrimalDual) -> PrimalDual | Status:
+        tol, tolerance = self.settings.tol, self._tolerance
+        result = self.model.solve(point, tolerance=tolerance, quiet=True)
+        self.counts += result.counts
+        self._linear_solver = result.krylov_method, result.preconditioner
+        outcome = PrimalDual.of(result) if max(result.residuals) <= max(tol, tolerance) else result.status
+        result.destroy()
+        return outcome
+
+    def _advance(self, point: PrimalDual, target: PrimalDual, hessian: str) -> PrimalDual | None:
+        """Move towards the model's solution. Near a solution the merit function would refuse good steps."""
+        step = self._relative_step(point, target)
+        size = self._norm(step)
+        if size <= min(_NEAR, _CONTRACTION * self._smallest_step):
+            self._smallest_step = size
+            self._recent.append((target, step))
+            following = target if hessian == "exact" else self._accelerated()
+            if np.isfinite(self._merit(following)):
+                return following
+        self._recent.clear()
+        return self._line_search(point, target)
+
+    def _line_search(self, point: PrimalDual, target: PrimalDual) -> PrimalDual | None:
+        """Backtrack on the exact penalty function J + l1 |u| + penalty |F|, in the norms of L1."""
+        model, discretisation, direction = self.model, self.discretisation, target.x - point.x
+        adjoint = np.delete(target.adjoint, discretisation.fields.dirichlet)
+        self._penalty = max(self._penalty, _PENALTY_MARGIN * nodal.largest(adjoint, self.comm))
+        merit = self._merit_of(point.x, discretisation.objective, discretisation.residual)
+        predicted = self._merit_of(
+            target.x,
+            discretisation.objective + self.comm.allreduce(discretisation.gradient @ direction),
+            discretisation.residual + times(model.data["A"], direction),
+        )
+        # What the model's solve leaves undone can outweigh a tiny step; that step must do no worse.
+        length, change = 1.0, predicted - merit
+        slope = _SUFFICIENT_DECREASE * change if change < 0 else 2 * change
+        while length >= _SHORTEST_STEP:
+            trial = (
+                target
+                if length == 1
+                else PrimalDual(*(a + length * (b - a) for a, b in zip(point, target, strict=True)))
+            )
+            if self._merit(trial) <= merit + length * slope:
+                return trial
+            length /= 2
+        return None
+
+    def _accelerated(self) -> PrimalDual:
+        """Anderson's extrapolation of the recent steps, which makes up for the curvature left out."""
+        *earlier, (target, step) = self._recent
+        if not earlier:
+            return target
+        differences = np.array([step - other for _, other in earlier])
+        gram, projection = (self.comm.allreduce(differences @ a) for a in (differences.T, step))
+        shares = self.comm.bcast(np.linalg.lstsq(gram, projection, rcond=_ANDERSON_RANK)[0])
+        parts = (part - shares @ [part - other[i] for other, _ in earlier] for i, part in enumerate(target))
+        return self._within_bounds(PrimalDual(*parts))
+
+    def _restore(self, point: PrimalDual) -> PrimalDual | Status:
+        """A step for when the model cannot meet the state bounds, which proves nothing far from its centre.
+
+        First solve the state equation at this control. Then ask for a part of the violation to go.
+        """
+        lower, upper, states = (
+            self.model.data["lower"],
+            self.model.data["upper"],
+            self.discretisation.fields.states,
+        )
+        is_state = np.arange(point.x.size) < states.stop
+        with self.model.bounded_by(np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)):
+            target = self._solve_model(point)
+        if isinstance(target, PrimalDual) and self._norm(self._relative_step(point, target)) < _SETTLED:
+            violation = nodal.largest(point.x - np.clip(point.x, lower, upper), self.comm)
+            for share in _KEPT_VIOLATIONS:
+                slack = share * violation * is_state
+                with self.model.bounded_by(lower - slack, upper + slack):
+                    target = self._solve_model(point)
+                if target is not Status.INFEASIBLE:
+                    break
+        if isinstance(target, Status):
+            return target
+        self.steps["restoration"] += 1
+        return self._line_search(point, target) or Status.NUMERICAL_ERROR
+
+    def _merit(self, point: PrimalDual) -> float:
+        with self.model.clock.assembling():
+            objective, residual = self.discretisation.evaluate(point)
+        return self._merit_of(point.x, objective, residual)
+
+    def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray) -> float:
+        return (
+            objective
+            + self.model.l1_term(x)
+            + self._penalty * self.comm.allreduce(float(abs(residual).sum()))
+        )
+
+    def _relative_step(self, point: PrimalDual, target: PrimalDual) -> np.ndarray:
+        """The step, scaled so that its Euclidean norm is the relative change of state and control in L2."""
+        fields = self.discretisation.fields
+        step = (target.x - point.x) * np.sqrt(fields.weights)
+        for part in fields.states, fields.controls:
+            size = max(self.comm.allreduce(fields.weights[part] @ p.x[part] ** 2) for p in (point, target))
+            step[part] /= np.sqrt(size) or 1.0
+        return step
+
+    def _norm(self, array: np.ndarray) -> float:
+        return float(np.sqrt(self.comm.allreduce(array @ array)))
+
+    def _within_bounds(self, point: PrimalDual) -> PrimalDual:
+        data, dirichlet = self.model.data, self.discretisation.fields.dirichlet
+        x = np.clip(point.x, data["lower"], data["upper"])
+        x[dirichlet] = self.model.dirichlet_values()
+        return point._replace(x=x)
+
+    def _record(self, result: Result) -> Result:
+        number, seconds = self.steps.total(), self.model.clock.times()["solve"]
+        self.history.append(Iteration(number, result.objective, result.residuals, self.counts, seconds))
+        if self.settings.monitor and not self.quiet:
+            primal, dual, gap = result.residuals
+            self._print(
+                f"{number:3d} SQP objective {result.objective:.9e}  primal {primal:.2e}  dual {dual:.2e}  "
+                f"gap {gap:.2e}  Newton {self.counts.newton}  Krylov {self.counts.krylov}"
+            )
+        result.krylov_method, result.preconditioner = self._linear_solver
+        return replace(result, counts=self.counts, history=list(self.history))
+
+    def _conclude(self, result: Result, status: Status) -> Result:
+        if self.settings.converged_reason and not self.quiet:
+            verdict = {
+                Status.OPTIMAL: "converged to a local optimum",
+                Status.INFEASIBLE: "is locally infeasible",
+            }
+            outcome = verdict.get(status, "did not converge")
+            self._print(f"SQP solve {outcome}: {status.name} after {self.steps.total()} steps")
+        return replace(result, status=status, counts=self.counts)
+
+    def _print(self, line: str) -> None:
+        PETSc.Sys.Print(line, comm=self.comm)

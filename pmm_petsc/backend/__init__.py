@@ -1,0 +1,1 @@
+"""PETSc and MPI on local arrays. Nothing here knows of optimisation."""

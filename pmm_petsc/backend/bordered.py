@@ -1,0 +1,85 @@
+"""Sparse factorisation of H + G'WG, in which chosen rows of G stay a border and so cause no fill."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.backend.factor import Factor
+from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal, zero_matrix
+
+_DENSE_PER_ROOT = 5  # a sparse factor has about 5² entries a column
+NEVER_DENSE = 30  # so few entries fill nothing that matters
+
+
+def row_counts(G: Block) -> np.ndarray:
+    return np.diff(G.mat.getValuesCSR()[0]).astype(float)
+
+
+def column_counts(G: Block) -> np.ndarray:
+    pattern = G.mapped(np.ones_like)
+    counts = pattern.transpose_times(np.ones(G.shape[0]))
+    pattern.destroy()
+    return counts
+
+
+def dense_count(columns: int) -> float:
+    """The entries from which a row's outer product outweighs a sparse factor."""
+    return _DENSE_PER_ROOT * math.sqrt(columns)
+
+
+def dense_rows(G: Block) -> np.ndarray:
+    return row_counts(G) > max(NEVER_DENSE, dense_count(G.mat.getSize()[1]))
+
+
+class BorderedFactor:
+    """Factorises [H + G_e' W G_e + D, G_b'; G_b, −D_b], for the eliminated rows e and the border b of G."""
+
+    def __init__(
+        self, H: Block | None, G: Block, weights: np.ndarray, border: np.ndarray, prefix: str, pivoting: float
+    ) -> None:
+        comm = G.mat.comm
+        self.border, self._n = border, G.shape[1]
+        every_column = np.ones(self._n, dtype=bool)
+        corner = zero_matrix(self._n, comm) if H is None else H.mat.duplicate(copy=True)
+        eliminated = (weights > 0) & ~border
+        part = Block(submatrix(G.mat, eliminated, every_column))
+        if part.mat.getSize()[0]:
+            root = part.scaled(np.sqrt(weights[eliminated]), np.ones(self._n))
+            gram = root.transposeMatMult(root)
+            corner.axpy(1.0, gram, PETSc.Mat.Structure.DIFFERENT)
+            root.destroy()
+            gram.destroy()
+        part.destroy()
+
+        side = submatrix(G.mat, border, every_column)
+        if side.getSize()[0]:
+            blocks = [corner, side.transpose(PETSc.Mat())]
+            nest = PETSc.Mat().createNest([blocks, [side, None]], comm=comm)
+            corner = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+            for mat in (nest, *blocks):
+                mat.destroy()
+        side.destroy()
+        self._factor = Factor(Block(with_diagonal(corner)), prefix, pivoting=pivoting)
+        self._own_diagonal = self._factor.block.diagonal()
+        self._rhs, self._solution = np.empty((2, self._own_diagonal.size))
+
+    def factorise(self, diagonal: np.ndarray, border_diagonal: np.ndarray) -> None:
+        """Factorise with these D and −D_b; the analysis of the pattern is kept from one call to the next."""
+        self._factor.block.set_diagonal(self._own_diagonal + np.concatenate([diagonal, border_diagonal]))
+        self._factor.set_up()
+
+    @property
+    def rhs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two parts of the right-hand side, for the caller to fill before `solve`."""
+        return self._rhs[: self._n], self._rhs[self._n :]
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        self._factor.solve(self._rhs, self._solution)
+        return self._solution[: self._n], self._solution[self._n :]
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._factor.view(viewer)
+
+    def destroy(self) -> None:
+        self._factor.destroy()

@@ -1,0 +1,71 @@
+"""Multigrid cycles: algebraic ones by BoomerAMG, and Galerkin ones on given prolongations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+from pmm_petsc.backend.ksp import BlockSolver
+from pmm_petsc.backend.matrix import Block
+
+# Forward sweeps down and backward sweeps up make the cycles symmetric, as MINRES needs.
+BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_type": "boomeramg",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_relax_type_up": "backward-l1-Gauss-Seidel",
+    "pc_hypre_boomeramg_no_CF": True,
+}
+
+
+def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in options.items()}
+
+
+_SWEEP = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+SWEEPS = {
+    "pc_type": "mg",
+    "pc_mg_distinct_smoothup": None,
+    **_prefixed("mg_levels_", {**_SWEEP, "pc_sor_local_forward": None}),
+    **_prefixed("mg_levels_up_", {**_SWEEP, "pc_sor_local_backward": None}),
+}
+# The coarsest mesh may still be large, so it gets algebraic cycles rather than a factor.
+GALERKIN = {
+    **BOOMERAMG,  # for a user who changes pc_type to hypre
+    **SWEEPS,
+    "pc_mg_galerkin": "both",
+    **_prefixed("mg_coarse_", {**BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
+}
+
+
+class Multigrid(BlockSolver):
+    """One cycle on the given prolongations, coarsest first."""
+
+    def __init__(
+        self, block: Block, prefix: str, prolongations: Sequence[PETSc.Mat], defaults: Mapping[str, Any]
+    ) -> None:
+        self._prolongations = prolongations
+        super().__init__(block, prefix, defaults)
+
+    def _shape(self, pc: PETSc.PC) -> None:
+        pc.setType(PETSc.PC.Type.MG)
+        pc.setMGLevels(len(self._prolongations) + 1)
+        for level, prolongation in enumerate(self._prolongations, start=1):
+            pc.setMGInterpolation(level, prolongation)
+
+
+def algebraic_prolongations(operator: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
+    """References to those that BoomerAMG finds for an operator, coarsest first."""
+    options = {"pc_type": "hmg", "mg_levels_ksp_type": "preonly", "mg_coarse_pc_type": "none"}
+    prefix += "algebraic_"
+    options["hmg_inner_pc_type"] = "hypre"
+    inner = {name: value for name, value in BOOMERAMG.items() if name != "pc_type"}
+    solver = BlockSolver(Block(operator, owned=False), prefix, options | _prefixed("hmg_inner_", inner))
+    solver.set_up()
+    pc = solver.ksp.getPC()
+    prolongations = [pc.getMGInterpolation(level) for level in range(1, pc.getMGLevels())]
+    solver.destroy()
+    return prolongations

@@ -1,0 +1,1 @@
+"""The strategy for control problems: all of the solver that knows of a state equation."""

@@ -1,0 +1,97 @@
+"""The primal-dual active-set method: full Newton steps, each followed by a new guess at the active set.
+
+It needs about as many steps on any mesh, where a line search needs more on each finer one.
+"""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.backend.reductions import chunks, total
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.linear.solver import Accuracy
+from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.pmm.newton import INEXACTNESS, Newton, Outcome
+from pmm_petsc.pmm.optimality import Assessment
+from pmm_petsc.pmm.subproblem import Step, Subproblem
+
+# A guess is a proximal step of length 1/weight. A free entry gets a far longer one than its curvature asks,
+# and so stops at the first break point that it passes: with a consistent mass matrix it could otherwise jump
+# to and fro across zero for ever. An active entry without curvature is let go only a finite way.
+_FREE_WEIGHT, _LEAST_ACTIVE_WEIGHT = 0.05, 1e-3
+_PROGRESS, _SETBACKS = 0.9, 2  # a guess must cut the mismatch to this share, and may fail to so often
+_LONGEST_MOVE = 0.5  # the data have size one, so a longer move is multipliers blowing up
+_PROXIMAL_RESIDUALS = 10  # residuals within this many times those of the proximal terms are no fault
+_LOOSEST = 1e-2  # linear tolerance while the active set still moves
+_LAST_STEP, _LOOSEST_LAST_STEP = 0.2, 0.1  # the last step aims at this share of the tolerance
+_CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once they are seen to be too loose
+
+
+class ControlSubproblem(Subproblem):
+    problem: ScaledControl
+
+    def first_point(self) -> Point:
+        return self.centre  # its rows hold as well as they were solved, and β would magnify what is left
+
+    def _bound_multipliers(self, dx: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """On the states dz = β·dx, since their gradient holds K'dy, whose error is magnified by h⁻²."""
+        dz, states = super()._bound_multipliers(dx, gradient), self.problem.states
+        dz[states] = self.beta[states] * dx[states]
+        return dz
+
+    def guess(self, point: Point, step: Step, tie: float) -> tuple[Point, float]:
+        """The point on the graph of ∂f after a full step, and its distance from where the step ended."""
+        problem = self.problem
+        guess = Point(point.value + step.value, point.multiplier + step.multiplier, point.active.copy())
+        mismatch = 0.0
+        for part in chunks(problem.n, start=problem.first_nonsmooth):  # the rows are equations
+            f, curvature = problem.piecewise[part], problem.curvature[part] + self.proximal
+            held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
+            weight = np.where(point.active[part], held, _FREE_WEIGHT * curvature)
+            np.copyto(weight, self.beta[part], where=problem.equation.is_state[part])
+            value, multiplier = guess.value[part], guess.multiplier[part]
+            moved, slope, active = f.project(value, multiplier, weight)
+            # An entry that the tolerance cannot tell from zero is zero.
+            tied = np.abs(moved) * np.maximum(curvature, 1.0) < tie * f.right
+            tied &= (f.lower <= 0) & (f.upper >= 0)
+            moved[tied] = 0.0
+            mismatch += np.maximum(
+                curvature * (value - moved) ** 2, (multiplier - slope) ** 2 / curvature
+            ).sum()
+            guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
+        return guess, math.sqrt(total(problem.comm, mismatch))
+
+
+class PrimalDualActiveSet:
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance, self._caution = tolerance, 1.0
+
+    @PETSc.Log.EventDecorator("PMMNewton")
+    def solve(self, newton: Newton, subproblem: ControlSubproblem, start: Assessment) -> Outcome:
+        """Step for as long as the guesses make progress. If they fail, the outcome is the start."""
+        now = closest = start
+        least_mismatch, setbacks = math.inf, 0
+        while setbacks <= _SETBACKS and not newton.deadline.has_passed():
+            size_before = now.size
+            step = newton.step(subproblem, now.point, self.accuracy(closest, _LOOSEST))
+            point, mismatch = subproblem.guess(now.point, step, tie=self._tolerance / 2)
+            del step  # as large as the iterate
+            now = newton.assess(point)
+            if now.error <= self._tolerance:
+                return Outcome(now, True)
+            if mismatch <= INEXACTNESS * min(subproblem.movement(point), _LONGEST_MOVE):
+                expected = _PROXIMAL_RESIDUALS * subproblem.proximal_residual(point)
+                if now.size <= max(expected, size_before / 2):
+                    return Outcome(now, True)
+                self._caution = max(self._caution / _CAUTION, _MOST_CAUTION)
+            closest = now if now.size < closest.size else closest
+            setbacks += not mismatch < _PROGRESS * least_mismatch
+            least_mismatch = min(least_mismatch, mismatch)
+        return Outcome(start, False)
+
+    def accuracy(self, closest: Assessment, loosest: float) -> Accuracy:
+        """The root of the error, for superlinear convergence, but no tighter than the last step needs."""
+        error = closest.distance
+        last_step = min(_LOOSEST_LAST_STEP, _LAST_STEP * self._tolerance / error)
+        return Accuracy(self._caution * max(min(loosest, math.sqrt(error)), last_step), closest.size)

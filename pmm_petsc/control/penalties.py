@@ -1,0 +1,58 @@
+"""1/ρ follows the error, so that PMM keeps up with Newton and a warm start stays warm.
+
+The state equation and the controls' terms are held almost exactly. State bounds have a β of their own
+that grows slowly, since their multipliers are measures and their active set moves whenever it does.
+"""
+
+import numpy as np
+
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.pmm.newton import Outcome
+from pmm_petsc.pmm.optimality import Assessment
+
+_PER_ERROR = 0.04  # 1/ρ over the error: the proximal term then leaves less than Newton does
+_LEAST, _AFTER_SMOOTHING = 1e-10, 1e-8  # 1/ρ below which round-off spoils the Newton matrix, and near it
+# Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue, 1/stiffness², gains
+# little and spoils the preconditioner. This is the useful share of it, and a cap for coarse meshes.
+_USEFUL_SHARE, _LARGEST_FLOOR = 1e-3, 1e-4
+_EQUATION = 1e4  # β/ρ of the equation, which must hold far better than the optimality conditions
+_WARM, _WARM_STATE_BOUNDS = 0.1, 30  # a start this near knows the contact set, and bears this β/ρ on it
+_STATE_GROWTH, _LARGEST_STATE_BETA = 5, 1e13
+_EASY, _HARD = 3, 10  # Newton steps on a subproblem, and the most by which ρ grows after one that was:
+_GROWTH = {"easy": 1000, "middling": 10, "hard": 2}
+_GROWTH_BELOW_FLOOR = 1.5  # slow, but without any PMM would converge only linearly
+_BACK_OFF = 4
+
+
+class ControlPenalties:
+    def __init__(self, problem: ScaledControl, start: Assessment) -> None:
+        self._problem = problem
+        least_useful = min(_USEFUL_SHARE / problem.stiffness**2, _LARGEST_FLOOR)
+        self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
+        self.proximal = max(_PER_ERROR * start.distance, self._floor, _LEAST)
+        self._state_beta = (1 if start.distance > _WARM else _WARM_STATE_BOUNDS) / self.proximal
+
+    @property
+    def beta(self) -> np.ndarray:
+        problem = self._problem
+        beta = np.concatenate([1 + problem.curvature, np.full(problem.m, _EQUATION)]) / self.proximal
+        beta[problem.states] = self._state_beta
+        return beta
+
+    def restart(self, balance: float) -> None:
+        self.proximal = max(self._floor, _AFTER_SMOOTHING)
+
+    def back_off(self) -> None:
+        self.proximal *= _BACK_OFF
+        self._state_beta /= _BACK_OFF
+
+    def update(self, before: Assessment, outcome: Outcome, steps: int) -> None:
+        if not outcome.solved:
+            if self.proximal < 1:
+                self.back_off()
+            return
+        wanted = self.proximal / _GROWTH["middling" if steps < _HARD else "hard"]
+        if steps <= _EASY:
+            wanted = np.clip(_PER_ERROR * outcome.reached.distance, self.proximal / _GROWTH["easy"], wanted)
+        self.proximal = max(wanted, min(self._floor, self.proximal / _GROWTH_BELOW_FLOOR), _LEAST)
+        self._state_beta = min(_STATE_GROWTH * self._state_beta, _LARGEST_STATE_BETA)

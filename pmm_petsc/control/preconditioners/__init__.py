@@ -1,0 +1,1 @@
+"""Preconditioners of the Newton system that are built on the state equation."""

@@ -1,0 +1,65 @@
+"""What the preconditioners of control problems share: the blocks of the Newton matrix, in the user's units.
+
+In those units K has the near null space that multigrid expects.
+"""
+
+import numpy as np
+
+from pmm_petsc.backend.matrix import Block
+from pmm_petsc.control.preconditioners.hessian import HessianSolver
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+
+# GMRES iterations after which the next preconditioner takes over, by whether a factor is cheap.
+_PATIENCE = {True: 40, False: 600}
+_RESTART = 100  # each vector of the basis is as large as the problem
+
+
+class ControlPreconditioner(Preconditioner):
+    """For [H + Σ, 0, K'; 0, C + Σ, B'; K, B, −Σ], where Σ is the diagonal that PMM and the active set add."""
+
+    problem: ScaledControl
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self.equation = self.problem.equation
+        self.control_solver: HessianSolver = self.keep(
+            "control block", HessianSolver(self.equation.control_hessian(), prefix)
+        )
+        self.H: Block = self.keep("state Hessian", self.equation.state_hessian())
+        self._residual = np.empty(system.diagonal.size)
+        self._state_work = np.empty((3, self.equation.size))
+        self._control_work = np.empty((2, self.problem.n - self.equation.size))
+
+    @property
+    def name(self) -> str:
+        return f"{super().name} ({self.equation.solver.name})"
+
+    def _use_gmres(self) -> None:
+        patience = _PATIENCE[self.problem.factor_is_cheap()]
+        self.krylov = {
+            "ksp_type": "gmres",
+            "ksp_gmres_restart": min(patience, _RESTART),
+            "ksp_max_it": patience,
+        }
+
+    def _added_diagonal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        added = np.square(self.problem.scale, out=self._residual)
+        return self.problem.parts(np.divide(self.system.diagonal, added, out=added))
+
+    def _weigh_by_energy(self, on_rows: np.ndarray | float) -> None:
+        """Give the system the norm in which the preconditioned matrix is near normal."""
+        problem = self.problem
+        energy = np.empty(problem.scale.size) if self.system.norm is None else self.system.norm
+        energy[problem.x], energy[problem.adjoints] = problem.curvature, 1 + on_rows
+        energy[problem.states] = 1.0
+        energy[problem.x] += self.system.diagonal[problem.x]
+        self.system.norm = np.sqrt(energy, out=energy)
+
+    def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.problem.parts(np.divide(residual, self.problem.scale, out=self._residual))
+
+    def _join(self, state: np.ndarray, control: np.ndarray, adjoint: np.ndarray, out: np.ndarray) -> None:
+        problem = self.problem
+        out[problem.states], out[problem.controls], out[problem.adjoints] = state, control, adjoint
+        out /= self.problem.scale

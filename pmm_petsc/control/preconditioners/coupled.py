@@ -1,0 +1,61 @@
+"""The default preconditioner where the control is cheap, or the state has bounds."""
+
+import numpy as np
+
+from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.preconditioners.paired import PairedMultigrid
+from pmm_petsc.control.preconditioners.patch import ContactPatch
+from pmm_petsc.linear.system import NewtonSystem
+
+_STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
+
+
+class Coupled(ControlPreconditioner):
+    """Eliminates the controls, and gives [H + Σ, K'; K, −D] one multigrid cycle, for GMRES.
+
+    D, the controls' share of the Schur complement, is lumped. That is wrong for rough modes, which count
+    only where a bound holds the state, so an exact solve around the contact set follows the cycle.
+    """
+
+    description = "coupled: multigrid on state and adjoint together"
+    takes_weights = True
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self._use_gmres()
+        equation = self.equation
+        self._cycle = self.keep(
+            "state and adjoint",
+            PairedMultigrid(self.H, equation.K, equation.symmetric, equation.prolongations, prefix),
+        )
+        self._patch = self.keep("contact set", ContactPatch(system, self.problem, prefix))
+        self._column_sums = equation.B.transpose_times(np.ones(equation.size))
+        self._mass, self._stiff = self.H.diagonal(), _STIFF * equation.K.diagonal() ** 2
+        self._pairs = np.empty((2, equation.size, 2))
+
+    def refresh(self) -> bool:
+        on_states, on_controls, on_rows = self._added_diagonal()
+        self.control_solver.shift(on_controls)
+        D = np.abs(self.equation.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
+        self._cycle.shift(np.column_stack([on_states, -D]))
+        if self.problem.has_state_bounds:
+            self._patch.cover((on_states > self._mass) & (on_states * D > self._stiff))
+        self._weigh_by_energy(D * self.problem.scale[self.problem.adjoints] ** 2)
+        return True
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        for_state, for_control, for_rows = self._split(residual)
+        _, adjoint, work = self._state_work
+        control, control_work = self._control_work
+        (rhs, solution), B = self._pairs, self.equation.B
+
+        rhs[:, 0] = for_state
+        np.subtract(
+            for_rows, B.times(self.control_solver.solve_for_source(for_control, control), work), rhs[:, 1]
+        )
+        self._cycle.solve(rhs.ravel(), solution.ravel())
+        adjoint[:] = solution[:, 1]
+        for_control -= B.transpose_times(adjoint, control_work)
+        self._join(solution[:, 0], self.control_solver.solve(for_control, control), adjoint, out)
+        self._patch.correct(residual, out)
+        out *= self.system.norm

@@ -1,0 +1,141 @@
+"""Preconditioners for control problems, built on multigrid through Pearson and Wathen's matching strategy.
+
+With the controls eliminated the Newton matrix is [H K'; K −D], and its Schur complement K H⁻¹ K' + D.
+A diagonal Θ with ΘHΘ ≈ D turns that into (K + ΘH) H⁻¹ (K + ΘH)', whose factors multigrid can invert.
+"""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
+from pmm_petsc.backend.reductions import maxima, norms, total
+from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.preconditioners.hessian import HessianSolver
+from pmm_petsc.control.state_solver import MatrixSolver, StateSolver
+from pmm_petsc.linear.diagonal import MINRES
+from pmm_petsc.linear.system import NewtonSystem
+
+_STALE = 0.1  # relative change of Θ at which the hierarchy is rebuilt
+_UNOBSERVED = 1e-2  # scaled curvature of a state below which Θ would only magnify the cycles' errors
+_LARGEST_SHIFT = 10  # of ΘH over K's diagonal: beyond it ΘHΘ overshoots D around the edge of the free set
+# In a product of two factors a cycle's error is magnified by K's condition number. One cycle will do up to
+# this stiffness, and each further one gains this factor.
+_ONE_CYCLE, _GAIN = 50, 6
+
+
+class Matching(ControlPreconditioner):
+    """Keeps Θ and an inverse of K + ΘH."""
+
+    needs_true_transpose = False
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self._own_diagonal = self.H.diagonal()
+        self._sign = 1.0 if total(self.problem.comm, self.equation.K.diagonal().sum()) >= 0 else -1.0
+        self.solver: StateSolver = self.equation.solver
+        self._operator = self.equation.K  # which the solver inverts
+        self._B_squared = self.keep("squares of B", self.equation.B.mapped(np.square))
+        self.theta: np.ndarray | None = None
+        self._last: np.ndarray | None = None
+
+    def refresh(self) -> bool:
+        problem, equation = self.problem, self.equation
+        on_states, on_controls, on_rows = self._added_diagonal()
+        self._state_shift = on_states.copy()
+        state_diagonal = self._own_diagonal + on_states
+        control_diagonal = self.control_solver.shift(on_controls)
+        scale_states, scale_controls, _ = problem.parts(problem.scale)
+        is_factor = equation.solver.is_factor or (self.needs_true_transpose and not equation.symmetric)
+
+        # In scaled units K⁻¹ and B have norm one, so a control with more curvature than that needs no Θ.
+        observed = state_diagonal * scale_states**2
+        strongest = maxima(problem.comm, observed, 1 / (control_diagonal * scale_controls**2)).prod()
+        if strongest < 1 and is_factor == equation.solver.is_factor:
+            first = self._last is None
+            self.drop("Schur block")
+            self.drop("matched operator")
+            self.solver, self.theta, self._last = equation.solver, None, np.zeros(0)
+            self._operator = equation.K
+            return first
+
+        theta = np.sqrt((self._B_squared.times(1 / control_diagonal) - on_rows) / state_diagonal)
+        theta *= observed / (observed + _UNOBSERVED)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            np.fmin(theta, _LARGEST_SHIFT * np.abs(equation.K.diagonal() / self._own_diagonal), out=theta)
+        measure = theta * observed
+        if self.theta is not None and self._last is not None:
+            change, size = norms(problem.comm, measure - self._last, measure)
+            if change <= _STALE * size:
+                return False
+        self._last, self.theta = measure, self._sign * theta
+        self.drop("Schur block")
+        operator = self.keep("matched operator", self._matched_operator(theta))
+        levels = equation.prolongations
+        solver = MatrixSolver(borrowed(operator), equation.prefix, equation.symmetric, is_factor, levels)
+        self.solver = self.keep("Schur block", solver)
+        self._operator = solver.operator
+        return True
+
+    def _matched_operator(self, theta: np.ndarray) -> PETSc.Mat:
+        root = np.sqrt(theta)
+        shift = Block(with_diagonal(self.H.scaled(root, root)))
+        shift.set_diagonal(theta * (self._own_diagonal + self._state_shift))
+        operator = self.equation.K.mat.duplicate(copy=True)
+        operator.axpy(self._sign, shift.mat, PETSc.Mat.Structure.UNKNOWN)
+        shift.destroy()
+        return operator
+
+    def _state_block_times(self, x: np.ndarray, out: np.ndarray, spare: np.ndarray) -> np.ndarray:
+        self.H.times(x, out)
+        out += np.multiply(self._state_shift, x, out=spare)
+        return out
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        super().view(pc, viewer)
+        if self.solver is self.equation.solver:
+            viewer.printfASCII("Schur block (Θ = 0):\n")
+            viewer.pushASCIITab()
+            self.solver.view(viewer)
+            viewer.popASCIITab()
+
+
+class MatchingSchur(Matching):
+    """Block-diagonal and positive definite, for MINRES."""
+
+    description = "diagonal: Hessian blocks, and the Schur block by matching, (K + ΘH) H⁻¹ (K + ΘH)'"
+    krylov = MINRES
+    needs_true_transpose = True
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self.state_solver: HessianSolver = self.keep(
+            "state block", HessianSolver(self.equation.state_hessian(), prefix)
+        )
+        self._cycles = max(1, math.ceil(math.log(self.problem.stiffness / _ONE_CYCLE, _GAIN)))
+        self._cycle_work = np.empty((2, self.equation.size))
+
+    def refresh(self) -> bool:
+        rebuilt = super().refresh()
+        self.state_solver.shift(self._state_shift)
+        return rebuilt
+
+    def _factor_solve(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        solver, (residual, correction) = self.solver, self._cycle_work
+        solver.solve(b, out)
+        for _ in range(0 if solver.is_factor else self._cycles - 1):
+            np.subtract(b, self._operator.times(out, residual), out=residual)
+            out += solver.solve(residual, correction)
+        return out
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        for_state, for_control, for_rows = self._split(residual)
+        state, adjoint, work = self._state_work
+        self._state_block_times(self._factor_solve(for_rows, adjoint), work, spare=state)
+        if self.solver.is_factor:
+            self.solver.solve_transpose(work, adjoint)
+        else:
+            self._factor_solve(work, adjoint)
+        self.state_solver.solve(for_state, state)
+        self._join(state, self.control_solver.solve(for_control, self._control_work[0]), adjoint, out)

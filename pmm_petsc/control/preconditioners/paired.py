@@ -1,0 +1,107 @@
+"""Multigrid for [H, K'; K, 0] plus a diagonal, whose sweeps solve for a node's state and adjoint at once."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from pmm_petsc.backend.matrix import Block, with_diagonal
+from pmm_petsc.backend.multigrid import SWEEPS, Multigrid, algebraic_prolongations
+from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
+from pmm_petsc.backend.reductions import anywhere, chunks
+
+# Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
+_FEWEST_NODES, _MOST_NODES = 500, 5000
+
+
+class PairedMultigrid(Multigrid):
+    """H and K are coarsened once. The diagonal is coarsened by lumping, so a new one costs few products."""
+
+    def __init__(
+        self, H: Block, K: Block, symmetric: bool, prolongations: Sequence[PETSc.Mat], prefix: str
+    ) -> None:
+        with ExitStack() as cleanup:
+
+            def temporary(mat: PETSc.Mat) -> PETSc.Mat:
+                cleanup.callback(mat.destroy)
+                return mat
+
+            hessian, operator, unused = H.mat, K.mat, list(prolongations)
+            self._levels, self._transfers = [Block(_paired(hessian, operator, symmetric))], []
+            while (nodes := operator.getSize()[0]) > _FEWEST_NODES:
+                if not unused and nodes > _MOST_NODES:
+                    unused = list(map(temporary, algebraic_prolongations(operator, prefix + "coupled_")))
+                if not unused or (nodes <= _MOST_NODES and unused[-1].getSize()[1] < _FEWEST_NODES):
+                    break
+                P = unused.pop()
+                hessian, operator = temporary(hessian.ptap(P)), temporary(operator.ptap(P))
+                self._levels.append(Block(_paired(hessian, operator, symmetric)))
+                self._transfers.append(Block(_doubled(P)))
+        self._own_diagonals = [level.diagonal() for level in self._levels]
+        options = SWEEPS | {"mg_coarse_pc_type": "redundant"} if self._transfers else {"pc_type": "redundant"}
+        transfers = [transfer.mat for transfer in reversed(self._transfers)]
+        super().__init__(self._levels[0], prefix + "coupled_", transfers, options)
+
+    def _shape(self, pc: PETSc.PC) -> None:
+        super()._shape(pc)
+        for number, level in enumerate(reversed(self._levels)):
+            pc.getMGSmoother(number).setOperators(level.mat)
+
+    def shift(self, diagonal: np.ndarray) -> None:
+        """Set the added diagonal, which has a row for each node and a column for each field."""
+        added = diagonal.ravel()
+        for depth, (level, own) in enumerate(zip(self._levels, self._own_diagonals, strict=True)):
+            added = self._transfers[depth - 1].transpose_times(added) if depth else added
+            level.set_diagonal(own + added)
+        self.set_up()
+
+    def destroy(self) -> None:
+        super().destroy()
+        for block in (*self._levels[1:], *self._transfers):
+            block.destroy()
+
+
+def _paired(H: PETSc.Mat, K: PETSc.Mat, symmetric: bool) -> PETSc.Mat:
+    """[H, K'; K, 0] with the two fields interleaved, in 2 × 2 blocks."""
+    transpose = K if symmetric else K.transpose(PETSc.Mat())
+    parts = _on_one_pattern([H, K] if symmetric else [H, K, transpose])
+    if not symmetric:
+        transpose.destroy()
+    blocks = np.zeros((parts[0].nnz, 4))
+    for part in chunks(len(blocks)):
+        blocks[part, 0], blocks[part, 1], blocks[part, 2] = (parts[i].data[part] for i in (0, 1, -1))
+    paired, size = PETSc.Mat().create(K.comm), (2 * K.getLocalSize()[0], None)
+    paired.setSizes((size, size), bsize=2)
+    paired.setType(PETSc.Mat.Type.BAIJ)
+    paired.setPreallocationNNZ(0)
+    paired.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)  # lets PETSc take a whole row of blocks at a time
+    paired.setPreallocationCSR((parts[0].indptr, parts[0].indices, blocks))
+    return paired
+
+
+def _on_one_pattern(matrices: list[PETSc.Mat]) -> list[sparse.csr_array]:
+    """Each matrix's local rows, padded with zeros to the entries of all of them and of the diagonal."""
+    first, *others = parts = [local_csr(matrix) for matrix in matrices]
+    comm, start = matrices[0].comm.tompi4py(), matrices[0].getOwnershipRange()[0]
+    alike = all(
+        np.array_equal(first.indptr, p.indptr) and np.array_equal(first.indices, p.indices) for p in others
+    )
+    if not anywhere(comm, not (alike and parts[1].diagonal(start).all())):
+        return parts
+    union = with_diagonal(matrices[0].duplicate(copy=True))
+    for matrix in matrices[1:]:
+        union.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN)
+    parts = []
+    for matrix in matrices:
+        union.zeroEntries()
+        union.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET)
+        parts.append(local_csr(union))
+    union.destroy()
+    return parts
+
+
+def _doubled(P: PETSc.Mat) -> PETSc.Mat:
+    """P for two interleaved fields."""
+    return mat_from_csr(for_each_field(local_csr(P), 2), 2 * P.getLocalSize()[1], P.comm.tompi4py())

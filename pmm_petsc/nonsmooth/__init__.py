@@ -1,0 +1,1 @@
+"""Piecewise-linear functions, their proximal maps, and line searches across their break points."""

@@ -1,0 +1,99 @@
+"""Convex piecewise-linear functions of one number: every bound, L1 term and row is one of these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.backend.reductions import CHUNK, chunks
+
+
+class Point(NamedTuple):
+    """Arguments of piecewise-linear functions, with a subgradient at each."""
+
+    value: np.ndarray
+    multiplier: np.ndarray
+    active: np.ndarray  # on a break point, where the value is fixed and the multiplier is free
+
+
+class BreakPoints(NamedTuple):
+    """One entry for each break point: whose it is, where it lies, and the slopes on its two sides."""
+
+    owner: np.ndarray
+    position: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
+@dataclass
+class Piecewise:
+    """f(s) = left·min(s − kink, 0) + right·max(s − kink, 0) on [lower, upper], entry by entry."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    kink: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+    def __getitem__(self, index: slice | np.ndarray) -> Piecewise:
+        return Piecewise(
+            self.lower[index], self.upper[index], self.kink[index], self.left[index], self.right[index]
+        )
+
+    def __call__(self, value: np.ndarray) -> np.ndarray:
+        """The finite part of f, which leaves the bounds out."""
+        offset = value - self.kink
+        return offset * np.where(offset < 0, self.left, self.right)
+
+    def project(self, value: np.ndarray, multiplier: np.ndarray, weight: np.ndarray) -> Point:
+        """The point on the graph of ∂f with the same weight·value + multiplier: a proximal map of f."""
+        if value.size <= CHUNK:
+            return self._project(value, multiplier, weight)
+        point = Point(np.empty(value.size), np.empty(value.size), np.empty(value.size, dtype=bool))
+        for part in chunks(value.size):
+            projected = self[part]._project(value[part], multiplier[part], weight[part])
+            point.value[part], point.multiplier[part], point.active[part] = projected
+        return point
+
+    def _project(self, value: np.ndarray, multiplier: np.ndarray, weight: np.ndarray) -> Point:
+        at_kink = multiplier + weight * (value - self.kink)
+        slope = np.minimum(np.maximum(at_kink, self.left), self.right)
+        active = (at_kink == slope) & (self.left < self.right)
+        moved = np.where(active, self.kink, value + (multiplier - slope) / weight)
+        # The bounds are tested on the multiplier, which a large weight does not round away.
+        below = multiplier + weight * (value - self.lower) - slope
+        above = multiplier + weight * (value - self.upper) - slope
+        on_lower, on_upper = below <= 0, above >= 0
+        np.copyto(moved, self.lower, where=on_lower | (moved < self.lower))
+        np.copyto(moved, self.upper, where=on_upper | (moved > self.upper))
+        slope += np.minimum(below, 0.0, out=below)
+        slope += np.maximum(above, 0.0, out=above)
+        return Point(moved, slope, active | on_lower | on_upper)
+
+    @cached_property
+    def break_points(self) -> BreakPoints:
+        fixed = self.lower == self.upper
+        above_lower = np.where(self.lower < self.kink, self.left, self.right)
+        below_upper = np.where(self.upper > self.kink, self.right, self.left)
+        infinity = np.broadcast_to(np.inf, fixed.shape)
+        inside = (self.left < self.right) & (self.lower < self.kink) & (self.kink < self.upper)
+        kinds = (
+            (np.isfinite(self.lower), self.lower, -infinity, np.where(fixed, infinity, above_lower)),
+            (inside, self.kink, self.left, self.right),
+            (np.isfinite(self.upper) & ~fixed, self.upper, below_upper, infinity),
+        )
+        parts = [(np.flatnonzero(has), at[has], left[has], right[has]) for has, at, left, right in kinds]
+        return BreakPoints(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    def support(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of a direction in which the box is bounded, and the terms of its maximum over the box."""
+        bound = np.where(direction > 0, self.upper, self.lower)
+        bounded = np.isfinite(bound)
+        return np.where(bounded, direction, 0.0), np.where(bounded, bound, 0.0) * direction
+
+    def growth(self, direction: np.ndarray) -> np.ndarray:
+        """The rate at which the finite part of f grows far out along a direction."""
+        return direction * np.where(direction < 0, self.left, self.right)

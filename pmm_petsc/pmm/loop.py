@@ -1,0 +1,114 @@
+"""The outer loop: the proximal method of multipliers."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from pmm_petsc.backend.ksp import Breakdown
+from pmm_petsc.linear.solver import LinearSolver
+from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.pmm.newton import Newton
+from pmm_petsc.pmm.optimality import Assessment
+from pmm_petsc.pmm.strategy import STALL, Progress, Strategy, Verdict
+from pmm_petsc.result import Counts, Iteration, Status
+
+_MOST_STEPS = 200  # Newton steps on one subproblem, after which a new centre helps more
+PATIENCE = 20  # Newton steps after which a smoothed path is likely to be the quicker way
+_POLISHING_STEPS, _POLISHING_SHARE = 3, 50  # polishing may take 3 steps, or a 50th of those so far
+_USABLE_ERROR = 1e-2  # a smoothed path that ends further off has failed
+_MOST_BREAKDOWNS = 20  # each lowers β·ρ a hundredfold, so by now nothing is left of it
+
+
+class ProximalMethod:
+    """One solve of a strategy's problem."""
+
+    def __init__(self, strategy: Strategy, start: Point) -> None:
+        self.strategy, self.settings, self.deadline = strategy, strategy.settings, strategy.deadline
+        counts, first = Counts(), strategy.assess(start)
+        self.progress = Progress(first, first, counts)
+        self.linear = LinearSolver(strategy.problem, strategy.preconditioners(), self.settings.prefix, counts)
+        self.newton = Newton(self.linear, strategy.assess, counts, self.deadline)
+        self.penalties = strategy.penalties(first, self.linear.preconditioner)
+        self.verdict = Verdict(Status.OPTIMAL if self._is_within_tolerance() else self._limit_reached())
+        self.setup_seconds = self.deadline.elapsed()
+
+    def iterate(self) -> Iterator[None]:
+        """Run to the end, pausing at the start and after each iteration."""
+        yield
+        while self.verdict.status == Status.ITERATING:
+            centre = self.progress.now
+            if self._can_smooth() and self.strategy.is_crawling(self.progress):
+                self._restart_from_smoothed_path()
+            else:
+                self._solve_subproblem(centre)
+            self._record()
+            self._decide(centre)
+            yield
+
+    def _solve_subproblem(self, centre: Assessment) -> None:
+        """Solve the subproblem about the centre, move there, and update β and ρ."""
+        progress, steps_before = self.progress, self.progress.counts.newton
+        try:
+            outcome = self.strategy.solve_subproblem(self.newton, centre, self.penalties, self._most_steps())
+        except Breakdown:
+            progress.breakdowns += 1
+            self.penalties.back_off()
+        else:
+            progress.now, progress.last_steps = outcome.reached, progress.counts.newton - steps_before
+            progress.failures += not outcome.solved
+            self.penalties.update(centre, outcome, progress.last_steps)
+        if progress.stalled == STALL and self.strategy.factor_is_cheap:
+            self.linear.move_on("PMM stalled")
+
+    def _restart_from_smoothed_path(self) -> None:
+        progress = self.progress
+        progress.smoothed = True
+        path = self.strategy.smoothed_path(self.newton, progress.now)
+        end = path.follow(self.settings.tol)
+        if end is not None and end.error < min(_USABLE_ERROR, progress.now.error):
+            progress.now = end
+            self.penalties.restart(path.balance)
+
+    def _record(self) -> None:
+        progress, now, best = self.progress, self.progress.now, self.progress.best
+        counts, objective = progress.counts, self.strategy.problem.user_objective(now.objective)
+        counts.pmm += 1
+        seconds = self.deadline.elapsed()
+        progress.history.append(Iteration(counts.pmm, objective, now.residuals, replace(counts), seconds))
+        progress.stalled = 0 if now.error < best.error / 2 else progress.stalled + 1
+        progress.polished += self._is_within_tolerance()
+        more_feasible = now.error <= self.settings.tol and now.residuals.primal < best.residuals.primal
+        if more_feasible or now.error <= best.error:
+            progress.best = now
+
+    def _decide(self, before: Assessment) -> None:
+        self.verdict = Verdict(self._limit_reached())
+        if self._is_within_tolerance():
+            if self.verdict.status != Status.ITERATING or not self.strategy.wants_polishing(self.progress):
+                self.verdict = Verdict(Status.OPTIMAL)
+        elif self.progress.now is not before:
+            proven = self.strategy.seek_certificate(self.progress, before)
+            if proven.status != Status.ITERATING:
+                self.verdict = proven
+
+    def _is_within_tolerance(self) -> bool:
+        return self.progress.best.error <= self.settings.tol
+
+    def _can_smooth(self) -> bool:
+        wanted = not (self.progress.smoothed or self._is_within_tolerance())
+        return wanted and self.strategy.can_smooth(self.progress, self.linear.preconditioner)
+
+    def _most_steps(self) -> int:
+        if self._is_within_tolerance():
+            return max(_POLISHING_STEPS, self.progress.counts.newton // _POLISHING_SHARE)
+        return PATIENCE if self._can_smooth() else _MOST_STEPS
+
+    def _limit_reached(self) -> Status:
+        if self.progress.breakdowns > _MOST_BREAKDOWNS:
+            return Status.NUMERICAL_ERROR
+        if self.progress.counts.pmm >= self.settings.max_it:
+            return Status.MAX_ITERATIONS
+        return Status.TIME_LIMIT if self.deadline.has_passed() else Status.ITERATING
+
+    def destroy(self) -> None:
+        self.linear.destroy()
+        self.strategy.destroy()

@@ -1,0 +1,112 @@
+"""What the PMM loop leaves to the kind of problem, and what it tells a strategy of its progress."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from pmm_petsc.backend.deadline import Deadline
+from pmm_petsc.linear.solver import PreconditionerKind
+from pmm_petsc.linear.system import Preconditioner
+from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.pmm.newton import Newton, Outcome
+from pmm_petsc.pmm.optimality import Assessment, StoppingTest
+from pmm_petsc.pmm.smoothing import SmoothedPath
+from pmm_petsc.problem.scaled import ScaledProblem
+from pmm_petsc.result import Counts, Iteration, Status
+from pmm_petsc.settings import Settings
+
+STALL = 8  # iterations that fail to halve the error, after which other means are tried
+
+
+@dataclass
+class Progress:
+    now: Assessment
+    best: Assessment  # the iterate with the least error
+    counts: Counts
+    history: list[Iteration] = field(default_factory=list)
+    stalled: int = 0  # iterations since the error last halved
+    polished: int = 0  # iterations since the tolerance was met
+    failures: int = 0  # subproblems that were given up
+    breakdowns: int = 0  # Newton systems that no preconditioner solved
+    last_steps: int = 0  # Newton steps on the last subproblem
+    smoothed: bool = False  # whether the smoothed path has had its one turn
+
+
+class Verdict(NamedTuple):
+    status: Status
+    certificate: np.ndarray | None = None  # in the user's units
+
+
+class Penalties(Protocol):
+    """β and 1/ρ in scaled units. A larger β or ρ makes PMM converge faster, and each subproblem harder."""
+
+    proximal: float  # 1/ρ
+
+    @property
+    def beta(self) -> np.ndarray: ...
+
+    def update(self, before: Assessment, outcome: Outcome, steps: int) -> None:
+        """Follow a subproblem that took so many Newton steps."""
+
+    def restart(self, balance: float) -> None:
+        """Take up a point near the solution, whose multipliers are `balance` times its unknowns."""
+
+    def back_off(self) -> None:
+        """Answer a Newton matrix that was singular in floating point."""
+
+
+class Strategy(ABC):
+    """One solve's policy. It owns the scaled problem and the stopping test."""
+
+    problem: ScaledProblem
+    assess: StoppingTest
+    norms: str  # in which the tolerance holds
+
+    def __init__(self, settings: Settings, deadline: Deadline) -> None:
+        self.settings, self.deadline = settings, deadline
+
+    @abstractmethod
+    def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
+        """A point whose multipliers are subgradients at its values, near a scaled estimate."""
+
+    @abstractmethod
+    def preconditioners(self) -> list[PreconditionerKind]:
+        """Each takes over when the one before it fails."""
+
+    @abstractmethod
+    def penalties(self, start: Assessment, preconditioner: Preconditioner) -> Penalties: ...
+
+    @abstractmethod
+    def solve_subproblem(
+        self, newton: Newton, centre: Assessment, penalties: Penalties, most_steps: int
+    ) -> Outcome: ...
+
+    @abstractmethod
+    def can_smooth(self, progress: Progress, preconditioner: Preconditioner) -> bool:
+        """Whether the preconditioner could solve the systems of the smoothed path."""
+
+    @abstractmethod
+    def is_crawling(self, progress: Progress) -> bool:
+        """Whether Newton finds the active set so slowly that the smoothed path would be quicker."""
+
+    @abstractmethod
+    def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath: ...
+
+    @abstractmethod
+    def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
+        """Try to prove from the last iteration that there is no solution. ITERATING if that fails."""
+
+    @property
+    def factor_is_cheap(self) -> bool:
+        """Whether a stall is reason enough to factorise the Newton matrix."""
+        return True
+
+    def wants_polishing(self, progress: Progress) -> bool:
+        """Whether a point that meets the tolerance is worth another iteration."""
+        return False
+
+    def destroy(self) -> None:
+        self.assess.destroy()
+        self.problem.destroy()

@@ -1,0 +1,101 @@
+"""One PMM subproblem, and its Newton step.
+
+For the centre (x_k, m_k) it is: find x and multipliers m = (z, y) with
+
+    c + Qx + (x − x_k)/ρ + G'y + z = 0,   m ∈ ∂f(s)  at  s = [x; Gx] − (m − m_k)/β.
+
+An iterate is a `Point` (s, m) that meets the second condition. The Newton step solves the linear
+equations while each entry stays on its present piece: s is fixed on a break point, and m between two.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.backend.reductions import maxima, norms, total
+from pmm_petsc.linear.solver import Accuracy, LinearSolver
+from pmm_petsc.nonsmooth.line_search import step_length
+from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.problem.scaled import ScaledProblem
+
+
+class Step(NamedTuple):
+    dx: np.ndarray
+    value: np.ndarray  # these two are changes, and for each entry one of them is zero
+    multiplier: np.ndarray
+
+
+class Subproblem:
+    def __init__(self, problem: ScaledProblem, centre: Point, proximal: float, beta: np.ndarray) -> None:
+        self.problem, self.centre, self.proximal, self.beta = problem, centre, proximal, beta
+
+    def residual(self, point: Point) -> np.ndarray:
+        """Of the linear equations: the gradient, and then Gx − (y − y_k)/β − s."""
+        problem, centre = self.problem, self.centre
+        shift = (point.multiplier - centre.multiplier) / self.beta
+        x = point.value[problem.x] + shift[problem.x]
+        Qx, Gty, Gx = problem.products(x, point.multiplier[problem.rows])
+        gradient = (
+            problem.c + Qx + Gty + point.multiplier[problem.x] + self.proximal * (x - centre.value[problem.x])
+        )
+        return np.concatenate([gradient, Gx - shift[problem.rows] - point.value[problem.rows]])
+
+    def newton_step(self, point: Point, linear: LinearSolver, accuracy: Accuracy) -> Step:
+        """Solve [Q + 1/ρ + β·active, G'; G, −1/β]·[dx; dy] = −residual on the active rows."""
+        problem, active = self.problem, point.active
+        x, rows = problem.x, problem.rows
+        residual = self.residual(point)
+        rhs = -residual
+        rhs[rows] *= active[rows]
+        solution = linear.solve(self.proximal, self.beta, active, rhs, accuracy)
+        dx = solution[x]
+
+        # [gradient; ds] = residual + [Q, G'; G, 0]·[dx; dy]. The arrays are large, so each serves twice.
+        d_value, d_multiplier = rhs, residual
+        problem.multiply(solution, out=d_value)
+        d_value += residual
+        d_multiplier[x], d_multiplier[rows] = self._bound_multipliers(dx, d_value[x]), solution[rows]
+        d_value[x] = dx
+        d_value *= ~active
+        d_multiplier *= active
+        return Step(dx, d_value, d_multiplier)
+
+    def _bound_multipliers(self, dx: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """dz = −gradient − dx/ρ. That equals β·dx, which would magnify the linear solve's error by β."""
+        return -gradient - self.proximal * dx
+
+    def first_point(self) -> Point:
+        """The centre's x, with the multipliers that the augmented Lagrangian has there."""
+        problem, centre = self.problem, self.centre
+        value = centre.value.copy()
+        value[problem.rows] += self.residual(centre)[problem.rows]
+        return problem.piecewise.project(value, centre.multiplier, self.beta)
+
+    def search(self, point: Point, step: Step) -> tuple[Point, float, float]:
+        """The best point along a step, the length that reaches it, and the Newton decrement."""
+        problem, beta = self.problem, self.beta
+        curvature = step.dx @ (problem.hessian_times(step.dx) + self.proximal * step.dx)
+        length = step_length(
+            problem.comm, problem.piecewise, beta, point, step.value + step.multiplier / beta, curvature
+        )
+        best = problem.piecewise.project(
+            point.value + length * step.value, point.multiplier + length * step.multiplier, beta
+        )
+        energy = total(problem.comm, curvature + step.multiplier @ (step.multiplier / beta))
+        return best, length, math.sqrt(abs(energy))
+
+    def proximal_residual(self, point: Point) -> float:
+        """The size of the residuals that the proximal terms leave even when the subproblem is solved."""
+        dx = (point.value - self.centre.value)[self.problem.x]
+        shift = (point.multiplier - self.centre.multiplier) / self.beta
+        return float(norms(self.problem.comm, self.proximal * dx, shift).sum())
+
+    def movement(self, point: Point) -> float:
+        """The distance from the centre in the proximal norm, which sets how well to solve."""
+        dx = (point.value - self.centre.value)[self.problem.x]
+        dm = point.multiplier - self.centre.multiplier
+        return math.sqrt(total(self.problem.comm, self.proximal * (dx @ dx) + dm @ (dm / self.beta)))
+
+    def largest_beta(self) -> float:
+        return float(maxima(self.problem.comm, self.beta)[0])

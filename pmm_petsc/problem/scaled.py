@@ -1,0 +1,147 @@
+"""The problem in the solver's units. Its local arrays hold the unknowns first and then the rows."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.backend.matrix import Block, borrowed
+from pmm_petsc.backend.reductions import total
+from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
+from pmm_petsc.problem.standard_form import StandardForm
+
+
+class Units(NamedTuple):
+    """What a scaled 1 is to the user: in each unknown, in each row's value, and in the objective."""
+
+    x: np.ndarray
+    rows: np.ndarray
+    objective: float
+
+
+class Products(NamedTuple):
+    Qx: np.ndarray
+    Gty: np.ndarray
+    Gx: np.ndarray
+
+
+class ScaledProblem:
+    """minimise c'x + ½x'Qx + Σ piecewise([x; Gx]). Vectors are scaled around a product, not matrices."""
+
+    def __init__(self, form: StandardForm, units: Units) -> None:
+        self.form, self.comm = form, form.comm
+        self.Q = None if form.Q is None else borrowed(form.Q)
+        self.G = borrowed(form.G)
+        self.m, self.n = self.G.shape
+        self.x, self.rows = slice(0, self.n), slice(self.n, self.n + self.m)
+        self.objective_unit = units.objective
+        # The scaled [Q G'; G 0] is the user's with this diagonal on both sides.
+        self.scale = np.concatenate([units.x, units.objective / units.rows]) / np.sqrt(units.objective)
+        self.c = form.c * units.x / units.objective
+
+        value_unit = self.value_unit()
+
+        def joined(name: str, is_slope: bool = False) -> np.ndarray:
+            values = np.concatenate([getattr(form.variables, name), getattr(form.rows, name)])
+            if not values.any():
+                return np.broadcast_to(0.0, values.shape)
+            values /= units.objective / value_unit if is_slope else value_unit
+            return values
+
+        left, right = joined("left", is_slope=True), joined("right", is_slope=True)
+        self.piecewise = Piecewise(joined("lower"), joined("upper"), joined("kink"), left, right)
+        self._input, self._work = np.empty(self.n + self.m), np.zeros(self.n)
+        self._assembled: list[Block] = []
+
+    def value_unit(self) -> np.ndarray:
+        root = np.sqrt(self.objective_unit)
+        return np.concatenate([root * self.scale[self.x], root / self.scale[self.rows]])
+
+    def products(self, x: np.ndarray, y: np.ndarray) -> Products:
+        scale_x, scale_rows = self.scale[self.x], self.scale[self.rows]
+        x = np.multiply(x, scale_x, out=self._input[self.x])
+        y = np.multiply(y, scale_rows, out=self._input[self.rows])
+        Qx = np.zeros(self.n) if self.Q is None else self.Q.times(x)
+        Gty, Gx = self.G.transpose_times(y), self.G.times(x)
+        Qx *= scale_x
+        Gty *= scale_x
+        Gx *= scale_rows
+        return Products(Qx, Gty, Gx)
+
+    def hessian_times(self, x: np.ndarray) -> np.ndarray:
+        scale = self.scale[self.x]
+        return np.zeros(self.n) if self.Q is None else scale * self.Q.times(scale * x)
+
+    def multiply(self, vector: np.ndarray, out: np.ndarray) -> None:
+        """out = [Q G'; G 0]·vector, with no allocation."""
+        np.multiply(vector, self.scale, out=self._input)
+        self.G.transpose_times(self._input[self.rows], out[self.x])
+        self.G.times(self._input[self.x], out[self.rows])
+        if self.Q is not None:
+            out[self.x] += self.Q.times(self._input[self.x], self._work)
+        out *= self.scale
+
+    @cached_property
+    def hessian_diagonal(self) -> np.ndarray:
+        return (
+            np.zeros(self.n) if self.Q is None else np.maximum(self.Q.diagonal(), 0) * self.scale[self.x] ** 2
+        )
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """The Hessian lumped onto its diagonal, as a mass matrix is."""
+        scale = self.scale[self.x]
+        return np.maximum(self.hessian_times(1 / scale) * scale, self.hessian_diagonal)
+
+    @cached_property
+    def assembled_G(self) -> Block:
+        return self._assemble(self.G, self.rows)
+
+    @cached_property
+    def assembled_Q(self) -> Block | None:
+        return None if self.Q is None else self._assemble(self.Q, self.x)
+
+    def _assemble(self, block: Block, rows: slice) -> Block:
+        self._assembled.append(Block(block.scaled(self.scale[rows], self.scale[self.x])))
+        return self._assembled[-1]
+
+    @cached_property
+    def sizes(self) -> tuple[int, int]:
+        """The global numbers of unknowns and rows."""
+        rows, unknowns = self.G.mat.getSize()
+        return unknowns, rows
+
+    def origin(self) -> Point:
+        """The point of a cold start."""
+        zero, one = (np.broadcast_to(value, self.n + self.m) for value in (0.0, 1.0))
+        return self.piecewise.project(zero, zero, one)
+
+    @cached_property
+    def first_nonsmooth(self) -> int:
+        """This rank's first unknown with a bound or a kink. Those before it are always free."""
+        box = self.piecewise[self.x]
+        nonsmooth = np.isfinite(box.lower) | np.isfinite(box.upper) | (box.left < box.right)
+        return int(nonsmooth.argmax()) if nonsmooth.any() else self.n
+
+    @cached_property
+    def sloped_rows(self) -> slice:
+        """The rows, or none of them if none adds to the objective on this rank."""
+        rows = self.piecewise[self.rows]
+        return slice(None if rows.left.any() or rows.right.any() else 0)
+
+    def user_x(self, point: Point) -> np.ndarray:
+        """The unknowns in the user's units, exactly on their bounds where they are active."""
+        x, box, user = point.value[self.x], self.piecewise[self.x], self.form.variables
+        unscaled = np.clip(x * self.value_unit()[self.x], user.lower, user.upper)
+        return np.where(x == box.lower, user.lower, np.where(x == box.upper, user.upper, unscaled))
+
+    def user_objective(self, scaled_objective: float) -> float:
+        return self.form.constant + self.objective_unit * scaled_objective
+
+    def count(self, mask: np.ndarray) -> int:
+        return int(total(self.comm, np.count_nonzero(mask)))
+
+    def destroy(self) -> None:
+        for block in (self.Q, self.G, *self._assembled):
+            if block is not None:
+                block.destroy()
