@@ -17,13 +17,13 @@ SHOW_STACK = ("bash", "-c", "echo $PETSC_DIR")
 # It records each call. One that matches $FAIL fails, and one that matches $HOLD lasts while `hold` exists.
 STAND_IN = r"""#!/usr/bin/env bash
 call="${0##*/} $*"
-echo "${call//$'\n'/ }" >>"$HOME/calls"
 after() { local rest=${call#* $1 }; echo "${rest%% *}"; }
 if [[ $call == *" create "* ]]; then
   mkdir -p "$(after --prefix)"/{bin,lib}
   cp "$0" "$(after --prefix)/bin/python"
   : >"$(after --prefix)/lib/libpetsc.so"
 fi
+echo "${call//$'\n'/ }" >>"$HOME/calls"
 while [[ $call == ${HOLD:-} && -e $HOME/hold ]]; do sleep 0.02; done
 if [[ $call == ${FAIL:-} ]]; then
   echo "the stand-in gives up"
