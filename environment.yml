@@ -7,7 +7,7 @@ channels:
 dependencies:
   - python=3.12
   - petsc=3.26.*=real_*
-  - petsc4py=3.26
+  - petsc4py=3.26.0
   - openmpi
   - mpi4py
   - scipy

@@ -25,7 +25,8 @@ def print_reason(comm: MPI.Intracomm, result: Result) -> None:
     counts = result.counts
     PETSc.Sys.Print(
         f"PMM solve {verb} due to {result.status.name} iterations {counts.pmm}"
-        f" (Newton {counts.newton}, Krylov {counts.krylov}, set-ups {counts.setups})",
+        f" (Newton {counts.newton}, Krylov {counts.krylov}, set-ups {counts.setups})"
+        + (result.message and f": {result.message}"),
         comm=comm,
     )
 

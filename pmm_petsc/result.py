@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import astuple, dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -79,6 +80,9 @@ class Result:
     history: list[Iteration]
     krylov_method: str = ""  # these two are the ones in use at the end
     preconditioner: str = ""
+    #: At least ‖u − u*‖/‖u*‖ for the control, or for x without states. Infinite without strong convexity.
+    error_bound: float = math.inf
+    message: str = ""  # why the solve ended as it did, where the status leaves that open
 
     def destroy(self) -> None:
         """Free the Vecs now, on every rank together, rather than when they are collected."""

@@ -12,9 +12,10 @@ from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.state_equation import StateEquation
 from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.general.strategy import GeneralStrategy
-from pmm_petsc.pmm.exchange import Estimate, point_result, scaled_start, to_result
 from pmm_petsc.pmm.loop import ProximalMethod
+from pmm_petsc.pmm.results import point_result, to_result
 from pmm_petsc.pmm.strategy import Strategy, Verdict
+from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.problem import Problem
 from pmm_petsc.result import Result, Status
 from pmm_petsc.settings import Settings
@@ -66,8 +67,7 @@ class Solver:
         form, settings = self.problem.standard_form, self._settings.limited(tolerance, max_it, max_time)
         first = self._last if start is None else Estimate.read(form, start)
         with settings.options.inserted_options():
-            strategy = self._new_strategy(settings)
-            method = self._method = ProximalMethod(strategy, scaled_start(strategy, first))
+            method = self._method = ProximalMethod(self._new_strategy(settings, first), first)
             del first  # as large as an iterate
             for _ in method.iterate():
                 if settings.monitor and not quiet:
@@ -78,7 +78,7 @@ class Solver:
         result = to_result(method, final=True)
         # Iterates that run off to infinity are no use to the next solve.
         resumable = result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
-        self._last = Estimate.at(strategy.problem, method.progress.best.point) if resumable else None
+        self._last = method.strategy.estimate(method.progress.best.point) if resumable else None
         if settings.converged_reason and not quiet:
             monitor.print_reason(form.comm, result)
         if settings.view and not quiet:
@@ -90,8 +90,8 @@ class Solver:
         """Judge a point as a solve from it would, with no Newton system: OPTIMAL, or else ITERATING."""
         point = Estimate.read(self.problem.standard_form, start)
         with self._settings.options.inserted_options():
-            strategy = self._new_strategy(self._settings)
-            assessment = strategy.assess(scaled_start(strategy, point))
+            strategy = self._new_strategy(self._settings, point)
+            assessment = strategy.check(strategy.assess(strategy.start(point)))
         status = Status.OPTIMAL if assessment.error <= self.tolerance else Status.ITERATING
         result = point_result(strategy, assessment, Verdict(status))
         strategy.destroy()
@@ -104,7 +104,7 @@ class Solver:
         GeneralStrategy.check_options(self._settings)
         return GeneralStrategy
 
-    def _new_strategy(self, settings: Settings) -> Strategy:
+    def _new_strategy(self, settings: Settings, start: Estimate | None) -> Strategy:
         form, kind = self.problem.standard_form, self._kind()
         deadline = Deadline(form.comm, settings.max_time)
         self._free_method()

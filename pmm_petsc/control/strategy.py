@@ -68,6 +68,12 @@ class ControlStrategy(Strategy):
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:
         return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False)
 
+    def check(self, candidate: Assessment) -> Assessment:
+        return candidate
+
+    def recover(self, progress: Progress) -> Strategy | Verdict:
+        return self
+
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         if progress.now.residuals.primal > self.settings.tol:
             multiplier = farkas_multiplier(self.problem, before.point, progress.now.point, strict=False)

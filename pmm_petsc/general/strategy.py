@@ -76,7 +76,13 @@ class GeneralStrategy(Strategy):
 
     def wants_polishing(self, progress: Progress) -> bool:
         rough = progress.best.residuals.primal > _POLISH * self.settings.tol
-        return rough and progress.polished < _MOST_POLISHES
+        return rough and progress.counts.pmm > 0 and progress.polished < _MOST_POLISHES
+
+    def check(self, candidate: Assessment) -> Assessment:
+        return candidate
+
+    def recover(self, progress: Progress) -> Strategy | Verdict:
+        return self
 
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         problem, now = self.problem, progress.now
@@ -97,7 +103,7 @@ class GeneralStrategy(Strategy):
         self._may_test_feasibility = False
         form = without_objective(self.problem.form)
         strategy = GeneralStrategy(form, self.settings, self.deadline, tests_feasibility=False)
-        method = ProximalMethod(strategy, strategy.problem.origin())
+        method = ProximalMethod(strategy, None)
         for _ in method.iterate():
             pass
         counts, spent = progress.counts, method.progress.counts

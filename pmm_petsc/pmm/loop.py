@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.linear.solver import LinearSolver
-from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.strategy import STALL, Progress, Strategy, Verdict
+from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.result import Counts, Iteration, Status
 
 _MOST_STEPS = 200  # Newton steps on one subproblem, after which a new centre helps more
@@ -19,17 +19,21 @@ _MOST_BREAKDOWNS = 20  # each lowers β·ρ a hundredfold, so by now nothing is 
 
 
 class ProximalMethod:
-    """One solve of a strategy's problem."""
+    """One solve. It frees its strategy, which it may replace by a sturdier one on the way."""
 
-    def __init__(self, strategy: Strategy, start: Point) -> None:
-        self.strategy, self.settings, self.deadline = strategy, strategy.settings, strategy.deadline
-        counts, first = Counts(), strategy.assess(start)
-        self.progress = Progress(first, first, counts)
+    def __init__(self, strategy: Strategy, start: Estimate | None) -> None:
+        self.settings, self.deadline = strategy.settings, strategy.deadline
+        first = strategy.assess(strategy.start(start))
+        self.progress, self._breakdown = Progress(first, first, Counts()), ""
+        self._take_up(strategy)
+        self._decide(first)
+        self.setup_seconds = self.deadline.elapsed()
+
+    def _take_up(self, strategy: Strategy) -> None:
+        self.strategy, counts = strategy, self.progress.counts
         self.linear = LinearSolver(strategy.problem, strategy.preconditioners(), self.settings.prefix, counts)
         self.newton = Newton(self.linear, strategy.assess, counts, self.deadline)
-        self.penalties = strategy.penalties(first, self.linear.preconditioner)
-        self.verdict = Verdict(Status.OPTIMAL if self._is_within_tolerance() else self._limit_reached())
-        self.setup_seconds = self.deadline.elapsed()
+        self.penalties = strategy.penalties(self.progress.now, self.linear.preconditioner)
 
     def iterate(self) -> Iterator[None]:
         """Run to the end, pausing at the start and after each iteration."""
@@ -49,8 +53,8 @@ class ProximalMethod:
         progress, steps_before = self.progress, self.progress.counts.newton
         try:
             outcome = self.strategy.solve_subproblem(self.newton, centre, self.penalties, self._most_steps())
-        except Breakdown:
-            progress.breakdowns += 1
+        except Breakdown as cause:
+            progress.breakdowns, self._breakdown = progress.breakdowns + 1, str(cause)
             self.penalties.back_off()
         else:
             progress.now, progress.last_steps = outcome.reached, progress.counts.newton - steps_before
@@ -81,14 +85,35 @@ class ProximalMethod:
             progress.best = now
 
     def _decide(self, before: Assessment) -> None:
-        self.verdict = Verdict(self._limit_reached())
-        if self._is_within_tolerance():
-            if self.verdict.status != Status.ITERATING or not self.strategy.wants_polishing(self.progress):
-                self.verdict = Verdict(Status.OPTIMAL)
-        elif self.progress.now is not before:
-            proven = self.strategy.seek_certificate(self.progress, before)
-            if proven.status != Status.ITERATING:
+        """Set the verdict. OPTIMAL needs the last check, and a point at a limit gets it for its bound."""
+        progress, strategy, within = self.progress, self.strategy, self._is_within_tolerance()
+        self.verdict = self._limit_reached()
+        if not within and progress.now is not before:
+            if (proven := strategy.seek_certificate(progress, before)).status != Status.ITERATING:
                 self.verdict = proven
+                return
+        at_limit = self.verdict.status != Status.ITERATING
+        if at_limit or (not strategy.wants_polishing(progress) if within else strategy.suspects(progress)):
+            progress.best = strategy.check(progress.best)
+            if self._is_within_tolerance():
+                self.verdict = Verdict(Status.OPTIMAL)
+            elif not at_limit:
+                self._recover()
+
+    def _recover(self) -> None:
+        progress = self.progress
+        progress.rejections += 1
+        progress.now, progress.polished = progress.best, 0
+        remedy = self.strategy.recover(progress)
+        if isinstance(remedy, Verdict):
+            self.verdict = remedy
+        elif remedy is not self.strategy:
+            start = self.strategy.estimate(progress.best.point)
+            self.destroy()
+            first = remedy.assess(remedy.start(start))
+            self.progress = Progress(first, first, progress.counts, progress.history)
+            self.progress.rejections = progress.rejections
+            self._take_up(remedy)
 
     def _is_within_tolerance(self) -> bool:
         return self.progress.best.error <= self.settings.tol
@@ -102,12 +127,14 @@ class ProximalMethod:
             return max(_POLISHING_STEPS, self.progress.counts.newton // _POLISHING_SHARE)
         return PATIENCE if self._can_smooth() else _MOST_STEPS
 
-    def _limit_reached(self) -> Status:
+    def _limit_reached(self) -> Verdict:
         if self.progress.breakdowns > _MOST_BREAKDOWNS:
-            return Status.NUMERICAL_ERROR
+            return Verdict(
+                Status.NUMERICAL_ERROR, message=f"no Newton system can be solved: {self._breakdown}"
+            )
         if self.progress.counts.pmm >= self.settings.max_it:
-            return Status.MAX_ITERATIONS
-        return Status.TIME_LIMIT if self.deadline.has_passed() else Status.ITERATING
+            return Verdict(Status.MAX_ITERATIONS)
+        return Verdict(Status.TIME_LIMIT if self.deadline.has_passed() else Status.ITERATING)
 
     def destroy(self) -> None:
         self.linear.destroy()

@@ -24,6 +24,7 @@ class Assessment(NamedTuple):
     objective: float  # scaled
     primal_norm: float  # these two are absolute, and steer the penalties
     dual_norm: float
+    error_bound: float = math.inf  # known only after the last check
 
     @property
     def error(self) -> float:

@@ -1,5 +1,7 @@
 """What the PMM loop leaves to the kind of problem, and what it tells a strategy of its progress."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -13,6 +15,7 @@ from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.newton import Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment, StoppingTest
 from pmm_petsc.pmm.smoothing import SmoothedPath
+from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.result import Counts, Iteration, Status
 from pmm_petsc.settings import Settings
@@ -31,12 +34,14 @@ class Progress:
     failures: int = 0  # subproblems that were given up
     breakdowns: int = 0  # Newton systems that no preconditioner solved
     last_steps: int = 0  # Newton steps on the last subproblem
+    rejections: int = 0  # points that failed the last check
     smoothed: bool = False  # whether the smoothed path has had its one turn
 
 
 class Verdict(NamedTuple):
     status: Status
     certificate: np.ndarray | None = None  # in the user's units
+    message: str = ""
 
 
 class Penalties(Protocol):
@@ -66,6 +71,20 @@ class Strategy(ABC):
 
     def __init__(self, settings: Settings, deadline: Deadline) -> None:
         self.settings, self.deadline = settings, deadline
+
+    def start(self, estimate: Estimate | None) -> Point:
+        problem = self.problem
+        if estimate is None:
+            return problem.origin()
+        unit = problem.value_unit()
+        x = estimate.x if problem.x_origin is None else estimate.x - problem.x_origin
+        multiplier = np.concatenate([estimate.z, estimate.y]) * unit / problem.objective_unit
+        return self.start_near(x / unit[problem.x], multiplier)
+
+    def estimate(self, point: Point) -> Estimate:
+        problem = self.problem
+        multiplier = point.multiplier * problem.objective_unit / problem.value_unit()
+        return Estimate(problem.user_x(point), multiplier[problem.rows], multiplier[problem.x])
 
     @abstractmethod
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
@@ -97,6 +116,18 @@ class Strategy(ABC):
     @abstractmethod
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         """Try to prove from the last iteration that there is no solution. ITERATING if that fails."""
+
+    @abstractmethod
+    def check(self, candidate: Assessment) -> Assessment:
+        """The last check: the same point or a refined one, with trustworthy residuals and a bound."""
+
+    @abstractmethod
+    def recover(self, progress: Progress) -> Strategy | Verdict:
+        """After `progress.best` has failed the check: this strategy, a sturdier one, or the end."""
+
+    def suspects(self, progress: Progress) -> bool:
+        """Whether to check a point that misses the tolerance, as the stopping test may be at fault."""
+        return False
 
     @property
     def factor_is_cheap(self) -> bool:

@@ -17,6 +17,7 @@ class Units(NamedTuple):
     x: np.ndarray
     rows: np.ndarray
     objective: float
+    origin: np.ndarray | None = None  # the user's x at a scaled zero, if that is not zero
 
 
 class Products(NamedTuple):
@@ -37,12 +38,20 @@ class ScaledProblem:
         self.objective_unit = units.objective
         # The scaled [Q G'; G 0] is the user's with this diagonal on both sides.
         self.scale = np.concatenate([units.x, units.objective / units.rows]) / np.sqrt(units.objective)
-        self.c = form.c * units.x / units.objective
+        self.x_origin, self._constant = units.origin, form.constant
+        gradient, origin = form.c, None
+        if units.origin is not None:
+            origin = np.concatenate([units.origin, self.G.times(units.origin)])
+            gradient = form.c if self.Q is None else form.c + self.Q.times(units.origin)
+            self._constant += total(self.comm, units.origin @ (form.c + gradient) / 2)
+        self.c = gradient * units.x / units.objective
 
         value_unit = self.value_unit()
 
         def joined(name: str, is_slope: bool = False) -> np.ndarray:
             values = np.concatenate([getattr(form.variables, name), getattr(form.rows, name)])
+            if origin is not None and not is_slope:
+                values -= origin
             if not values.any():
                 return np.broadcast_to(0.0, values.shape)
             values /= units.objective / value_unit if is_slope else value_unit
@@ -130,13 +139,19 @@ class ScaledProblem:
         return slice(None if rows.left.any() or rows.right.any() else 0)
 
     def user_x(self, point: Point) -> np.ndarray:
-        """The unknowns in the user's units, exactly on their bounds where they are active."""
-        x, box, user = point.value[self.x], self.piecewise[self.x], self.form.variables
-        unscaled = np.clip(x * self.value_unit()[self.x], user.lower, user.upper)
-        return np.where(x == box.lower, user.lower, np.where(x == box.upper, user.upper, unscaled))
+        """The unknowns in the user's units, exactly on their break points where they are active."""
+        x, f, user = point.value[self.x], self.piecewise[self.x], self.form.variables
+        unscaled = x * self.value_unit()[self.x]
+        if self.x_origin is not None:
+            unscaled += self.x_origin
+            np.copyto(unscaled, user.kink, where=(x == f.kink) & (f.left < f.right))
+        np.clip(unscaled, user.lower, user.upper, out=unscaled)
+        np.copyto(unscaled, user.upper, where=x == f.upper)
+        np.copyto(unscaled, user.lower, where=x == f.lower)
+        return unscaled
 
     def user_objective(self, scaled_objective: float) -> float:
-        return self.form.constant + self.objective_unit * scaled_objective
+        return self._constant + self.objective_unit * scaled_objective
 
     def count(self, mask: np.ndarray) -> int:
         return int(total(self.comm, np.count_nonzero(mask)))
