@@ -25,8 +25,13 @@ _STATUSES = {
     Status.MAX_ITERATIONS: keys.USER_LIMIT,
     Status.TIME_LIMIT: keys.USER_LIMIT,
 }
-_CITATION = """@misc{pmm-petsc,
-  title = {pmm-petsc: a parallel active-set solver for convex piecewise-quadratic problems}
+_CITATION = """@misc{pougkakiotis2024activeset,
+  author = {Pougkakiotis, Spyridon and Gondzio, Jacek and Kalogerias, Dionysis},
+  title = {An efficient active-set method with applications to sparse approximations and risk minimization},
+  year = {2024},
+  eprint = {2405.04172},
+  archivePrefix = {arXiv},
+  note = {The method that pmm-petsc implements}
 }"""
 
 
