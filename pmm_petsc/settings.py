@@ -11,7 +11,7 @@ from typing import Any
 from petsctools import OptionsManager, flatten_parameters
 
 PRECONDITIONERS = ("auto", "diagonal", "triangular", "coupled", "normal", "direct")
-SCHUR_TYPES = ("cholesky", "matching")
+SCHUR_TYPES = ("multigrid", "hypre", "mumps", "cholesky", "matching")
 # Options below these prefixes belong to PETSc's own solvers.
 _INNER_PREFIXES = tuple(
     f"pmm_{solver}{kind}_"

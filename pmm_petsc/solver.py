@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from petsc4py import PETSc
 
 from pmm_petsc import monitor
 from pmm_petsc.backend.deadline import Deadline
-from pmm_petsc.control.state_equation import StateEquation
+from pmm_petsc.control.analysis import Analysis
 from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.general.strategy import GeneralStrategy
 from pmm_petsc.pmm.loop import ProximalMethod
@@ -37,11 +38,15 @@ class Solver:
     ) -> None:
         self.problem = problem
         given = solver_parameters
+        if isinstance(given, Settings) and options_prefix is not None:
+            raise ValueError("give options_prefix to Settings.read, which reads the command line")
         self._settings = given if isinstance(given, Settings) else Settings.read(given, options_prefix)
         self._kind()
-        self._equation: StateEquation | None = None
+        self._analysis: Analysis | None = None
         self._matrix_version = -1
         self._method: ProximalMethod | None = None
+        self._method_analysis: Analysis | None = None  # `view` needs it, even if the matrices have changed
+        self._solving = False
         self._last: Estimate | None = None
 
     @property
@@ -66,9 +71,11 @@ class Solver:
         """
         form, settings = self.problem.standard_form, self._settings.limited(tolerance, max_it, max_time)
         first = self._last if start is None else Estimate.read(form, start)
-        with settings.options.inserted_options():
-            method = self._method = ProximalMethod(self._new_strategy(settings, first), first)
-            del first  # as large as an iterate
+        self._free_method()
+        with settings.options.inserted_options(), self._running():
+            strategy, self._method_analysis = self._new_strategy(settings, first), self._analysis
+            method = self._method = ProximalMethod(strategy, first)
+            del first, strategy  # as large as an iterate
             for _ in method.iterate():
                 if settings.monitor and not quiet:
                     monitor.print_iteration(form.comm, method)
@@ -107,14 +114,13 @@ class Solver:
     def _new_strategy(self, settings: Settings, start: Estimate | None) -> Strategy:
         form, kind = self.problem.standard_form, self._kind()
         deadline = Deadline(form.comm, settings.max_time)
-        self._free_method()
         if form.matrix_version != self._matrix_version:
-            self.destroy()
+            self._free_analysis()
         if kind is GeneralStrategy:
             return GeneralStrategy(form, settings, deadline)
-        self._equation = self._equation or StateEquation(form, settings.prefix)
+        self._analysis = self._analysis or Analysis(form, settings)
         self._matrix_version = form.matrix_version
-        return ControlStrategy(form, self._equation, settings, deadline)
+        return ControlStrategy(form, self._analysis, settings, deadline, start)
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the solver, and after a solve its Krylov method and preconditioner as they were built."""
@@ -122,20 +128,37 @@ class Solver:
         monitor.view_settings(viewer, self.problem.standard_form, self._settings, self._kind().norms)
         if self._method is not None:
             viewer.pushASCIITab()
+            for failure in self._method_analysis.equation.failures if self._method_analysis else ():
+                viewer.printfASCII(f"state solver: passed over {failure}\n")
             self._method.linear.view(viewer)
             viewer.popASCIITab()
 
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        self._solving = True
+        try:
+            yield
+        finally:
+            self._solving = False
+
     def _free_method(self) -> None:
+        if self._solving:
+            raise ValueError("a callback cannot solve with its own solver, or destroy it")
         if self._method is not None:
             self._method.destroy()
-            self._method = None
+        if self._method_analysis is not None and self._method_analysis is not self._analysis:
+            self._method_analysis.destroy()
+        self._method = self._method_analysis = None
+
+    def _free_analysis(self) -> None:
+        if self._analysis is not None and self._analysis is not self._method_analysis:
+            self._analysis.destroy()
+        self._analysis, self._matrix_version = None, -1
 
     def destroy(self) -> None:
         """Free the solver's PETSc objects, on every rank together. A later solve builds them again."""
         self._free_method()
-        if self._equation is not None:
-            self._equation.destroy()
-        self._equation, self._matrix_version = None, -1
+        self._free_analysis()
 
     def __enter__(self) -> Solver:
         return self

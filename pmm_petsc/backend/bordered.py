@@ -7,13 +7,14 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal, zero_matrix
+from pmm_petsc.backend.parallel import local_csr
 
 _DENSE_PER_ROOT = 5  # a sparse factor has about 5² entries a column
 NEVER_DENSE = 30  # so few entries fill nothing that matters
 
 
 def row_counts(G: Block) -> np.ndarray:
-    return np.diff(G.mat.getValuesCSR()[0]).astype(float)
+    return np.diff(local_csr(G.mat).indptr).astype(float)
 
 
 def column_counts(G: Block) -> np.ndarray:

@@ -93,5 +93,5 @@ class PrimalDualActiveSet:
     def accuracy(self, closest: Assessment, loosest: float) -> Accuracy:
         """The root of the error, for superlinear convergence, but no tighter than the last step needs."""
         error = closest.distance
-        last_step = min(_LOOSEST_LAST_STEP, _LAST_STEP * self._tolerance / error)
+        last_step = min(_LOOSEST_LAST_STEP, _LAST_STEP * self._tolerance / closest.error)
         return Accuracy(self._caution * max(min(loosest, math.sqrt(error)), last_step), closest.size)

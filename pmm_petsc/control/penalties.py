@@ -15,6 +15,7 @@ _LEAST, _AFTER_SMOOTHING = 1e-10, 1e-8  # 1/ρ below which round-off spoils the 
 # Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue, 1/stiffness², gains
 # little and spoils the preconditioner. This is the useful share of it, and a cap for coarse meshes.
 _USEFUL_SHARE, _LARGEST_FLOOR = 1e-3, 1e-4
+_RATE = 1e-3
 _EQUATION = 1e4  # β/ρ of the equation, which must hold far better than the optimality conditions
 _WARM, _WARM_STATE_BOUNDS = 0.1, 30  # a start this near knows the contact set, and bears this β/ρ on it
 _STATE_GROWTH, _LARGEST_STATE_BETA = 5, 1e13
@@ -29,18 +30,22 @@ class ControlPenalties:
         self._problem = problem
         least_useful = min(_USEFUL_SHARE / problem.stiffness**2, _LARGEST_FLOOR)
         self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
-        self.proximal = max(_PER_ERROR * start.distance, self._floor, _LEAST)
+        # PMM converges at the rate 1/ρ over the control's curvature, however small that is.
+        self._least = min(_LEAST, _RATE * problem.weakest_curvature or _LEAST)
+        self.proximal = max(_PER_ERROR * start.distance, self._floor, self._least)
         self._state_beta = (1 if start.distance > _WARM else _WARM_STATE_BOUNDS) / self.proximal
 
     @property
     def beta(self) -> np.ndarray:
         problem = self._problem
-        beta = np.concatenate([1 + problem.curvature, np.full(problem.m, _EQUATION)]) / self.proximal
+        beta = np.concatenate([1 + problem.curvature, np.full(problem.m, _EQUATION)]) / max(
+            self.proximal, _LEAST
+        )
         beta[problem.states] = self._state_beta
         return beta
 
     def restart(self, balance: float) -> None:
-        self.proximal = max(self._floor, _AFTER_SMOOTHING)
+        self.proximal = max(self._floor, _AFTER_SMOOTHING * self._least / _LEAST)
 
     def back_off(self) -> None:
         self.proximal *= _BACK_OFF
@@ -54,5 +59,5 @@ class ControlPenalties:
         wanted = self.proximal / _GROWTH["middling" if steps < _HARD else "hard"]
         if steps <= _EASY:
             wanted = np.clip(_PER_ERROR * outcome.reached.distance, self.proximal / _GROWTH["easy"], wanted)
-        self.proximal = max(wanted, min(self._floor, self.proximal / _GROWTH_BELOW_FLOOR), _LEAST)
+        self.proximal = max(wanted, min(self._floor, self.proximal / _GROWTH_BELOW_FLOOR), self._least)
         self._state_beta = min(_STATE_GROWTH * self._state_beta, _LARGEST_STATE_BETA)

@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from pmm_petsc.backend.reductions import anywhere, typical
-from pmm_petsc.control.state_equation import StateEquation
-from pmm_petsc.control.units import pde_units
+from pmm_petsc.backend.reductions import anywhere, maxima, typical
+from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.units import control_units
 from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
 
@@ -19,11 +20,64 @@ _FACTOR_FLOPS, _ITERATION_FLOPS, _FREE_FLOPS = 10, 1e6, 1e10
 
 
 class ScaledControl(ScaledProblem):
-    def __init__(self, form: StandardForm, equation: StateEquation) -> None:
-        super().__init__(form, pde_units(form, equation))
+    def __init__(self, form: StandardForm, analysis: Analysis, start: Estimate | None) -> None:
+        equation = analysis.equation
+        super().__init__(form, control_units(form, equation, analysis.gains, start))
         self.equation, self.states, self.controls = equation, equation.states, equation.controls
         #: Where the equation's rows, and so the adjoint, are in an array of unknowns and rows.
         self.adjoints = slice(self.n + equation.rows.start, self.n + equation.rows.stop)
+        self.control_terms = self.piecewise[self.controls]
+        self._cycle_work = np.empty(equation.size)
+
+        #: The diagonal L that the reduced Hessian is sure to exceed.
+        self.least_curvature = analysis.convexity * self.hessian_diagonal[self.controls]
+        self.is_strongly_convex = analysis.convexity > 0
+        self.weakest_curvature = self.comm.allreduce(float(self.least_curvature.min(initial=np.inf)), MPI.MIN)
+        self.largest_curvature = float(maxima(self.comm, self.curvature[self.controls])[0])
+        #: θ, the share of the state's error that goes into the adjoint. All of it would count ‖ε‖/√L.
+        self.feedback = self.weakest_curvature / (1 + self.weakest_curvature)
+        #: What a scaled 1 of each control is in the user's L² norm, up to a common factor.
+        self.control_unit = self.scale[self.controls] * np.sqrt(equation.weights[self.controls])
+        self._find_idle_point(start)
+
+    def _find_idle_point(self, start: Estimate | None) -> None:
+        """The control nearest to zero, and roughly its state: the point from which the decrease counts."""
+        x, f = np.zeros(self.n), self.control_terms
+        x[self.controls] = control = np.clip(0.0, f.lower, f.upper)
+        if start is not None:
+            _, scale_controls, scale_rows = self.parts(self.scale)
+            moved = start.x[self.controls] / math.sqrt(self.objective_unit) - scale_controls * control
+            x[self.states] = self.state_cycle(scale_rows * self.equation.B.times(moved))
+        self.idle, self.idle_cost = (x, float(x @ self.hessian_times(x))), float(f(control).sum())
+
+    def scaled_origin(self) -> np.ndarray:
+        return self.x_origin / (math.sqrt(self.objective_unit) * self.scale[self.x])
+
+    def state_operator(self, x: np.ndarray, out: np.ndarray) -> None:
+        states, _, rows = self.parts(self.scale)
+        self.equation.K.times(np.multiply(x, states, out=self._cycle_work), out)
+        out *= rows
+
+    def adjoint_operator(self, x: np.ndarray, out: np.ndarray) -> None:
+        states, _, rows = self.parts(self.scale)
+        K = self.equation.K
+        (K.times if self.equation.symmetric else K.transpose_times)(
+            np.multiply(x, rows, out=self._cycle_work), out
+        )
+        out *= states
+
+    def state_cycle(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        states, _, rows = self.parts(self.scale)
+        out = self.equation.solver.solve(np.divide(b, rows, out=self._cycle_work), out)
+        return np.divide(out, states, out=out)
+
+    def adjoint_cycle(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        states, _, rows = self.parts(self.scale)
+        out = self.equation.solver.solve_transpose(np.divide(b, states, out=self._cycle_work), out)
+        return np.divide(out, rows, out=out)
+
+    def operator_diagonal(self) -> np.ndarray:
+        return self.equation.K.diagonal() * self.scale[self.adjoints] * self.scale[self.states]
 
     def parts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The entries of the states, the controls and the equation."""
@@ -32,8 +86,7 @@ class ScaledControl(ScaledProblem):
     @cached_property
     def stiffness(self) -> float:
         """A typical diagonal entry of the state operator over its least eigenvalue."""
-        scale = self.scale[self.adjoints] * self.scale[self.states]
-        return typical(self.comm, self.equation.K.diagonal() * scale) or 1.0
+        return typical(self.comm, self.operator_diagonal()) or 1.0
 
     @cached_property
     def has_state_bounds(self) -> bool:

@@ -23,12 +23,11 @@ def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray) -> 
     equation, controls = problem.equation, problem.controls
     f, scale, curvature = problem.piecewise[controls], problem.scale[controls], problem.curvature[controls]
     weights = np.maximum(curvature, _LEAST_WEIGHT)
-    hessian, proximal = equation.control_hessian(), weights - curvature
+    hessian, proximal = equation.C, weights - curvature
     last, (now, multiplier, _) = start, f.project(start, descent, weights)
     for _ in range(_SWEEPS if equation.control_is_like_a_mass else 0):
         ahead = (1 + _MOMENTUM) * now - _MOMENTUM * last
         moved = ahead - start
         slope = descent - scale * hessian.times(scale * moved) - proximal * moved
         last, (now, multiplier, _) = now, f.project(ahead, slope, weights)
-    hessian.destroy()
     return now, multiplier

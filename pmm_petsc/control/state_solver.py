@@ -1,24 +1,27 @@
-"""Solvers of the state operator: multigrid where it suits, else a factorisation."""
+"""Solvers of the state operator: multigrid where it is seen to work, else a factorisation."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.factor import Factor
-from pmm_petsc.backend.ksp import BlockSolver, Breakdown
-from pmm_petsc.backend.matrix import Block, borrowed
+from pmm_petsc.backend.ksp import BlockSolver
+from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.multigrid import BOOMERAMG, GALERKIN, Multigrid
-from pmm_petsc.backend.reductions import anywhere, norms
+from pmm_petsc.backend.reductions import norms
 
-_WORST_CONTRACTION = 0.5  # a cycle that does not halve the error is no use to the stopping test
-_SOLVED = 1e-8  # an error this small after a cycle is round-off, and need not contract
+_WORST_CORRECTION = 0.5  # a cycle that does not halve a smooth error is no use to the stopping test
+# A mode that a cycle misses hardly shows in its corrections, but stays in the residual. So the residual of a
+# smooth source must fall to this share, and by this factor in each cycle after the first.
+_REDUCTION, _WORST_CONTRACTION = 1e-2, 0.85
 
 
 class StateSolver(Protocol):
-    """An approximate inverse of the state operator. The same linear map in every call."""
+    """An approximate inverse of the state operator."""
 
     @property
     def name(self) -> str: ...
@@ -37,7 +40,7 @@ class StateSolver(Protocol):
 
 
 class MatrixSolver:
-    """One V-cycle, or a factor, of a stored operator and of its transpose."""
+    """One V-cycle, or a factor, of a stored operator and of its transpose. Frees the operator's block."""
 
     def __init__(
         self, operator: Block, prefix: str, symmetric: bool, is_factor: bool, prolongations: Sequence = ()
@@ -57,8 +60,13 @@ class MatrixSolver:
         if not (symmetric or is_factor):
             # BoomerAMG's transposed cycle is unreliable, so the transpose gets a hierarchy of its own.
             self._backward = cycle(Block(operator.mat.transpose(PETSc.Mat())))
+
+    def set_up(self) -> MatrixSolver:
+        """Follow the operator's present values. Raises Breakdown if it has no factor."""
+        if self._backward is not self._forward:
             self._backward.set_up()
         self._forward.set_up()
+        return self
 
     @property
     def name(self) -> str:
@@ -71,31 +79,6 @@ class MatrixSolver:
     def solve_transpose(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._backward.solve(b, out, transpose=self.is_factor and not self.symmetric)
 
-    def tested_solve(self, b: np.ndarray, root_weights: np.ndarray) -> np.ndarray | None:
-        """The solution for b after two cycles, or None if the second does not show them to converge."""
-        comm = self.operator.mat.comm.tompi4py()
-        if self.prolongations and not self._damps_rough_errors():
-            return None
-        directions = [(self.solve, self.operator.times)]
-        if not self.symmetric:
-            directions.insert(0, (self.solve_transpose, self.operator.transpose_times))
-        for solve, times in directions:
-            first = solve(b)
-            second = solve(b - times(first))
-            size, correction = norms(comm, root_weights * first, root_weights * second)
-            if not (np.isfinite(size) and correction <= _WORST_CONTRACTION * size):
-                return None
-        return first + second
-
-    def _damps_rough_errors(self) -> bool:
-        """False where coarse meshes miss what sweeps leave, as under anisotropy, which a source hides."""
-        comm = self.operator.mat.comm.tompi4py()
-        noise = np.random.default_rng(comm.rank).uniform(-1, 1, self.operator.shape[0])
-        once = noise - self.solve(self.operator.times(noise))
-        twice = once - self.solve(self.operator.times(once))
-        start, before, after = norms(comm, noise, once, twice)
-        return bool(after <= _WORST_CONTRACTION * before + _SOLVED * start)
-
     def view(self, viewer: PETSc.Viewer) -> None:
         if self.is_factor:
             viewer.printfASCII("LU factorisation (the fallback where multigrid does not suit the operator)\n")
@@ -107,17 +90,26 @@ class MatrixSolver:
         self._forward.destroy()
 
 
-def working_solver(
-    K: Block, prefix: str, symmetric: bool, nested: Sequence[PETSc.Mat], source: np.ndarray, mass: np.ndarray
-) -> tuple[MatrixSolver, np.ndarray] | None:
-    """The first of geometric multigrid, algebraic multigrid and LU to solve a source, and its answer."""
-    cycles = [nested, ()] if nested else [()]
-    if anywhere(K.mat.comm.tompi4py(), not K.diagonal().all()):
-        cycles.clear()  # a sweep would raise on one rank alone, and hypre's error flag would stay set
-    for levels, is_factor in (*((levels, False) for levels in cycles), ((), True)):
-        with suppress(Breakdown):
-            solver = MatrixSolver(borrowed(K.mat), prefix, symmetric, is_factor, levels)
-            if (solution := solver.tested_solve(source, np.sqrt(mass))) is not None:
-                return solver, solution
-            solver.destroy()
-    return None
+def converges(
+    solver: StateSolver, K: Block, symmetric: bool, source: np.ndarray, row_unit: np.ndarray
+) -> bool:
+    """Whether repeated cycles solve a smooth source, in both directions. Rows count in their own units."""
+    comm = K.mat.comm.tompi4py()
+    directions = [(solver.solve, K.times)] + [(solver.solve_transpose, K.transpose_times)] * (not symmetric)
+    correction, work = np.empty((2, source.size))
+    for solve, times in directions:
+        residual, corrections = source.copy(), list[float]()
+        residuals = list(norms(comm, source / row_unit))
+        while len(corrections) < 2 or residuals[-1] > _REDUCTION * residuals[0]:
+            residual -= times(solve(residual, correction), work)
+            np.divide(residual, row_unit, out=work)
+            sizes = norms(comm, work, np.multiply(correction, row_unit, out=correction))
+            residuals.append(sizes[0])
+            corrections.append(sizes[1])
+            if not np.isfinite(sizes).all():
+                return False
+            if len(corrections) > 1:
+                stagnates = residuals[-1] > max(_WORST_CONTRACTION * residuals[-2], _REDUCTION * residuals[0])
+                if stagnates or corrections[1] > _WORST_CORRECTION * corrections[0]:
+                    return False
+    return True

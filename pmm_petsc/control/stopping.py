@@ -1,47 +1,104 @@
-"""Measures residuals by the errors of state, adjoint and reduced gradient that they stand for, in L².
+"""Measures residuals by the errors of state, adjoint and control that they stand for.
 
-The residuals' own L² norms grow like h⁻², and so would ask more of each finer mesh.
+The residuals' own L² norms grow like h⁻², and so would ask more of each finer mesh. One cycle each for the
+state and the adjoint gives an estimate that steers the solve. The last check does not rely on it.
 """
 
-import numpy as np
+import math
+from collections.abc import Callable
+from typing import TypeAlias
 
-from pmm_petsc.backend.reductions import norms
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.backend.reductions import total
+from pmm_petsc.control.errors import (
+    BOUND_PER_TOLERANCE,
+    ControlErrors,
+    Corrections,
+    Sizes,
+    control_errors,
+    point_sizes,
+)
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
-from pmm_petsc.pmm.optimality import FLOOR, Errors, StoppingTest
+from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.problem.scaled import Products
+from pmm_petsc.result import Residuals
 
-# A state bound's multiplier is a measure: the control's error then goes with the root of the gap.
-_STATE_BOUND_WEIGHT = 50
+#: Solves with the scaled K or K', and also returns the norm of the residual that it is seen to leave.
+Solve: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
-class ReducedTest(StoppingTest):
-    problem: ScaledControl
+class ReducedTest:
+    def __init__(self, problem: ScaledControl) -> None:
+        self.problem = problem
 
-    def _measure(self, point: Point, products: Products, primal: np.ndarray, dual: np.ndarray) -> Errors:
-        """e = K⁻¹·primal, p = K'⁻¹(dual − Qe) on the states, and the reduced gradient is dual − Qe − B'p."""
+    @PETSc.Log.EventDecorator("PMMResiduals")
+    def __call__(self, point: Point) -> Assessment:
+        products, primal, dual = self.problem.residuals(point)
+        corrections = self.corrections(primal, dual)
+        errors = control_errors(self.problem, point, corrections)
+        sizes = point_sizes(self.problem, point, products, corrections)
+        return self.assessment(point, self.objective(point, products), errors, sizes)
+
+    def corrections(
+        self,
+        primal: np.ndarray,
+        dual: np.ndarray,
+        state_solve: Solve | None = None,
+        adjoint_solve: Solve | None = None,
+    ) -> Corrections:
+        """ε = −K⁻¹·primal, and the adjoint that clears dual + θQε off the states. Overwrites `dual`."""
         problem, equation = self.problem, self.problem.equation
-        states, controls = problem.states, problem.controls
-        scale_states, scale_controls, scale_rows = problem.parts(problem.scale)
-        state_error = np.zeros(problem.n)
-        state_error[states] = equation.solver.solve(primal[equation.rows] / scale_rows) / scale_states
-        dual -= problem.hessian_times(state_error)
-        adjoint_error = equation.solver.solve_transpose(dual[states] / scale_states)
-        gradient_error = dual[controls] - scale_controls * equation.B.transpose_times(adjoint_error)
-        state_norm, gradient_norm, adjoint_norm, state, adjoint, *gradient_terms = norms(
-            problem.comm,
-            state_error,
-            gradient_error,
-            adjoint_error / scale_rows,
-            point.value[states],
-            point.multiplier[problem.adjoints],
-            *(term[controls] for term in (problem.c, products.Qx, products.Gty, point.multiplier)),
+        _, scale_controls, scale_rows = problem.parts(problem.scale)
+        rhs = -primal[equation.rows]
+        state, state_doubt = state_solve(rhs) if state_solve else (problem.state_cycle(rhs), 0.0)
+        whole = np.zeros(problem.n)
+        whole[problem.states] = state
+        hessian_state = problem.hessian_times(whole)
+        dual += np.multiply(hessian_state, problem.feedback, out=whole)
+        rhs = -dual[problem.states]
+        adjoint, adjoint_doubt = adjoint_solve(rhs) if adjoint_solve else (problem.adjoint_cycle(rhs), 0.0)
+        gradient = equation.B.transpose_times(scale_rows * adjoint)
+        gradient *= scale_controls
+        gradient += dual[problem.controls]
+        return Corrections(state, hessian_state, adjoint, gradient, (state_doubt, adjoint_doubt))
+
+    def objective(self, point: Point, products: Products) -> float:
+        problem, x = self.problem, point.value[self.problem.x]
+        nonsmooth = slice(problem.first_nonsmooth, problem.n)
+        l1 = problem.piecewise[nonsmooth](x[nonsmooth]).sum()
+        return total(problem.comm, problem.c @ x + x @ products.Qx / 2 + l1)
+
+    def assessment(self, point: Point, objective: float, errors: ControlErrors, sizes: Sizes) -> Assessment:
+        # A control that is still zero is judged by the step that its gradient asks for.
+        step = errors.gradient / (1 + self.problem.largest_curvature)
+        residuals = (
+            relative(errors.state, sizes.state),
+            max(relative(errors.gradient, sizes.gradient), relative(errors.adjoint, sizes.adjoint)),
+            errors.gap and errors.gap / max(sizes.decrease, step * errors.gradient, np.finfo(float).tiny),
         )
-        return Errors(
-            primal=state_norm / max(state, FLOOR),
-            dual=max(gradient_norm / max(*gradient_terms, FLOOR), adjoint_norm / max(adjoint, FLOOR)),
-            primal_norm=state_norm,
-            dual_norm=gradient_norm,
-            dual_gap=point.value[controls] @ gradient_error,
-            primal_weight=_STATE_BOUND_WEIGHT if problem.holds_a_state(point) else 1.0,
+        control = 0.0
+        if self.problem.is_strongly_convex and errors.bound > 0:
+            least_size = step * math.sqrt(self.problem.weakest_curvature)
+            control = (
+                min(errors.bound, errors.energy / least_size) if sizes.control < least_size else errors.bound
+            )
+        if not math.isfinite(objective + errors.state + errors.adjoint + errors.gradient):
+            residuals, control = (math.inf,) * 3, math.inf
+        return Assessment(
+            point,
+            Residuals(*map(float, residuals)),
+            objective,
+            float(errors.state),
+            float(errors.gradient),
+            control_error=float(control) / BOUND_PER_TOLERANCE,
         )
+
+    def destroy(self) -> None:
+        pass
+
+
+def relative(error: float, size: float) -> float:
+    return error and error / max(size, error)

@@ -1,14 +1,17 @@
 """The policy for problems with a state equation."""
 
+import math
+
 import numpy as np
 
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
+from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.check import Checked, is_round_off, last_check, round_off
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.preconditioners.choice import preconditioners
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start import start_near
-from pmm_petsc.control.state_equation import StateEquation
 from pmm_petsc.control.stopping import ReducedTest
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
@@ -18,26 +21,36 @@ from pmm_petsc.pmm.newton import Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.smoothing import SmoothedPath
 from pmm_petsc.pmm.strategy import Penalties, Progress, Strategy, Verdict
+from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.result import Status
 from pmm_petsc.settings import Settings
 
 _STRONG_PROXIMAL = 1e-2  # below this, a failed subproblem is made easier rather than searched
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
+_SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
 class ControlStrategy(Strategy):
     problem: ScaledControl
+    assess: ReducedTest
     norms = "L² norms, through the state equation"
 
     def __init__(
-        self, form: StandardForm, equation: StateEquation, settings: Settings, deadline: Deadline
+        self,
+        form: StandardForm,
+        analysis: Analysis,
+        settings: Settings,
+        deadline: Deadline,
+        start: Estimate | None,
     ) -> None:
         super().__init__(settings, deadline)
-        self.problem = ScaledControl(form, equation)
+        self._analysis = analysis
+        self.problem = ScaledControl(form, analysis, start)
         self.assess = ReducedTest(self.problem)
         self._active_set = PrimalDualActiveSet(settings.tol)
+        self._checked: Checked | None = None
 
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
         return start_near(self.problem, x, multiplier)
@@ -68,15 +81,35 @@ class ControlStrategy(Strategy):
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:
         return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False)
 
+    def suspects(self, progress: Progress) -> bool:
+        if progress.stalled == _SUSPICIOUS or not progress.stalled:
+            return bool(progress.stalled)
+        return is_round_off(progress.best, round_off(self.assess, progress.best.point), self.settings.tol)
+
     def check(self, candidate: Assessment) -> Assessment:
-        return candidate
+        self._checked = last_check(self.assess, candidate, self.settings.tol)
+        return self._checked.assessment
 
     def recover(self, progress: Progress) -> Strategy | Verdict:
+        assert self._checked is not None
+        checked, equation = self._checked, self.problem.equation
+        if checked.at_round_off:
+            cause = (
+                f"round-off stops the solve at a relative gap of {progress.best.residuals.gap:.0e}, "
+                f"as the state operator has a condition number of about {self.problem.stiffness:.0e}"
+            )
+            return Verdict(Status.NUMERICAL_ERROR, message=cause)
+        if checked.cycle_is_poor and self._analysis.take_sturdier_solver("the last check found it wrong"):
+            start = self.estimate(progress.best.point)
+            return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, start)
+        if progress.best.error == math.inf:
+            cause = f"the state equation cannot be solved accurately, even with {equation.solver.name}"
+            return Verdict(Status.NUMERICAL_ERROR, message=cause)
         return self
 
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         if progress.now.residuals.primal > self.settings.tol:
-            multiplier = farkas_multiplier(self.problem, before.point, progress.now.point, strict=False)
+            multiplier = farkas_multiplier(self.problem, before.point, progress.now.point)
             return Verdict(Status.ITERATING if multiplier is None else Status.INFEASIBLE, multiplier)
         ray = descent_ray(self.problem, before.point, progress.now.point)
         return Verdict(Status.ITERATING if ray is None else Status.UNBOUNDED, ray)

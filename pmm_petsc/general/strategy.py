@@ -43,8 +43,12 @@ class GeneralStrategy(Strategy):
     @staticmethod
     def check_options(settings: Settings) -> None:
         name = settings.preconditioner
-        if name in ("triangular", "coupled") or settings.schur_type == "matching":
-            option = "pmm_schur_type matching" if settings.schur_type else f"pmm_preconditioner {name}"
+        if name in ("triangular", "coupled") or settings.schur_type not in (None, "cholesky"):
+            option = (
+                f"pmm_schur_type {settings.schur_type}"
+                if settings.schur_type
+                else f"pmm_preconditioner {name}"
+            )
             raise ValueError(f"{option} needs a state equation: give the Problem its `states` and `weights`")
 
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:

@@ -50,10 +50,12 @@ class LinearSolver:
         self._ksp.setOperators(self._matrix)
         self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
         self._ksp.getPC().setPythonContext(self.preconditioner)
-        options = inner_options({"ksp_min_it": 1, **self.preconditioner.krylov}, self._prefix)
+        options = inner_options(self.preconditioner.krylov, self._prefix)
+        if options.parameters.get("ksp_max_it") not in (0, "0"):
+            options.set_default_parameter("ksp_min_it", 1)
         options.set_from_options(self._ksp)
         self._fixed_tolerance = self._ksp.getTolerances()[0] if "ksp_rtol" in options.parameters else None
-        self._ksp.setConvergenceHistory(self._ksp.getTolerances()[3] + 2, reset=True)
+        self._ksp.setConvergenceHistory(2, reset=True)  # its first entry is what counts
         self._is_current = False
 
     def solve(
@@ -99,7 +101,10 @@ class LinearSolver:
         if self._ksp.getConvergedReason() < 0:
             norms = self._ksp.getConvergenceHistory()
             miss = _NEAR_MISS_OF_FACTOR if self.preconditioner.is_factor else _NEAR_MISS
-            if not (len(norms) > 1 and norms[-1] <= min(miss * max(rtol * norms[0], atol), norms[0] / 2)):
+            if not (
+                len(norms) > 1
+                and self._ksp.getResidualNorm() <= min(miss * max(rtol * norms[0], atol), norms[0] / 2)
+            ):
                 raise Breakdown(f"{self._ksp.getType()} stalled")
         return solution if self.system.norm is None else np.divide(solution, self.system.norm, out=solution)
 

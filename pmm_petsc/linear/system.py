@@ -18,6 +18,7 @@ class NewtonSystem:
         size = problem.n + problem.m
         self.diagonal = np.zeros(size)
         self.active = np.zeros(size, dtype=bool)
+        self.proximal = 0.0
         self._idle_rows = np.zeros(problem.m, dtype=bool)
         # Weights of the unknowns, for a method that minimises their error.
         self.norm: np.ndarray | None = None
@@ -29,6 +30,7 @@ class NewtonSystem:
         diagonal = np.concatenate([proximal + beta[x] * active[x], -1 / beta[rows]])
         same = np.array_equal(diagonal, self.diagonal) and np.array_equal(active, self.active)
         self.diagonal, self.active, self._idle_rows = diagonal, active, ~active[rows]
+        self.proximal = proximal
         return anywhere(self.problem.comm, not same)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -73,6 +73,14 @@ class Piecewise:
         slope += np.maximum(above, 0.0, out=above)
         return Point(moved, slope, active | on_lower | on_upper)
 
+    def subgradients(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest."""
+        low = np.where(value <= self.kink, self.left, self.right)
+        high = np.where(value >= self.kink, self.right, self.left)
+        np.copyto(low, -np.inf, where=value <= self.lower)
+        np.copyto(high, np.inf, where=value >= self.upper)
+        return low, high
+
     @cached_property
     def break_points(self) -> BreakPoints:
         fixed = self.lower == self.upper

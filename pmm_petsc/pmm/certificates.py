@@ -15,9 +15,7 @@ _REACH = 1e8
 _ROUND_OFF = 1e-10
 
 
-def farkas_multiplier(
-    problem: ScaledProblem, before: Point, after: Point, strict: bool = True
-) -> np.ndarray | None:
+def farkas_multiplier(problem: ScaledProblem, before: Point, after: Point) -> np.ndarray | None:
     """A y for which the bounds on the rows cap y'Gx below the least that the bounds on x allow."""
     y, row_support = problem.piecewise[problem.rows].support(
         (after.multiplier - before.multiplier)[problem.rows]
@@ -31,7 +29,7 @@ def farkas_multiplier(
         np.abs(Gty + z) @ (1 + np.abs(after.value[problem.x])),
     )
     proven = contradiction > _ROUND_OFF * size + _REACH * defect
-    if proven and strict:
+    if proven:
         largest_defect, length = maxima(problem.comm, np.abs(Gty + z), np.abs(y))
         proven = largest_defect <= _ROUND_OFF * length
     return -(y / problem.value_unit()[problem.rows])[problem.form.blocks[0]] if proven else None

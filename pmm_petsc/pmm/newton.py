@@ -9,7 +9,7 @@ from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.linear.solver import Accuracy, LinearSolver
 from pmm_petsc.nonsmooth.piecewise import Point
-from pmm_petsc.pmm.optimality import Assessment, StoppingTest
+from pmm_petsc.pmm.optimality import Assessment, Judge
 from pmm_petsc.pmm.subproblem import Step, Subproblem
 from pmm_petsc.result import Counts
 
@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 @dataclass
 class Newton:
     linear: LinearSolver
-    assess: StoppingTest
+    assess: Judge
     counts: Counts
     deadline: Deadline
 

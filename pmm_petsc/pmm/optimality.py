@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,10 +25,11 @@ class Assessment(NamedTuple):
     primal_norm: float  # these two are absolute, and steer the penalties
     dual_norm: float
     error_bound: float = math.inf  # known only after the last check
+    control_error: float = 0.0  # a further error that the tolerance bounds
 
     @property
     def error(self) -> float:
-        return max(self.residuals)
+        return max(*self.residuals, self.control_error)
 
     @property
     def distance(self) -> float:
@@ -39,6 +40,17 @@ class Assessment(NamedTuple):
     @property
     def size(self) -> float:
         return math.hypot(self.primal_norm, self.dual_norm)
+
+
+class Judge(Protocol):
+    """Any stopping test."""
+
+    @property
+    def problem(self) -> ScaledProblem: ...
+
+    def __call__(self, point: Point) -> Assessment: ...
+
+    def destroy(self) -> None: ...
 
 
 class Errors(NamedTuple):

@@ -13,7 +13,7 @@ from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.newton import Newton, Outcome
-from pmm_petsc.pmm.optimality import Assessment, StoppingTest
+from pmm_petsc.pmm.optimality import Assessment, Judge
 from pmm_petsc.pmm.smoothing import SmoothedPath
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
@@ -66,7 +66,7 @@ class Strategy(ABC):
     """One solve's policy. It owns the scaled problem and the stopping test."""
 
     problem: ScaledProblem
-    assess: StoppingTest
+    assess: Judge
     norms: str  # in which the tolerance holds
 
     def __init__(self, settings: Settings, deadline: Deadline) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc.backend.parallel import INFINITE_BOUND, Layout, with_infinities
+from pmm_petsc.backend.parallel import Layout, with_infinities
 from pmm_petsc.problem.structure import check_structure
 from pmm_petsc.problem.terms import Absolute, Maximum
 
@@ -77,17 +77,15 @@ def check_finite(name: str, values: np.ndarray, layout: Layout) -> None:
     check_entries(name, values, np.isfinite(values), "finite", layout)
 
 
-def checked_vector(name: str, values: np.ndarray, layout: Layout) -> np.ndarray:
-    """Check the values of the argument `name`, and return them with huge bounds made infinite."""
-    if name in ("lower", "b_lower"):
-        check_entries(name, values, values < INFINITE_BOUND, "finite or -inf", layout)
-        return with_infinities(values)
-    if name in ("upper", "b_upper"):
-        check_entries(name, values, values > -INFINITE_BOUND, "finite or +inf", layout)
-        return with_infinities(values)
+def checked_vector(name: str, values: np.ndarray, layout: Layout, infinity: float) -> np.ndarray:
+    """Check the values of the argument `name`, and make its bounds from `infinity` up infinite."""
+    if name in ("lower", "b_lower", "upper", "b_upper"):
+        sign, rule = (1, "finite or -inf") if name.endswith("lower") else (-1, "finite or +inf")
+        check_entries(name, values, sign * values < infinity, rule, layout)
+        return values if infinity == np.inf else with_infinities(values)
     check_finite(name, values, layout)
     if name == "b":
-        check_entries(name, values, abs(values) < INFINITE_BOUND, f"finite (below {INFINITE_BOUND})", layout)
+        check_entries(name, values, abs(values) < infinity, f"finite (below {infinity})", layout)
     elif name == "l1":
         check_entries(name, values, values >= 0, "non-negative", layout)
     elif name == "weights":

@@ -5,7 +5,9 @@ is factorised, which settles the question. A large one gets a few Lanczos steps,
 Q but may miss slight negative curvature.
 """
 
+from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import islice
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +16,10 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pmm_petsc.backend import nests
+from pmm_petsc.backend.krylov import Action
+from pmm_petsc.backend.matrix import apply_in_place
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+from pmm_petsc.backend.reductions import norms, total
 
 ROUND_OFF = 1e-4  # Scaled asymmetry and negative curvature that data in single precision can explain.
 NEGLIGIBLE = 1e-12  # A scaled entry that no solve notices.
@@ -55,6 +60,27 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> PETSc.
     transpose.destroy()
     symmetric.scale(0.5)
     return symmetric
+
+
+def ritz_values(
+    comm: MPI.Intracomm, multiply: Action, start: np.ndarray
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """After each Lanczos step: the Ritz values in order, and whether they are exact. Overwrites `start`."""
+    previous, current, following = np.zeros_like(start), start, np.empty_like(start)
+    current /= norms(comm, start)[0]
+    diagonal, off_diagonal = list[float](), [0.0]
+    while True:
+        multiply(current, following)
+        following -= np.multiply(previous, off_diagonal[-1], out=previous)
+        diagonal.append(total(comm, following @ current))
+        following -= np.multiply(current, diagonal[-1], out=previous)
+        off_diagonal.append(norms(comm, following)[0])
+        is_whole = off_diagonal[-1] < INVARIANT
+        yield linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[1:-1]), is_whole
+        if is_whole:
+            return
+        following /= off_diagonal[-1]
+        previous, current, following = current, following, previous
 
 
 class _ScaledMatrix:
@@ -109,23 +135,13 @@ class _ScaledMatrix:
         return self.spare.norm(PETSc.NormType.INFINITY) <= NEGLIGIBLE
 
     def lowest_ritz_value(self, steps: int) -> float:
-        """An upper bound on the lowest eigenvalue, by the Lanczos method. Overwrites the probe."""
-        previous, current, following = self.spare, self.probe, self.image
-        current.normalize()
-        diagonal: list[float] = []
-        off_diagonal: list[float] = []
-        for _ in range(steps):
-            self.mult(current, following)
-            if off_diagonal:
-                following.axpy(-off_diagonal[-1], previous)
-            diagonal.append(following.dot(current))
-            following.axpy(-diagonal[-1], current)
-            off_diagonal.append(following.norm())
-            if off_diagonal[-1] < INVARIANT:
-                break
-            following.scale(1 / off_diagonal[-1])
-            previous, current, following = current, following, previous
-        return float(linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[:-1])[0])
+        """An upper bound on the lowest eigenvalue."""
+
+        def multiply(vector: np.ndarray, out: np.ndarray) -> None:
+            apply_in_place(self.mult, self.probe, vector, self.image, out)
+
+        *_, (values, _) = islice(ritz_values(self.comm, multiply, self.probe.array_r.copy()), steps)
+        return float(values[0])
 
     def factorise(self) -> bool | None:
         """Decide on one rank whether a small Q is convex; None if its factor would be too costly."""

@@ -16,6 +16,7 @@ from pmm_petsc.problem import checks
 from pmm_petsc.problem.terms import Vector
 
 SEQUENCES = ("terms", "prolongations")  # The arguments that are tuples.
+INDEX_SETS = ("states", "controls")
 
 
 class Argument(NamedTuple):
@@ -62,7 +63,7 @@ def _convert(argument: Argument, comm: MPI.Intracomm) -> Any:
     if value is None or name in SEQUENCES:
         return value
     if isinstance(value, PETSc.Object):
-        expected = PETSc.IS if name == "states" else (float, PETSc.Vec, PETSc.Mat)[len(axes)]
+        expected = PETSc.IS if name in INDEX_SETS else (float, PETSc.Vec, PETSc.Mat)[len(axes)]
         checks.check_petsc_object(name, value, expected, comm)
         return value
     if sparse.issparse(value):
@@ -73,8 +74,8 @@ def _convert(argument: Argument, comm: MPI.Intracomm) -> Any:
             raise ValueError(f"{name} must be a vector, but has shape {value.shape}")
         value = value.toarray()
     array = _real_array(name, value)
-    if name == "states" and (array.dtype != bool or array.ndim == 0):
-        raise ValueError("states must be a PETSc IS or a boolean mask")
+    if name in INDEX_SETS and (array.dtype != bool or array.ndim == 0):
+        raise ValueError(f"{name} must be a PETSc IS or a boolean mask")
     if len(axes) == 2:
         if array.ndim != 2 and array.shape != (0,):
             raise ValueError(f"{name} must be a matrix, but has shape {array.shape}")
@@ -216,13 +217,13 @@ def _dense_to_csr(dense: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((dense[stored].astype(float, copy=False), indices, indptr), shape=dense.shape)
 
 
-def state_mask(states: PETSc.IS | np.ndarray, unknowns: Layout) -> np.ndarray:
-    """Mark the states among this rank's unknowns."""
-    if not isinstance(states, PETSc.IS):
-        return states[unknowns.start : unknowns.stop].copy()
-    indices = states.getIndices() - unknowns.start
+def index_mask(name: str, given: PETSc.IS | np.ndarray, unknowns: Layout) -> np.ndarray:
+    """Mark the states or the controls among this rank's unknowns."""
+    if not isinstance(given, PETSc.IS):
+        return given[unknowns.start : unknowns.stop].copy()
+    indices = given.getIndices() - unknowns.start
     if np.any(np.diff(indices, prepend=-1, append=unknowns.local_size) <= 0):
-        raise ValueError("states must give on each rank increasing indices of unknowns that the rank owns")
+        raise ValueError(f"{name} must give on each rank increasing indices of unknowns that the rank owns")
     mask = np.zeros(unknowns.local_size, dtype=bool)
     mask[indices] = True
     return mask
@@ -236,6 +237,6 @@ def align_rows_with_states(
     if states is None or any(isinstance(value, PETSc.Object) and "A" in axes for _, value, axes in arguments):
         return layouts["A"]
     with shared_errors(comm):
-        count = int(np.count_nonzero(state_mask(states, layouts["x"])))
+        count = int(np.count_nonzero(index_mask("states", states, layouts["x"])))
     rows = Layout.from_local_size(count, comm)
     return rows if rows.size == layouts["A"].size else layouts["A"]

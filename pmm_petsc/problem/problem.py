@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pmm_petsc.backend import nests
-from pmm_petsc.backend.parallel import Layout, require, shared_errors
+from pmm_petsc.backend.parallel import INFINITE_BOUND, Layout, require, shared_errors
 from pmm_petsc.backend.requirements import check_scalar_type
 from pmm_petsc.problem import checks, inputs
 from pmm_petsc.problem.convexity import checked_hessian
@@ -32,7 +32,7 @@ AXES = {
     "d": ("C",),
     "constant": (),
     **dict.fromkeys(("b", "b_lower", "b_upper"), ("A",)),
-    **dict.fromkeys(("l1", "lower", "upper", "weights", "states"), ("x",)),
+    **dict.fromkeys(("l1", "lower", "upper", "weights", "states", "controls"), ("x",)),
 }
 
 
@@ -45,8 +45,8 @@ class Problem:
     PETSc arguments keep their layout and communicator, and are never changed; AIJ matrices are referenced,
     not copied, and with `states` so are the AIJ blocks of a nest. Arrays and SciPy matrices must be the same
     on every rank, and are distributed like the PETSc arguments, or else evenly over `comm`. A scalar stands
-    for a constant vector, and a bound of 1e19 or more in size for infinity. All methods are collective, and
-    bad input raises ValueError on every rank.
+    for a constant vector, and a bound of 1e19 or more in size for infinity, unless there are `states`. All
+    methods are collective, and bad input raises ValueError on every rank.
 
     Parameters
     ----------
@@ -60,6 +60,9 @@ class Problem:
         An IS of increasing, locally owned indices, or a boolean mask. It says that the rows of A are
         equalities, and that A[:, states] is a square PDE operator whose rows are in the order of the states
         on each rank. The block size of the IS is that of the operator. Needs `weights`; excludes C and terms.
+    controls
+        The other unknowns, as an IS whose block size says how many components they have. Each component
+        then gets a unit of its own.
     prolongations
         AIJ matrices that interpolate the states from each mesh of a hierarchy to the next, coarsest first.
         With them the state operator gets geometric multigrid, which is quicker than algebraic.
@@ -84,13 +87,14 @@ class Problem:
         constant: float = 0.0,
         weights: Vector | None = None,
         states: PETSc.IS | np.ndarray | None = None,
+        controls: PETSc.IS | None = None,
         prolongations: Sequence[PETSc.Mat] = (),
         comm: MPI.Intracomm | PETSc.Comm | None = None,
     ) -> None:
         check_scalar_type()
         given = dict(c=c, Q=Q, A=A, b=b, b_lower=b_lower, b_upper=b_upper, C=C, d=d, terms=terms, l1=l1)
         given |= dict(lower=lower, upper=upper, constant=constant, weights=weights, states=states)
-        arguments = _arguments(given | {"prolongations": prolongations})
+        arguments = _arguments(given | {"controls": controls, "prolongations": prolongations})
         self.comm = inputs.find_communicator(arguments, comm)
         self._layouts: dict[str, Layout] = {}
         self._data: dict[str, Any] = {}  # This rank's part of each argument, checked.
@@ -111,7 +115,8 @@ class Problem:
         Pass a Vec or Mat again to say that its values changed. `b` replaces both `b_lower` and `b_upper`.
         An update that fails leaves the problem as it was.
         """
-        require(self.comm, self._form is not None, "the problem has been destroyed")
+        if self._form is None:  # its communicator may be gone too
+            raise ValueError("the problem has been destroyed")
         known = (*AXES, *inputs.SEQUENCES)
         unknown = ", ".join(name for name in data if name not in known)
         require(self.comm, not unknown, f"cannot update {unknown}: choose from {', '.join(known)}")
@@ -169,19 +174,22 @@ class Problem:
         """Return this rank's part of each argument, and add new matrices to `made`."""
         new: dict[str, Any] = dict.fromkeys(argument.name for argument in arguments)
         given = [argument for argument in arguments if argument.value is not None]
+        has_states = (self._data | {name: value for name, value, _ in arguments})["states"] is not None
         with shared_errors(self.comm):
             for name, value, axes in given:
                 if name in inputs.SEQUENCES:
                     new[name] = value
-                elif name == "states":
-                    new[name] = inputs.state_mask(value, layouts["x"])
-                    new["state_block_size"] = value.getBlockSize() if isinstance(value, PETSc.IS) else 1
+                elif name in inputs.INDEX_SETS:
+                    new[name] = inputs.index_mask(name, value, layouts["x"])
+                    new[f"{name}_block_size"] = value.getBlockSize() if isinstance(value, PETSc.IS) else 1
                 elif len(axes) < 2:
                     layout = layouts[axes[0] if axes else "x"]
-                    new[name] = checks.checked_vector(name, inputs.local_values(value, layout), layout)
+                    values = inputs.local_values(value, layout)
+                    new[name] = checks.checked_vector(
+                        name, values, layout, np.inf if has_states else INFINITE_BOUND
+                    )
         if "b" in new:
             new |= {side: new["b"] for side in ("b_lower", "b_upper") if new.get(side) is None}
-        has_states = (self._data | new)["states"] is not None
         for name, value, axes in given:
             if len(axes) == 2:
                 new[name] = inputs.stored_matrix(value, layouts[axes[0]], layouts["x"], self.comm, has_states)

@@ -77,6 +77,14 @@ class ScaledProblem:
         Gx *= scale_rows
         return Products(Qx, Gty, Gx)
 
+    def residuals(self, point: Point) -> tuple[Products, np.ndarray, np.ndarray]:
+        """The products at a point, the primal residual Gx − s and the dual one, c + Qx + G'y + z."""
+        products = self.products(point.value[self.x], point.multiplier[self.rows])
+        dual = self.c + products.Qx
+        dual += products.Gty
+        dual += point.multiplier[self.x]
+        return products, products.Gx - point.value[self.rows], dual
+
     def hessian_times(self, x: np.ndarray) -> np.ndarray:
         scale = self.scale[self.x]
         return np.zeros(self.n) if self.Q is None else scale * self.Q.times(scale * x)

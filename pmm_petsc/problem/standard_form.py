@@ -102,7 +102,7 @@ def build_standard_form(
     rows, slices = stack_rows(blocks)
     c = sum((block.linear for block in blocks if block.linear is not None), start=_full(data["c"], size))
     restack = changed & {"A", "C", "terms"}
-    new_matrices = restack or changed & {"Q", "weights", "states", "prolongations"}
+    new_matrices = restack or changed & {"Q", "weights", "states", "controls", "prolongations"}
     return StandardForm(
         comm=comm,
         c=c,

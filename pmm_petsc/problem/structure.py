@@ -30,6 +30,7 @@ class Structure:
     controls: Entries
     equation: slice  # among the rows of G, in the order of the states
     state_fields: tuple[Entries, ...]  # among the states: each component of a vector is a field
+    control_fields: tuple[Entries, ...]  # among the controls
     block_size: int
     prolongations: tuple[PETSc.Mat, ...]
 
@@ -38,17 +39,26 @@ class Structure:
         """From a Problem's distributed arguments."""
         if (mask := data["states"]) is None:
             return None
-        size, rows = data["state_block_size"], slice(0, int(mask.sum()))
-        fields = tuple(slice(component, None, size) for component in range(size))
-        return cls(mask, entries_of(mask), entries_of(~mask), rows, fields, size, data["prolongations"])
+        size, rows = data["states_block_size"], slice(0, int(mask.sum()))
+        fields = (
+            _components(size),
+            _components(1 if data["controls"] is None else data["controls_block_size"]),
+        )
+        return cls(mask, entries_of(mask), entries_of(~mask), rows, *fields, size, data["prolongations"])
+
+
+def _components(block_size: int) -> tuple[slice, ...]:
+    return tuple(slice(component, None, block_size) for component in range(block_size))
 
 
 def check_structure(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
     """Check a rank's part of the distributed arguments."""
     if data["states"] is None:
-        if data["prolongations"]:
-            raise ValueError("prolongations needs states")
+        if data["prolongations"] or data["controls"] is not None:
+            raise ValueError(f"{'prolongations' if data['prolongations'] else 'controls'} needs states")
         return
+    if data["controls"] is not None and np.any(data["controls"] == data["states"]):
+        raise ValueError("controls must hold all the unknowns that are not states, and no others")
     if data["weights"] is None:
         raise ValueError("states needs weights")
     if any(layout.size for axis, layout in layouts.items() if axis not in ("x", "A")):

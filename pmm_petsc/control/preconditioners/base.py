@@ -5,7 +5,6 @@ In those units K has the near null space that multigrid expects.
 
 import numpy as np
 
-from pmm_petsc.backend.matrix import Block
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
@@ -19,14 +18,15 @@ class ControlPreconditioner(Preconditioner):
     """For [H + Σ, 0, K'; 0, C + Σ, B'; K, B, −Σ], where Σ is the diagonal that PMM and the active set add."""
 
     problem: ScaledControl
+    control_sweeps = 2  # on a mass matrix; fewer cost GMRES more iterations than they save
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         self.equation = self.problem.equation
         self.control_solver: HessianSolver = self.keep(
-            "control block", HessianSolver(self.equation.control_hessian(), prefix)
+            "control block", HessianSolver(self.equation.C, prefix, self.control_sweeps)
         )
-        self.H: Block = self.keep("state Hessian", self.equation.state_hessian())
+        self.H = self.equation.H
         self._residual = np.empty(system.diagonal.size)
         self._state_work = np.empty((3, self.equation.size))
         self._control_work = np.empty((2, self.problem.n - self.equation.size))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pmm_petsc.control.preconditioners.block_diagonal import BlockDiagonal, applies_to
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.triangular import Triangular
@@ -27,7 +28,8 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
     if name == "auto":
         first = _by_coupling(problem)
     elif name == "diagonal":
-        first = ControlCholeskySchur if settings.schur_type == "cholesky" else MatchingSchur
+        named = {"cholesky": ControlCholeskySchur, "matching": MatchingSchur}.get(settings.schur_type or "")
+        first = named or (BlockDiagonal if applies_to(problem) else MatchingSchur)
     elif name == "normal":
         first = normal_equations(problem)
     else:

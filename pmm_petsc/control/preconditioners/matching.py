@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
-from pmm_petsc.backend.reductions import maxima, norms, total
+from pmm_petsc.backend.reductions import maxima, norms
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.control.state_solver import MatrixSolver, StateSolver
@@ -33,7 +33,7 @@ class Matching(ControlPreconditioner):
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         self._own_diagonal = self.H.diagonal()
-        self._sign = 1.0 if total(self.problem.comm, self.equation.K.diagonal().sum()) >= 0 else -1.0
+        self._sign = self.equation.sign
         self.solver: StateSolver = self.equation.solver
         self._operator = self.equation.K  # which the solver inverts
         self._B_squared = self.keep("squares of B", self.equation.B.mapped(np.square))
@@ -74,7 +74,7 @@ class Matching(ControlPreconditioner):
         operator = self.keep("matched operator", self._matched_operator(theta))
         levels = equation.prolongations
         solver = MatrixSolver(borrowed(operator), equation.prefix, equation.symmetric, is_factor, levels)
-        self.solver = self.keep("Schur block", solver)
+        self.solver = self.keep("Schur block", solver).set_up()
         self._operator = solver.operator
         return True
 
@@ -110,9 +110,7 @@ class MatchingSchur(Matching):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        self.state_solver: HessianSolver = self.keep(
-            "state block", HessianSolver(self.equation.state_hessian(), prefix)
-        )
+        self.state_solver: HessianSolver = self.keep("state block", HessianSolver(self.H, prefix))
         self._cycles = max(1, math.ceil(math.log(self.problem.stiffness / _ONE_CYCLE, _GAIN)))
         self._cycle_work = np.empty((2, self.equation.size))
 

@@ -1,0 +1,68 @@
+"""A Krylov method of PETSc's on an operator and a preconditioner that are functions of local arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pmm_petsc.backend.ksp import inner_options
+from pmm_petsc.backend.matrix import apply_in_place, hollow_vec
+
+#: Writes the image of its first argument into its second.
+Action: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
+
+
+class Convergence(NamedTuple):
+    converged: bool
+    iterations: int
+    residual: float
+
+
+class _Shell:
+    """The context of a MATPYTHON or a PCPYTHON."""
+
+    def __init__(self, action: Action, size: int) -> None:
+        self._action, self._input = action, np.empty(size)
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        np.copyto(self._input, x.array_r)  # `placeArray` takes no read-only array
+        self._action(self._input, y.array_w)
+
+    apply = mult
+
+
+class Krylov:
+    """The two actions may overwrite their input."""
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        size: int,
+        operator: Action,
+        preconditioner: Action,
+        prefix: str,
+        defaults: Mapping[str, Any],
+    ) -> None:
+        sizes = size, None
+        self._matrix = PETSc.Mat().createPython((sizes, sizes), _Shell(operator, size), comm=comm)
+        self._matrix.setUp()
+        self._rhs, self._solution = (hollow_vec(sizes, comm) for _ in range(2))
+        self.ksp = PETSc.KSP().create(comm)
+        self.ksp.setOperators(self._matrix)
+        self.ksp.getPC().setType(PETSc.PC.Type.PYTHON)
+        self.ksp.getPC().setPythonContext(_Shell(preconditioner, size))
+        inner_options(defaults, prefix).set_from_options(self.ksp)
+
+    def solve(self, b: np.ndarray, out: np.ndarray, rtol: float, atol: float = 0.0) -> Convergence:
+        ksp = self.ksp
+        ksp.setTolerances(rtol=rtol, atol=atol)
+        apply_in_place(ksp.solve, self._rhs, b, self._solution, out)
+        residual = float(ksp.getResidualNorm())
+        converged = ksp.getConvergedReason() > 0 or residual == 0
+        return Convergence(converged, int(ksp.getIterationNumber()), residual)
+
+    def destroy(self) -> None:
+        for part in (self.ksp, self._matrix, self._rhs, self._solution):
+            part.destroy()

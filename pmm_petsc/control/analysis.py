@@ -1,0 +1,28 @@
+"""All that is learnt from the matrices of a control problem, which lasts from one solve to the next."""
+
+from petsc4py import PETSc
+
+from pmm_petsc.control.convexity import strong_convexity
+from pmm_petsc.control.gains import measure_gains
+from pmm_petsc.control.state_equation import SOLVERS, StateEquation
+from pmm_petsc.problem.standard_form import StandardForm
+from pmm_petsc.settings import Settings
+
+
+class Analysis:
+    @PETSc.Log.EventDecorator("PMMStateSetUp")
+    def __init__(self, form: StandardForm, settings: Settings) -> None:
+        first_solver = settings.schur_type if settings.schur_type in SOLVERS else SOLVERS[0]
+        self.equation = StateEquation(form, settings.prefix, first_solver)
+        self.gains = measure_gains(self.equation)
+        self.convexity = strong_convexity(self.equation)
+
+    def take_sturdier_solver(self, cause: str) -> bool:
+        """Change the state solver, if there is a sturdier one, and measure again with it."""
+        changed = self.equation.take_sturdier_solver(cause)
+        if changed:
+            self.gains = measure_gains(self.equation)
+        return changed
+
+    def destroy(self) -> None:
+        self.equation.destroy()

@@ -1,0 +1,148 @@
+"""From the errors of a point's state and adjoint to a bound on the error of its control.
+
+Let the state miss the control's own by ε. Take the exact adjoint for the state plus θε, and let r be what is
+left of the control's gradient with the best subgradient. Let the reduced Hessian R be at least the diagonal
+L. Since subgradients are monotone, the control's error e has
+
+    ‖e‖²_R  ≤  (‖r‖_L⁻¹ + (1 − θ)‖ε‖_H) ‖e‖_R  +  |μ|'|ε| + ‖μ‖₁ max(violation),
+
+where μ is the multiplier of the state bounds. No term depends on the size of the state, or on any unit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.backend.reductions import chunks, maxima, totals
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.problem.scaled import Products
+
+BOUND_PER_TOLERANCE = 100  # OPTIMAL means an error bound of at most this many times pmm_tol
+_MAKING_UP = (
+    10  # by how much a few free controls must outdo the dominant mode, to meet a solvability condition
+)
+
+
+class Corrections(NamedTuple):
+    """What solves with K and K' say of a point, in scaled units."""
+
+    state: np.ndarray  # ε: add it to the state
+    hessian_state: np.ndarray  # Q·[ε; 0]
+    adjoint: np.ndarray  # add it to the adjoint
+    gradient: np.ndarray  # the dual residual of the controls after these
+    doubt: tuple[float, float] = (0.0, 0.0)  # norms of the residuals that the two solves left
+
+
+class Sizes(NamedTuple):
+    """What errors are relative to. None of them holds an offset of the state."""
+
+    state: float
+    adjoint: float
+    gradient: float
+    control: float  # in the norm of L
+    decrease: float  # of the objective, from the idle control to this one
+
+
+class ControlErrors(NamedTuple):
+    """Absolute and scaled, but for the bound."""
+
+    state: float
+    adjoint: float
+    gradient: float
+    gap: float
+    energy: float  # at least ‖e‖_R
+    bound: float  # at least ‖e‖/‖u‖ in L², and in the norm of L
+
+
+def point_sizes(problem: ScaledControl, point: Point, products: Products, corrections: Corrections) -> Sizes:
+    controls, x = problem.controls, point.value[problem.x]
+    u, z, f = x[controls], point.multiplier[controls], problem.piecewise[controls]
+    # With v the move from the idle control and its state, the decrease is ½v'Qv − (gradient of the rest)'v.
+    idle, curvature_at_idle = problem.idle
+    moved = x - idle
+    quadratic = (x - 2 * idle) @ products.Qx + curvature_at_idle
+    slack = z @ moved[controls] - f(u).sum() + problem.idle_cost
+    state_move, adjoint = moved[problem.states], point.multiplier[problem.adjoints] + corrections.adjoint
+    cost = problem.c[controls] + products.Qx[controls]
+    through_state = corrections.gradient - cost - z
+    quadratic, slack, held, *squares = totals(
+        problem.comm,
+        quadratic,
+        slack,
+        point.multiplier[problem.states] @ state_move,
+        *(v @ v for v in (state_move, adjoint, moved[controls], cost, through_state, z)),
+        u @ (problem.least_curvature * u),
+    )
+    state, adjoint_size, move, *terms, control = np.sqrt(squares)
+    decrease = max(quadratic, 0.0) / 2 + max(slack, 0.0) + abs(held)
+    # Where the target is met the terms vanish, but the slope of the way there does not.
+    gradient = max(*terms, decrease / move if move else 0.0)
+    return Sizes(max(state, adjoint_size), max(adjoint_size, gradient), gradient, control, decrease)
+
+
+def control_errors(problem: ScaledControl, point: Point, corrections: Corrections) -> ControlErrors:
+    comm, L, theta = problem.comm, problem.least_curvature, problem.feedback
+    u = point.value[problem.controls]
+    residual, margin = best_residual(problem, point, corrections.gradient)
+    in_L = residual @ (residual / L) if problem.is_strongly_convex else 0.0
+    squares = (v @ v for v in (corrections.state, corrections.adjoint, corrections.gradient, residual, u))
+    in_H = corrections.state @ corrections.hessian_state[problem.states]
+    state, adjoint, gradient, left, size, in_H, in_L = np.sqrt(np.abs(totals(comm, *squares, in_H, in_L)))
+    state_doubt, adjoint_doubt = corrections.doubt
+    doubt = adjoint_doubt + theta * state_doubt
+    from_state = (1 - theta) * (in_H + state_doubt)
+    contact = _contact_gap(problem, point, corrections.state) if problem.has_state_bounds else 0.0
+
+    # Without strong convexity the control is taken to be wrong by no more than its own size.
+    gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
+    if not problem.is_strongly_convex:
+        return ControlErrors(state, adjoint, gradient, gap, math.inf, math.inf)
+    linear = in_L + doubt / math.sqrt(problem.weakest_curvature) + from_state
+    if problem.equation.is_shifted:
+        linear += _MAKING_UP * state * math.sqrt(1 + problem.largest_curvature)
+    energy = (linear + math.sqrt(linear**2 + 4 * contact)) / 2
+    # The gradient moves by at most √Rᵢᵢ·‖e‖_R, so a control that is held by a wider margin is right.
+    reach = 2 * energy * math.sqrt(1 + problem.largest_curvature)
+    in_doubt = margin <= reach if contact == 0 else np.ones(u.size, dtype=bool)
+    bound = relative_bound(problem, point, energy, in_doubt)
+    return ControlErrors(state, adjoint, gradient, min(gap, energy**2 / 2), energy, bound)
+
+
+def relative_bound(problem: ScaledControl, point: Point, energy: float, in_doubt: np.ndarray) -> float:
+    """‖e‖/‖u‖ for ‖e‖_L ≤ energy: the larger of that in L² and that in L, where each field counts."""
+    u, L, unit = point.value[problem.controls], problem.least_curvature, problem.control_unit
+    widest = maxima(problem.comm, (unit**2 / L)[in_doubt])[0]
+    in_user_units = unit * u
+    in_L2, in_L = totals(problem.comm, in_user_units @ in_user_units, u @ (L * u))
+    if widest == 0 or energy == 0:
+        return 0.0
+    return energy * math.sqrt(max(widest / in_L2, 1 / in_L)) if in_L else math.inf
+
+
+def best_residual(
+    problem: ScaledControl, point: Point, gradient: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least dual residual that a subgradient allows, and how far that is from the ends of its range."""
+    f, u, z = problem.control_terms, point.value[problem.controls], point.multiplier[problem.controls]
+    residual, margin = np.empty((2, u.size))
+    for part in chunks(u.size):
+        low, high = f[part].subgradients(u[part])
+        wanted = z[part] - gradient[part]
+        residual[part] = np.clip(wanted, low, high) - wanted
+        margin[part] = np.minimum(wanted - low, high - wanted)
+    return residual, margin
+
+
+def _contact_gap(problem: ScaledControl, point: Point, state_error: np.ndarray) -> float:
+    """|μ|'|ε| + ‖μ‖₁ max(violation), field by field, with this μ standing for the optimal one."""
+    states, box = problem.states, problem.piecewise[problem.states]
+    root = np.sqrt(problem.equation.weights[states])
+    state, multiplier = point.value[states] + state_error, np.abs(point.multiplier[states])
+    violation = np.abs(state - np.clip(state, box.lower, box.upper)) / root
+    fields = problem.equation.structure.state_fields
+    *masses, near = totals(
+        problem.comm, *(multiplier[field] @ root[field] for field in fields), multiplier @ np.abs(state_error)
+    )
+    return float(near + maxima(problem.comm, *(violation[field] for field in fields)) @ masses)

@@ -1,0 +1,81 @@
+"""How large a state and an adjoint each control makes, found by the power method on the reduced Hessian."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.backend.reductions import totals
+from pmm_petsc.control.state_equation import StateEquation
+from pmm_petsc.problem.structure import Entries
+
+_SETTLED, _MOST_STEPS = 2, 4  # ‖Rv‖ within this factor of v'Rv shows v to be near the dominant mode
+
+
+class Gains(NamedTuple):
+    """A unit for each field. A control of L² norm one in its unit changes the state's cost by at most ½.
+
+    It also makes a state and an adjoint of at most norm one in theirs.
+    """
+
+    states: np.ndarray
+    controls: np.ndarray
+    adjoints: np.ndarray
+    curved: bool  # False for a linear objective, in which only the ratios of the units mean anything
+
+
+def measure_gains(equation: StateEquation) -> Gains:
+    structure = equation.structure
+    states, adjoints = np.zeros((2, len(structure.state_fields)))
+    controls, curved = np.ones(len(structure.control_fields)), False
+    for number, field in enumerate(structure.control_fields):
+        curvature, state, adjoint = _dominant_mode(equation, field)
+        curved |= curvature > 0
+        controls[number] = 1 / math.sqrt(curvature or 1.0)
+        states = np.maximum(states, controls[number] * state)
+        adjoints = np.maximum(adjoints, controls[number] * adjoint)
+
+    # For a field that no control reaches, or that no cost depends on: state unit × adjoint unit = ‖K⁻¹‖.
+    weights = equation.weights[equation.states]
+    for number in np.flatnonzero(states * adjoints == 0):
+        field, source = structure.state_fields[number], np.zeros(equation.size)
+        source[field] = (weights * equation.smooth_probe(equation.size))[field]
+        response, given = (
+            _field_norms(equation, v)[number] for v in (equation.solver.solve(source), source / weights)
+        )
+        gain = response / given if response else 1.0
+        states[number] = states[number] or (gain / adjoints[number] if adjoints[number] else 1.0)
+        adjoints[number] = gain / states[number]
+    return Gains(states, controls, adjoints, curved)
+
+
+def _dominant_mode(equation: StateEquation, field: Entries) -> tuple[float, np.ndarray, np.ndarray]:
+    """The largest curvature of one control field, and the norms of its mode's state and adjoint by field."""
+    comm, weights = equation.comm, equation.weights[equation.controls][field]
+    control = np.zeros(equation.B.shape[1])
+    mode = equation.smooth_probe(weights.size)
+    size = math.sqrt(totals(comm, weights @ mode**2)[0]) or 1.0
+    for _ in range(_MOST_STEPS):
+        control[field] = mode / size
+        state = equation.solver.solve(equation.B.times(control))
+        pull = equation.H.times(state)
+        adjoint = equation.solver.solve_transpose(pull * ~equation.isolated)
+        mode = equation.B.transpose_times(adjoint)[field] / weights
+        quotient, squared_size = totals(comm, state @ pull, weights @ mode**2)
+        size = math.sqrt(squared_size)
+        if size <= _SETTLED * quotient or size == 0:
+            break
+    if size == 0:  # the state costs nothing, so the control's own cost sets its unit
+        size = float(
+            np.divide(
+                *totals(comm, equation.C.diagonal()[field].sum(), weights.sum() or np.finfo(float).tiny)
+            )
+        )
+    return max(size, 0.0), _field_norms(equation, state), _field_norms(equation, adjoint)
+
+
+def _field_norms(equation: StateEquation, values: np.ndarray) -> np.ndarray:
+    squares = equation.weights[equation.states] * values**2 * ~equation.isolated
+    return np.sqrt(
+        totals(equation.comm, *(squares[field].sum() for field in equation.structure.state_fields))
+    )

@@ -1,0 +1,101 @@
+"""The block-diagonal active-set preconditioner for MINRES, which needs one cycle a block.
+
+After Schöberl and Zulehner, with s the root of the control's curvature over the state's:
+
+    P = diag( H + sK,  C,  K/s + D ),
+
+where D is the lumped B C⁻¹ B' of the free controls. The last block is the Schur complement for the first.
+"""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.backend.matrix import Block, writable_copy
+from pmm_petsc.backend.reductions import norms, typical
+from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.state_solver import MatrixSolver, StateSolver
+from pmm_petsc.linear.diagonal import MINRES
+from pmm_petsc.linear.system import NewtonSystem
+
+_STALE = 0.2  # relative change of a block's diagonal term at which its cycle is set up again
+_SLIGHT = 1.0  # a diagonal term below this share of K's least eigenvalue is left out, which saves a set-up
+
+
+def applies_to(problem: ScaledControl) -> bool:
+    """MINRES needs definite blocks, and lumping needs Hessians that are like masses."""
+    equation = problem.equation
+    if not (equation.symmetric and equation.is_definite and equation.control_is_like_a_mass):
+        return False
+    return equation.H.is_like_a_mass(equation.H.times(np.ones(equation.size)))
+
+
+class BlockDiagonal(ControlPreconditioner):
+    description = "diagonal: H + sK, the control's Hessian, and the Schur block K/s + D of the free controls"
+    krylov = MINRES
+    control_sweeps = 1
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        problem, equation = self.problem, self.equation
+        states, controls, rows = problem.parts(problem.scale)
+        self._lumped = problem.curvature[problem.states] / states**2
+        self._column_sums = equation.B.transpose_times(np.ones(equation.size))
+        self._curvature = typical(problem.comm, problem.curvature[problem.controls])
+        # The scaled K is this multiple of the user's, in the scaling of the states.
+        self._ratio = typical(problem.comm, rows / states)
+        self._shifts: dict[str, np.ndarray] = {}
+        self._solvers: dict[str, StateSolver] = {}
+
+    def refresh(self) -> bool:
+        first = not self._solvers
+        on_states, on_controls, on_rows = self._added_diagonal()
+        self.control_solver.shift(on_controls)
+        D = np.abs(self.equation.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
+        s = math.sqrt(self._curvature + self.system.proximal)
+        s = self._s = self._ratio * s
+        rebuilt = self._follow("state block", (self._lumped + on_states) / s)
+        return self._follow("Schur block", s * D) | rebuilt | first
+
+    def _follow(self, name: str, shift: np.ndarray) -> bool:
+        """Have a solver of K + diag(shift) under this name, and say whether that took a set-up."""
+        problem, equation = self.problem, self.equation
+        states, _, rows = problem.parts(problem.scale)
+        scaled = shift * states * rows
+        if not problem.count(scaled > _SLIGHT):
+            self.drop(name)
+            self._solvers[name] = equation.solver
+            return False
+        # What counts is the change beside K + shift, whose least eigenvalue is one in scaled units.
+        measure = np.log1p(scaled)
+        if name in self.parts:
+            change, size = norms(problem.comm, measure - self._shifts[name], measure)
+            if change <= _STALE * size:
+                return False
+        else:
+            operator, is_factor = Block(writable_copy(equation.K.mat)), equation.solver.is_factor
+            self.keep(name, MatrixSolver(operator, self.prefix, True, is_factor, equation.prolongations))
+        solver = self._solvers[name] = self.parts[name]
+        solver.operator.set_diagonal(equation.K.diagonal() + equation.sign * shift)
+        solver.set_up()
+        self._shifts[name] = measure
+        return True
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        for_state, for_control, for_rows = self._split(residual)
+        state, adjoint, _ = self._state_work
+        self._solvers["state block"].solve(for_state, state)
+        state *= self.equation.sign / self._s
+        self._solvers["Schur block"].solve(for_rows, adjoint)
+        adjoint *= self.equation.sign * self._s
+        self._join(state, self.control_solver.solve(for_control, self._control_work[0]), adjoint, out)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        super().view(pc, viewer)
+        if plain := [name for name in self._solvers if name not in self.parts]:
+            viewer.printfASCII(f"{' and '.join(plain)} (K alone, which outweighs the rest):\n")
+            viewer.pushASCIITab()
+            self.equation.solver.view(viewer)
+            viewer.popASCIITab()
