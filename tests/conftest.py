@@ -1,4 +1,4 @@
-"""The public test data, and one verdict for all ranks of a parallel test."""
+"""The public test data, the slow tests, and one verdict for all ranks of a parallel test."""
 
 import os
 import subprocess
@@ -23,6 +23,42 @@ def data_dir():
     if not directory.is_dir():
         pytest.skip(f"no test data in {directory}: set PMM_DATA to its directory")
     return directory
+
+
+@pytest.fixture(scope="session")
+def released_dir(data_dir):
+    """The files that released versions wrote, which lie beside the test data."""
+    directory = data_dir.parent / "released"
+    if not directory.is_dir():
+        pytest.skip(f"no files of released versions in {directory}")
+    return directory
+
+
+@pytest.fixture
+def spy(monkeypatch):
+    """`spy(owner, name)` is a list of what each later call of that function returned."""
+
+    def watch(owner, name):
+        original, returned = getattr(owner, name), []
+
+        def recorded(*arguments, **keywords):
+            returned.append(original(*arguments, **keywords))
+            return returned[-1]
+
+        monkeypatch.setattr(owner, name, recorded)
+        return returned
+
+    return watch
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("slow"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 def pytest_configure():

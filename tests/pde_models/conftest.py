@@ -13,16 +13,6 @@ from scipy.linalg import khatri_rao
 from scipy.sparse.linalg import splu
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: left out unless the -m expression names it")
-
-
-def pytest_collection_modifyitems(config, items):
-    if "slow" not in config.option.markexpr:
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
-
-
 def gather(function):
     return np.concatenate(function.comm.allgather(function.dat.data_ro))
 

@@ -64,7 +64,7 @@ def test_control_of_the_paper_case():
     assert result.counts.newton <= 8
 
 
-@pytest.mark.parametrize("cells", [64, pytest.param(256, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("cells", [64, 256])
 @pytest.mark.parametrize("row", [("paper", 1e-2, 1e-2, None), ("stadler", 1e-3, 1e-4, None)], ids=str)
 def test_control_error_at_the_default_tolerance(row, cells):
     problem, _ = solved(row, cells, {})
