@@ -10,7 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc import Absolute, Problem, Solver, Start, Status, solve, to_numpy
+from pmm_petsc import Absolute, NotConvexError, Problem, Settings, Solver, Start, Status, solve, to_numpy
 
 TIGHT = {"pmm_tol": 1e-8}
 
@@ -102,6 +102,79 @@ def test_callback_and_history(case):
     assert result.history[-1].counts == result.counts
     assert min(result.counts.newton, result.counts.krylov, result.counts.setups) > 0
     assert result.times["setup"] <= result.history[0].seconds <= result.times["solve"]
+
+
+@pytest.mark.parallel([1, 3])
+def test_assess_judges_a_point_as_a_solve_from_it_does(case):
+    with Solver(case.problem()) as solver:
+        solution = solver.solve(tolerance=1e-9)
+        good, bad = solver.assess(solution), solver.assess(case.upper / 2)
+        unmoved = solver.solve(case.upper / 2, max_it=0)
+    case.check_optimal(good)
+    assert (bad.status, bad.history, bad.counts.newton, bad.counts.setups) == (Status.ITERATING, [], 0, 0)
+    assert bad.objective == pytest.approx(case.objective(to_numpy(bad.x)))
+    assert bad.residuals == unmoved.residuals and max(bad.residuals) > 1e-2
+
+
+@pytest.mark.parallel([1, 3])
+def test_assess_leaves_the_next_start_alone_and_sees_updates(case):
+    problem = case.problem()
+    with Solver(problem) as solver:
+        solution = solver.solve(tolerance=1e-9)
+        solver.assess(case.upper)
+        assert solver.solve().counts.newton == 0
+        problem.update(c=-case.c)
+        assert solver.assess(solution).status == Status.ITERATING
+        with pytest.raises(ValueError, match="start"):
+            solver.assess([1.0, np.nan])
+
+
+@pytest.mark.parallel([1, 3])
+def test_limits_hold_for_one_solve(case):
+    with Solver(case.problem(), solver_parameters={"pmm_max_it": 2, **TIGHT}) as solver:
+        late, short, usual = solver.solve(max_time=0), solver.solve(max_it=1), solver.solve()
+        case.check_optimal(solver.solve(max_it=100))
+    assert (late.status, late.counts.newton) == (Status.TIME_LIMIT, 0)
+    assert [(r.status, r.counts.pmm) for r in (short, usual)] == [(Status.MAX_ITERATIONS, n) for n in (1, 2)]
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("max_it", -1), ("max_it", 1.5), ("max_it", True), ("max_time", -1), ("max_time", np.nan)],
+)
+def test_bad_limits(name, value):
+    with Solver(Problem([1.0], lower=0)) as solver, pytest.raises(ValueError, match=f"^{name} must be"):
+        solver.solve(**{name: value})
+
+
+def test_settings_are_read_once_for_several_solvers_and_carry_the_callers_options(case):
+    given = {"pmm_tol": "1e-8", "pmm_preconditioner": "direct", "pmm_ksp_type": "gmres", "pmm_sweeps": "3"}
+    settings = Settings.read(given, extra={"pmm_sweeps": 1, "pmm_verbose": False})
+    assert (settings.tol, settings.extra) == (1e-8, {"pmm_sweeps": 3, "pmm_verbose": False})
+    for _ in range(2):
+        with Solver(case.problem(), solver_parameters=settings) as solver:
+            assert solver.solve(max_it=1).status == Status.MAX_ITERATIONS
+            result = solver.solve()
+        case.check_optimal(result)
+        assert (result.preconditioner, result.krylov_method) == ("direct", "gmres")
+    with pytest.raises(ValueError, match="unknown option pmm_sweeps"):
+        Settings.read(given)
+    with pytest.raises(ValueError, match="pmm_sweeps must be a whole number"):
+        Settings.read({"pmm_sweeps": "many"}, extra={"pmm_sweeps": 1})
+
+
+@pytest.mark.parallel([1, 3])
+def test_negative_curvature_has_an_error_of_its_own():
+    problem, saddle = Problem([-1, -1], Q=np.eye(2)), [[1, 2], [2, 1]]
+    for attempt in (lambda: Problem([-1, -1], Q=saddle), lambda: problem.update(Q=saddle)):
+        with pytest.raises(ValueError) as caught:
+            attempt()
+        assert caught.type is NotConvexError
+    with pytest.raises(ValueError) as caught:
+        problem.update(Q=np.eye(3))
+    assert caught.type is not NotConvexError
+    assert to_numpy(solve(problem).x) == pytest.approx([1, 1], abs=1e-5)
 
 
 def test_a_solver_survives_an_exception_in_its_callback_and_its_own_end(case):

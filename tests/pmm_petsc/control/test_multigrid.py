@@ -10,6 +10,9 @@ from scipy import sparse
 
 from pmm_petsc import Problem, Solver, Status, solve, to_numpy
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, vec_from
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.strategy import ControlStrategy
+from pmm_petsc.pmm.smoothing import SmoothedPath
 
 WORLD = MPI.COMM_WORLD
 
@@ -186,6 +189,27 @@ def test_a_contact_set_gets_an_exact_solve(checked):
     counts, view = checked(blocks(63, l2=1e-4, state_upper=0.2) | {"prolongations": prolongations(63)})
     assert re.search(r"contact set:\s+KSP", view)
     assert counts.krylov <= 12 * counts.newton
+
+
+def test_the_smoothed_path_saves_steps_under_a_state_bound(spy, monkeypatch):
+    problem, ends = Problem(**blocks(47, l2=1e-4, state_upper=0.2)), spy(SmoothedPath, "follow")
+    smoothed = solve(problem)
+    monkeypatch.setattr(ControlStrategy, "can_smooth", lambda *_: False)
+    plain = solve(problem)
+    assert len(ends) == 1 and smoothed.status == Status.OPTIMAL
+    assert smoothed.counts.newton < plain.counts.newton
+
+
+@pytest.mark.parallel([1, 2])
+def test_triangular_is_tried_between_coupled_and_a_costly_factor(view_of, monkeypatch):
+    monkeypatch.setattr(ScaledControl, "factor_is_cheap", lambda *_: False)  # as on a large mesh in 3D
+    problem = Problem(**blocks(15, l2=1e-6))
+    crippled = {"pmm_ksp_max_it": 2, "pmm_coupled_pc_type": "none", "pmm_schur_pc_type": "jacobi"}
+    with Solver(problem, solver_parameters={"pmm_preconditioner": "coupled", **crippled}) as solver:
+        result, view = solver.solve(), view_of(solver)
+    assert re.findall(r"gave up on (\w+):", view) == ["coupled", "triangular"]
+    assert (result.status, result.preconditioner) == (Status.OPTIMAL, "direct")
+    assert result.objective == pytest.approx(solve(problem).objective, rel=1e-5)
 
 
 @pytest.mark.parallel([1, 2, 3])

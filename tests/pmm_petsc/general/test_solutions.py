@@ -9,6 +9,7 @@ import scipy.io
 from mpi4py import MPI
 
 from pmm_petsc import Absolute, Maximum, Problem, Status, solve, to_numpy
+from pmm_petsc.pmm.smoothing import SmoothedPath
 
 TIGHT = {"pmm_tol": 1e-8}
 
@@ -23,6 +24,7 @@ def check_against_clarabel(case, **parameters):
     case.check_optimal(result)
     assert result.objective == pytest.approx(case.optimum(), rel=1e-6, abs=1e-6)
     assert max(result.residuals) <= 1e-8
+    return result
 
 
 @pytest.mark.parallel([1, 3])
@@ -46,9 +48,19 @@ def test_every_preconditioner(random_case, preconditioner):
         check_against_clarabel(random_case(seed), pmm_preconditioner=preconditioner)
 
 
-@pytest.mark.parametrize("seed", [19, 54, 68, 70, 78, 86])
-def test_minres_with_large_penalties(random_case, seed):
-    check_against_clarabel(random_case(seed), pmm_schur_type="cholesky")
+def test_minres_gives_way_to_a_factor_at_large_penalties(random_case):
+    """Round-off decides whether a seed needs the factor, so not every one is held to it."""
+    cases = map(random_case, [19, 54, 68, 70, 78, 86])
+    results = [check_against_clarabel(case, pmm_schur_type="cholesky") for case in cases]
+    assert sum(result.preconditioner == "direct" for result in results) >= 4
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("seed", [0, 4, 13])
+def test_the_smoothed_path_ends_near_the_solution_where_newton_crawls(random_case, spy, seed):
+    ends = spy(SmoothedPath, "follow")
+    check_against_clarabel(random_case(seed))
+    assert len(ends) == 1 and ends[0].error < 1e-6
 
 
 @pytest.mark.parallel([1, 2])

@@ -8,6 +8,8 @@ import pytest
 from scipy import sparse
 
 from pmm_petsc import Problem, Solver, Status, to_numpy
+from pmm_petsc.backend.bordered import BorderedFactor
+from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.state_equation import StateEquation
@@ -206,7 +208,26 @@ def test_recovery_when_the_fallback_does_not_fit(view_of):
     assert "ran out of memory" in view and "type: gmres" in view
 
 
-@pytest.mark.parallel(3)
-def test_recovery_when_mumps_meets_a_zero_pivot(infeasible_case):
-    case = infeasible_case(3)
-    case.check_infeasible(case.solve())
+@pytest.mark.parallel([1, 3])
+def test_recovery_when_a_factor_meets_a_zero_pivot(random_case, view_of, monkeypatch):
+    factorise, failures = BorderedFactor.factorise, []
+
+    def singular_at_first(factor, top, bottom):
+        try:
+            factorise(factor, top * bool(failures), bottom * bool(failures))
+        except Breakdown as failure:
+            failures.append(str(failure))
+            raise
+
+    monkeypatch.setattr(BorderedFactor, "factorise", singular_at_first)
+    case = random_case(2, size=12, hessian="absent")
+    case.check_optimal(solve_and_view(case.problem(), view_of, pmm_preconditioner="direct")[0])
+    assert failures[0] in ("MUMPS stopped with error -10", "zero pivot")  # the second is PETSc's own LDL'
+
+
+@pytest.mark.parallel([1, 2])
+def test_recovery_when_pmm_stalls(view_of):
+    """With no Krylov method around a poor preconditioner, every linear solve reports success."""
+    blind = {"pmm_ksp_type": "preonly", "pmm_hessian_pc_type": "none"}
+    view = check_control(control_data(8), view_of, pmm_preconditioner="triangular", **blind)
+    assert re.search(r"gave up on triangular:.*\(PMM stalled\)", view) and "direct:" in view
