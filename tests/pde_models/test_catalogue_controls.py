@@ -3,9 +3,9 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import ds, dx, grad, inner
+from firedrake import ds, ds_b, ds_t, dx, grad, inner
 
-from pde_models import ControlProblem
+from pde_models import ControlProblem, ControlSolver
 
 
 @pytest.mark.parallel([1, 3])
@@ -80,3 +80,34 @@ def test_boundary_control(oracle, inside):
     oracle.assert_solves_to(
         problem, oracle.clarabel(space.stiffness(), M, H, wanted, M, l1=5e-3, l2=1e-3, **given)
     )
+
+
+@pytest.mark.parallel([1, 2])
+def test_control_on_the_top_and_bottom_of_an_extruded_mesh(oracle):
+    V = fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(12), 6), "CG", 1)
+    space, ends = oracle.Space(V), ds_t + ds_b
+    wanted = np.sin(5 * space.nodes[0]) + space.nodes[1]
+    y, u, v, target = fd.Function(V), fd.Function(V), fd.TestFunction(V), oracle.fill(fd.Function(V), wanted)
+    F = inner(grad(y), grad(v)) * dx - u * v * ends
+    J = (y - target) ** 2 / 2 * dx + fd.Constant(1e-3) / 2 * u**2 * ends
+    bcs = fd.DirichletBC(V, 0.2, 1)
+    problem = ControlProblem(F, J, y, u, bcs, l1=5e-3, control_bounds=(-2, 1.5), control_measure=ends)
+
+    M = space.side_mass(1, 0.0) + space.side_mass(1, 1.0)
+    given = {"fixed": space.nodes[0] == 0, "data": 0.2, "control": (-2, 1.5)}
+    oracle.assert_solves_to(
+        problem, oracle.clarabel(space.stiffness(), M, space.mass(), wanted, M, l1=5e-3, l2=1e-3, **given)
+    )
+
+
+@pytest.mark.parallel([1, 2])
+def test_tensor_state_and_control():
+    """The optimum is constant, with y = u = (target - l1 sign(target)) / 2 where nothing holds it."""
+    V = fd.TensorFunctionSpace(fd.UnitIntervalMesh(4), "CG", 1, shape=(2, 2))
+    y, u, v, target = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant([[2, 0.25], [-4, 9]])
+    F = (inner(grad(y), grad(v)) + inner(y - u, v)) * dx
+    J = (inner(y - target, y - target) + inner(u, u)) / 2 * dx
+    problem = ControlProblem(F, J, y, u, l1=0.5, control_bounds=(-1, None), state_bounds=(None, 3))
+    ControlSolver(problem, solver_parameters={"pmm_tol": 1e-9}).solve()
+    for function in y, u:
+        np.testing.assert_allclose(function.dat.data_ro - [[0.75, 0], [-1, 3]], 0, atol=1e-6)

@@ -101,6 +101,7 @@ def test_adjoint_is_that_of_the_lagrangian():
         assert np.all(problem.y.dat.data_ro_with_halos[bc.nodes] == 1)
 
 
+@pytest.mark.parallel([1, 2])
 def test_second_solve_sees_new_constants_and_leaves_the_first_result_alone():
     case = pose()
     solver = ControlSolver(case.problem, solver_parameters=TIGHT)
@@ -125,6 +126,7 @@ def test_second_solve_starts_warm():
     assert warm.counts.newton < cold.counts.newton
 
 
+@pytest.mark.parallel([1, 2])
 def test_callback_gets_iterates_that_start_takes_back():
     problem, seen = poisson_control("stadler", 8, state_upper=0.1), []
     first = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-8}).solve(callback=seen.append)

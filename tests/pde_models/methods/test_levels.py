@@ -40,6 +40,7 @@ def view_of(solver, tmp_path):
     return (tmp_path / "view").read_text()
 
 
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("state_upper, optimum", [(None, 0.02481559), (0.1, 0.02891271)])
 def test_coarse_start_saves_newton_steps_and_changes_no_answer(state_upper, optimum):
     problem = poisson_control("stadler", 32, state_upper=state_upper)
@@ -47,7 +48,7 @@ def test_coarse_start_saves_newton_steps_and_changes_no_answer(state_upper, opti
     nested = solver.solve()
     cold = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-8, "pmm_coarse_start": False}).solve()
     assert (len(nested.levels), cold.levels) == (1, [])
-    if state_upper is None:  # a state bound's contact set must be found again on each mesh
+    if state_upper is None:  # under a state bound the coarse start costs steps on this mesh
         assert nested.counts.newton < cold.counts.newton
     assert nested.objective == pytest.approx(optimum, rel=1e-6)
     assert errornorm(nested.iterate.control, cold.iterate.control) < 1e-5 * norm(problem.u)

@@ -1,5 +1,6 @@
 """Semilinear equations. With natural boundary conditions and a constant target the optimum is constant."""
 
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +12,8 @@ from firedrake import (
     MeshHierarchy,
     TestFunction,
     UnitIntervalMesh,
+    VectorFunctionSpace,
+    assemble,
     dx,
     grad,
     inner,
@@ -18,7 +21,11 @@ from firedrake import (
 from scipy.optimize import brentq
 
 from pde_models import ControlConvergenceError, ControlProblem, ControlSolver
+from pde_models.assembly import nodal
+from pde_models.assembly.fields import PrimalDual
+from pde_models.methods.model import Model
 from pmm_petsc import Status
+from pmm_petsc.backend.matrix import times
 
 
 def pose(cubic, target, l2, *, mesh=None, parameters=None, **bounds):
@@ -66,6 +73,63 @@ def test_hessian_that_is_convex_only_on_the_constraints_still_converges_fast(cap
     np.testing.assert_allclose(case.y.dat.data_ro, state, rtol=1e-7)
     assert len(result.history) <= 12
     assert case.problem.comm.rank > 0 or "clipped" in capfd.readouterr().out
+
+
+def bilinear(target):
+    """-100 div grad y + (1 + u) y = 1, so that y = 1 / (1 + u) where they are constant."""
+    V = FunctionSpace(UnitIntervalMesh(8), "CG", 1)
+    y, u, v = Function(V).assign(1), Function(V), TestFunction(V)
+    F = 100 * inner(grad(y), grad(v)) * dx + ((1 + u) * y - 1) * v * dx
+    return ControlProblem(F, ((y - Constant(target)) ** 2 + u**2) / 2 * dx, y, u, control_bounds=(-0.5, None))
+
+
+@pytest.mark.parametrize(("target", "convex"), [(0.0, True), (-1.5, False)])
+def test_a_bilinear_control_takes_gauss_newton_steps_where_the_hessian_is_indefinite(capfd, target, convex):
+    """The Hessian is [1, -p; -p, 1] with p = u (1 + u), which is 0.5 and 1.2 at these optima."""
+    problem = bilinear(target)
+    ControlSolver(problem, solver_parameters={"pmm_tol": 1e-8, "pmm_view": None}).solve()
+    control = brentq(lambda u: u - (1 / (1 + u) - target) / (1 + u) ** 2, 0, 2, xtol=1e-14)
+    np.testing.assert_allclose(problem.u.dat.data_ro, control, rtol=1e-6)
+    steps = re.search("by Hessian: (.*)", capfd.readouterr().out)[1]
+    assert ("Gauss-Newton" not in steps) == convex
+
+
+def test_a_vector_state():
+    """With |y|^2 y for the cubic term, the optimum lies along the target."""
+    V = VectorFunctionSpace(UnitIntervalMesh(8), "CG", 1, dim=2)
+    y, u, v, target = Function(V), Function(V), TestFunction(V), Constant((3.0, -4.0))
+    F = 100 * inner(grad(y), grad(v)) * dx + inner(y + inner(y, y) * y - u, v) * dx
+    J = (inner(y - target, y - target) + 1e-2 * inner(u, u)) / 2 * dx
+    assert ControlSolver(ControlProblem(F, J, y, u), solver_parameters={"pmm_tol": 1e-8}).solve().local
+    np.testing.assert_allclose(y.dat.data_ro / [0.6, -0.8], optimal_state(1, 5, 1e-2, (0, 5)), rtol=1e-6)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["cubic", "bilinear"])
+def test_the_model_is_the_taylor_expansion(kind):
+    """It misses F by h^2, and the Lagrangian J - F(p) by h^3, or by nothing if that is quadratic."""
+    problem = pose(1, 2, 1.0).problem if kind == "cubic" else bilinear(2.0)
+    model, comm = Model(problem), problem.comm
+    fields, size = model.discretisation.fields, nodal.values(problem.y).size
+    centre, direction = np.random.default_rng(comm.rank).uniform(0.5, 1, (2, 2 * size))
+    adjoint = -centre[:size] / 2
+    model.update(PrimalDual(centre, adjoint, 0 * centre), model.discretisation.forms.hessians["exact"])
+    form = model.algebraic.standard_form
+
+    def misses(h):
+        x = centre + h * direction
+        fields.split(x, problem.y, problem.u)
+        residual = nodal.values(assemble(problem.F)) - (times(form.G, x) - form.rows.lower)
+        objective = assemble(problem.J) - form.constant - comm.allreduce(x @ (form.c + times(form.Q, x) / 2))
+        return comm.allreduce(abs(residual).sum()), abs(objective - comm.allreduce(adjoint @ residual))
+
+    far, near = np.array([misses(2e-2), misses(1e-2)])
+    assert np.log2(far[0] / near[0]) == pytest.approx(2, abs=0.05)
+    if kind == "cubic":
+        assert np.log2(far[1] / near[1]) == pytest.approx(3, abs=0.05)
+    else:
+        assert far[1] < 1e-12
+    model.destroy()
 
 
 @pytest.mark.parametrize("seed", range(4))
