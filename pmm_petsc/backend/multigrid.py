@@ -21,7 +21,7 @@ BOOMERAMG = {
 }
 
 
-def _prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + name: value for name, value in options.items()}
 
 
@@ -29,15 +29,15 @@ _SWEEP = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 SWEEPS = {
     "pc_type": "mg",
     "pc_mg_distinct_smoothup": None,
-    **_prefixed("mg_levels_", {**_SWEEP, "pc_sor_local_forward": None}),
-    **_prefixed("mg_levels_up_", {**_SWEEP, "pc_sor_local_backward": None}),
+    **prefixed("mg_levels_", {**_SWEEP, "pc_sor_local_forward": None}),
+    **prefixed("mg_levels_up_", {**_SWEEP, "pc_sor_local_backward": None}),
 }
 # The coarsest mesh may still be large, so it gets algebraic cycles rather than a factor.
 GALERKIN = {
     **BOOMERAMG,  # for a user who changes pc_type to hypre
     **SWEEPS,
     "pc_mg_galerkin": "both",
-    **_prefixed("mg_coarse_", {**BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
+    **prefixed("mg_coarse_", {**BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
 }
 
 
@@ -63,7 +63,7 @@ def algebraic_prolongations(operator: PETSc.Mat, prefix: str) -> list[PETSc.Mat]
     prefix += "algebraic_"
     options["hmg_inner_pc_type"] = "hypre"
     inner = {name: value for name, value in BOOMERAMG.items() if name != "pc_type"}
-    solver = BlockSolver(Block(operator, owned=False), prefix, options | _prefixed("hmg_inner_", inner))
+    solver = BlockSolver(Block(operator, owned=False), prefix, options | prefixed("hmg_inner_", inner))
     solver.set_up()
     pc = solver.ksp.getPC()
     prolongations = [pc.getMGInterpolation(level) for level in range(1, pc.getMGLevels())]

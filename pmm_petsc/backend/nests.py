@@ -60,5 +60,9 @@ def leaves(mat: PETSc.Mat) -> list[Leaf]:
     ]
 
 
+def stored_entries(mat: PETSc.Mat) -> float:
+    return sum(leaf.mat.getInfo()["nz_used"] for leaf in leaves(mat))
+
+
 def frobenius_norm(mat: PETSc.Mat) -> float:
     return math.hypot(*(leaf.mat.norm(PETSc.NormType.FROBENIUS) for leaf in leaves(mat)))

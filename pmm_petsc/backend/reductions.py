@@ -14,7 +14,7 @@ def chunks(stop: int, start: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + CHUNK, stop)) for first in range(start, stop, CHUNK))
 
 
-def totals(comm: MPI.Intracomm, *values: float | np.number) -> np.ndarray:
+def totals(comm: MPI.Intracomm, *values: float | np.number | np.ndarray) -> np.ndarray:
     """Several sums in one reduction."""
     buffer = np.array(values, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, buffer)

@@ -37,7 +37,7 @@ def measure_gains(equation: StateEquation) -> Gains:
 
     # For a field that no control reaches, or that no cost depends on: state unit × adjoint unit = ‖K⁻¹‖.
     weights = equation.weights[equation.states]
-    for number in np.flatnonzero(states * adjoints == 0):
+    for number in np.flatnonzero(states * adjoints == 0).tolist():
         field, source = structure.state_fields[number], np.zeros(equation.size)
         source[field] = (weights * equation.smooth_probe(equation.size))[field]
         response, given = (

@@ -73,8 +73,8 @@ class StateEquation:
 
     def smooth_probe(self, size: int) -> np.ndarray:
         """Positive values that vary slowly along the numbering, and so break the symmetries of the mesh."""
-        first = (self.comm.rank + np.array([0, 1])) / self.comm.size + 0.5
-        return np.linspace(*first, size) + self._random.uniform(-_NOISE, _NOISE, size)
+        ramp = (self.comm.rank + np.linspace(0, 1, size)) / self.comm.size
+        return 0.5 + ramp + self._random.uniform(-_NOISE, _NOISE, size)
 
     def _use(self, solver: MatrixSolver) -> None:
         self.solver: StateSolver = solver

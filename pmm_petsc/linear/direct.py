@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import lapack
 
+from pmm_petsc.backend import nests
 from pmm_petsc.backend.bordered import BorderedFactor, dense_rows
 from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.ksp import Breakdown
@@ -158,7 +159,7 @@ class DenseNormal(Normal):
 
 def is_small_and_full(problem: ScaledProblem) -> bool:
     unknowns = problem.sizes[0]
-    entries = sum(block.mat.getInfo()["nz_used"] for block in (problem.Q, problem.G) if block is not None)
+    entries = sum(nests.stored_entries(block.mat) for block in (problem.Q, problem.G) if block is not None)
     return unknowns <= DENSE_UNKNOWNS and entries >= _FULL * unknowns**2
 
 

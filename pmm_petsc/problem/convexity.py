@@ -41,7 +41,7 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> PETSc.
     `thorough` allows about the cost of a factorisation; otherwise a large Q costs a dozen products.
     """
     largest_factorised, lanczos_steps = EFFORT[thorough]
-    entries = Q.getSize()[0] + sum(leaf.mat.getInfo()["nz_used"] for leaf in nests.leaves(Q))
+    entries = Q.getSize()[0] + nests.stored_entries(Q)
     with ExitStack() as cleanup:
         scaled = _ScaledMatrix(Q, comm, cleanup)
         asymmetry = scaled.check_symmetry_and_diagonal()

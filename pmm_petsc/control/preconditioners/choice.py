@@ -28,8 +28,9 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
     if name == "auto":
         first = _by_coupling(problem)
     elif name == "diagonal":
-        named = {"cholesky": ControlCholeskySchur, "matching": MatchingSchur}.get(settings.schur_type or "")
-        first = named or (BlockDiagonal if applies_to(problem) else MatchingSchur)
+        first = BlockDiagonal if applies_to(problem) else MatchingSchur
+        if settings.schur_type in ("cholesky", "matching"):
+            first = ControlCholeskySchur if settings.schur_type == "cholesky" else MatchingSchur
     elif name == "normal":
         first = normal_equations(problem)
     else:

@@ -8,12 +8,15 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend.matrix import Block, with_diagonal
-from pmm_petsc.backend.multigrid import SWEEPS, Multigrid, algebraic_prolongations
+from pmm_petsc.backend.multigrid import SWEEPS, Multigrid, algebraic_prolongations, prefixed
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, chunks
 
 # Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
 _FEWEST_NODES, _MOST_NODES = 500, 5000
+_FACTOR = {"pc_type": "redundant"}
+# BoomerAMG stops coarsening where the mass outweighs the stiffness, and there sweeps are enough.
+_SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 3}
 
 
 class PairedMultigrid(Multigrid):
@@ -40,7 +43,8 @@ class PairedMultigrid(Multigrid):
                 self._levels.append(Block(_paired(hessian, operator, symmetric)))
                 self._transfers.append(Block(_doubled(P)))
         self._own_diagonals = [level.diagonal() for level in self._levels]
-        options = SWEEPS | {"mg_coarse_pc_type": "redundant"} if self._transfers else {"pc_type": "redundant"}
+        coarsest = _FACTOR if self._levels[-1].mat.getSize()[0] <= 2 * _MOST_NODES else _SWEEPS_ALONE
+        options = SWEEPS | prefixed("mg_coarse_", coarsest) if self._transfers else coarsest
         transfers = [transfer.mat for transfer in reversed(self._transfers)]
         super().__init__(self._levels[0], prefix + "coupled_", transfers, options)
 
