@@ -81,7 +81,9 @@ def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Ch
     if at_round_off:
         # No better point can be told from this one. The gap decides, unless it is lost in the objective.
         gap = errors.gap / max(sizes.decrease, _EPS / tolerance)
-        residuals = Residuals(min(checked.residuals.primal, tolerance), min(checked.residuals.dual, tolerance), gap)
+        residuals = Residuals(
+            min(checked.residuals.primal, tolerance), min(checked.residuals.dual, tolerance), gap
+        )
         checked = checked._replace(residuals=residuals, control_error=0.0)
     checked = checked._replace(error_bound=bound / (1 - bound) if bound < 1 else math.inf)
     if checked.error <= tolerance:

@@ -51,6 +51,7 @@ class ControlErrors(NamedTuple):
     state: float
     adjoint: float
     gradient: float
+    least_gradient: float  # with the best subgradient
     gap: float
     energy: float  # at least ‖e‖_R
     bound: float  # at least ‖e‖/‖u‖ in L², and in the norm of L
@@ -98,7 +99,7 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
     if not problem.is_strongly_convex:
-        return ControlErrors(state, adjoint, gradient, gap, math.inf, math.inf)
+        return ControlErrors(state, adjoint, gradient, left, gap, math.inf, math.inf)
     linear = in_L + doubt / math.sqrt(problem.weakest_curvature) + from_state
     if problem.equation.is_shifted:
         linear += _MAKING_UP * state * math.sqrt(1 + problem.largest_curvature)
@@ -107,7 +108,7 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
     reach = 2 * energy * math.sqrt(1 + problem.largest_curvature)
     in_doubt = margin <= reach if contact == 0 else np.ones(u.size, dtype=bool)
     bound = relative_bound(problem, point, energy, in_doubt)
-    return ControlErrors(state, adjoint, gradient, min(gap, energy**2 / 2), energy, bound)
+    return ControlErrors(state, adjoint, gradient, left, min(gap, energy**2 / 2), energy, bound)
 
 
 def relative_bound(problem: ScaledControl, point: Point, energy: float, in_doubt: np.ndarray) -> float:

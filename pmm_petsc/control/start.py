@@ -1,33 +1,73 @@
-"""A start for a control problem. An interpolated control is wrong mainly at its kinks; find those first."""
+"""A start for a control problem from an estimate, such as the solution on a coarser mesh.
+
+Interpolation leaves rough errors in the state and the adjoint, which one cycle removes, and errors at the
+control's kinks, which a few proximal gradient steps remove. Both cost far less than a Newton step.
+"""
+
+import math
 
 import numpy as np
 
+from pmm_petsc.backend.reductions import chunks, norms, total
 from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.stopping import ReducedTest
 from pmm_petsc.nonsmooth.piecewise import Point
 
-_SWEEPS, _MOMENTUM = 3, 0.5  # enough to invert a mass matrix roughly, which saves a Newton step
+_MOMENTUM = 0.5  # suits a mass matrix, whose condition number beside its lumped form is 4 to 27
+_SETTLED, _MOST_STEPS = 0.3, 12  # stop at a change of this share of the adjoint's own error
 _LEAST_WEIGHT = 0.04  # of a proximal step, for a control that costs next to nothing
 
 
-def start_near(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray) -> Point:
-    Qx, Gty, Gx = problem.products(x, multiplier[problem.rows])
-    value, controls = np.concatenate([x, Gx]), problem.controls
-    value[controls], multiplier[controls] = _settled(problem, x[controls], -(problem.c + Qx + Gty)[controls])
-    # Or the equation's residual, magnified by h⁻², would pass into the adjoint.
-    value[problem.adjoints] = problem.piecewise.lower[problem.adjoints]
-    return problem.piecewise.project(value, multiplier, np.broadcast_to(1.0, value.size))
+def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray) -> Point:
+    """With the equation's rows at their right-hand side, or its residual would pass into the adjoint."""
+    value = np.concatenate([x, problem.piecewise.lower[problem.rows]])
+    point = Point(value, multiplier, np.ones(value.size, dtype=bool))
+    # Controls keep their values, and the estimate of their multipliers counts only within their range.
+    states, controls = problem.states, problem.controls
+    value[states], multiplier[states], point.active[states] = problem.piecewise[states].project(
+        value[states], multiplier[states], np.broadcast_to(1.0, problem.equation.size)
+    )
+    f = problem.control_terms
+    value[controls] = np.clip(value[controls], f.lower, f.upper)
+    low, high = f.subgradients(value[controls])
+    multiplier[controls], point.active[controls] = np.clip(multiplier[controls], low, high), low < high
+    return point
 
 
-def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Controls and their multipliers after accelerated proximal gradient steps, with the adjoint held."""
-    equation, controls = problem.equation, problem.controls
-    f, scale, curvature = problem.piecewise[controls], problem.scale[controls], problem.curvature[controls]
+def refined(test: ReducedTest, point: Point) -> Point:
+    """Overwrites the point."""
+    problem, states, controls = test.problem, test.problem.states, test.problem.controls
+    corrections = test.corrections(*problem.residuals(point)[1:])
+    if not problem.has_state_bounds:
+        point.value[states] += corrections.state
+    point.multiplier[problem.adjoints] += corrections.adjoint
+    descent = point.multiplier[controls] - corrections.gradient
+    doubt = norms(problem.comm, corrections.adjoint)[0]
+    del corrections
+    settled = _settled(problem, point.value[controls], descent, _SETTLED * doubt)
+    point.value[controls], point.multiplier[controls], point.active[controls] = settled
+    return point
+
+
+def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray, enough: float) -> Point:
+    """The controls after accelerated proximal gradient steps with the adjoint held."""
+    equation, f = problem.equation, problem.control_terms
+    scale, curvature = problem.scale[problem.controls], problem.curvature[problem.controls]
     weights = np.maximum(curvature, _LEAST_WEIGHT)
-    hessian, proximal = equation.C, weights - curvature
-    last, (now, multiplier, _) = start, f.project(start, descent, weights)
-    for _ in range(_SWEEPS if equation.control_is_like_a_mass else 0):
-        ahead = (1 + _MOMENTUM) * now - _MOMENTUM * last
-        moved = ahead - start
-        slope = descent - scale * hessian.times(scale * moved) - proximal * moved
-        last, (now, multiplier, _) = now, f.project(ahead, slope, weights)
-    return now, multiplier
+    now = f.project(start, descent, weights)
+    moved, pull = (1 + _MOMENTUM) * (now.value - start), np.empty(start.size)  # where the next step sets out
+    work = np.empty(start.size)
+    for _ in range(_MOST_STEPS if equation.control_is_like_a_mass else 0):
+        equation.C.times(np.multiply(scale, moved, out=work), pull)
+        change = 0.0
+        for part in chunks(start.size):
+            slope = descent[part] - scale[part] * pull[part] - (weights[part] - curvature[part]) * moved[part]
+            ahead = start[part] + moved[part]
+            value, now.multiplier[part], now.active[part] = f[part].project(ahead, slope, weights[part])
+            step = weights[part] * (value - ahead)
+            change += step @ step
+            moved[part] = value + _MOMENTUM * (value - now.value[part]) - start[part]
+            now.value[part] = value
+        if math.sqrt(total(problem.comm, change)) <= enough:
+            break
+    return now

@@ -76,7 +76,7 @@ class ReducedTest:
         step = errors.gradient / (1 + self.problem.largest_curvature)
         residuals = (
             relative(errors.state, sizes.state),
-            max(relative(errors.gradient, sizes.gradient), relative(errors.adjoint, sizes.adjoint)),
+            max(relative(errors.least_gradient, sizes.gradient), relative(errors.adjoint, sizes.adjoint)),
             errors.gap and errors.gap / max(sizes.decrease, step * errors.gradient, np.finfo(float).tiny),
         )
         control = 0.0

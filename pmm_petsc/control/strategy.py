@@ -11,7 +11,7 @@ from pmm_petsc.control.check import Checked, is_round_off, last_check, round_off
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.preconditioners.choice import preconditioners
 from pmm_petsc.control.scaled import ScaledControl
-from pmm_petsc.control.start import start_near
+from pmm_petsc.control.start import nearest_point, refined
 from pmm_petsc.control.stopping import ReducedTest
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
@@ -53,7 +53,10 @@ class ControlStrategy(Strategy):
         self._checked: Checked | None = None
 
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
-        return start_near(self.problem, x, multiplier)
+        return nearest_point(self.problem, x, multiplier)
+
+    def refine(self, start: Point) -> Point:
+        return refined(self.assess, start)
 
     def preconditioners(self) -> list[PreconditionerKind]:
         return preconditioners(self.problem, self.settings)

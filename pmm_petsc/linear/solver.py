@@ -18,7 +18,7 @@ _TIGHTEST = 1e-12  # relative tolerance that round-off allows
 # A solve that misses its tolerance by this factor still gives a good direction. A factorisation is
 # forgiven far more, having nothing better behind it.
 _NEAR_MISS, _NEAR_MISS_OF_FACTOR = 10, 1e8
-_ROUGH = 1e-2  # MINRES's norm is dominated by rough residuals that matter little, so it needs two more digits
+_ROUGH = 1e-2  # where the Krylov norm says little of the error, it must fall by two more digits
 
 
 class Accuracy(NamedTuple):
@@ -115,8 +115,8 @@ class LinearSolver:
             return _TIGHTEST, 0.0
         if accuracy.size is None:
             return accuracy.relative, 0.0
-        if self.system.norm is not None:
-            return _TIGHTEST, accuracy.relative * accuracy.size  # its norm is that of the error
+        if share := self.preconditioner.norm_per_error:
+            return _TIGHTEST, share * accuracy.relative * accuracy.size
         return max(_ROUGH * min(accuracy.relative, _ROUGH), _TIGHTEST), 0.0
 
     def view(self, viewer: PETSc.Viewer) -> None:

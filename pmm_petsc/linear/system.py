@@ -49,6 +49,7 @@ class Preconditioner(ABC):
     krylov: dict[str, Any]  # default options of the KSP that it serves
     is_factor: bool = False  # inverts the Newton matrix up to round-off
     takes_weights: bool = False  # stays good for the smoothed path's weights, though it is no factor
+    norm_per_error = 0.0  # about the Krylov method's residual norm over the error, if that is known
     rtol = 0.0  # of the solve in hand, for one that iterates itself
     inner_iterations = 0
     inner_method = "preonly"

@@ -23,7 +23,8 @@ class ProximalMethod:
 
     def __init__(self, strategy: Strategy, start: Estimate | None) -> None:
         self.settings, self.deadline = strategy.settings, strategy.deadline
-        first = strategy.assess(strategy.start(start))
+        point = strategy.start(start)
+        first = strategy.assess(point if start is None else strategy.refine(point))
         self.progress, self._breakdown = Progress(first, first, Counts()), ""
         self._take_up(strategy)
         self._decide(first)

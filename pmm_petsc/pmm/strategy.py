@@ -90,6 +90,10 @@ class Strategy(ABC):
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
         """A point whose multipliers are subgradients at its values, near a scaled estimate."""
 
+    def refine(self, start: Point) -> Point:
+        """Improve a warm start by means far cheaper than a Newton step. May overwrite it."""
+        return start
+
     @abstractmethod
     def preconditioners(self) -> list[PreconditionerKind]:
         """Each takes over when the one before it fails."""

@@ -36,6 +36,7 @@ class ControlPreconditioner(Preconditioner):
         return f"{super().name} ({self.equation.solver.name})"
 
     def _use_gmres(self) -> None:
+        self.norm_per_error = 1.0  # see _weigh_by_energy
         patience = _PATIENCE[self.problem.factor_is_cheap()]
         self.krylov = {
             "ksp_type": "gmres",

@@ -21,6 +21,7 @@ from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
 
 _STALE = 0.2  # relative change of a block's diagonal term at which its cycle is set up again
+_PATIENCE = 150  # iterations; a solve takes 5 to 40 where the blocks fit the problem
 _SLIGHT = 1.0  # a diagonal term below this share of K's least eigenvalue is left out, which saves a set-up
 
 
@@ -34,8 +35,8 @@ def applies_to(problem: ScaledControl) -> bool:
 
 class BlockDiagonal(ControlPreconditioner):
     description = "diagonal: H + sK, the control's Hessian, and the Schur block K/s + D of the free controls"
-    krylov = MINRES
     control_sweeps = 1
+    norm_per_error = 3.0  # MINRES's norm counts the gradients of the errors too
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
@@ -46,6 +47,7 @@ class BlockDiagonal(ControlPreconditioner):
         self._curvature = typical(problem.comm, problem.curvature[problem.controls])
         # The scaled K is this multiple of the user's, in the scaling of the states.
         self._ratio = typical(problem.comm, rows / states)
+        self.krylov = MINRES | {"ksp_max_it": _PATIENCE}
         self._shifts: dict[str, np.ndarray] = {}
         self._solvers: dict[str, StateSolver] = {}
 

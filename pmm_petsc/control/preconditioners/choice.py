@@ -12,7 +12,8 @@ from pmm_petsc.linear.direct import PivotedDirect, normal_equations
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.settings import Settings
 
-_CHEAP_CONTROL = 1.0  # the curvature below which the state's share of the reduced Hessian is the larger
+_CHEAP = 1.0  # the curvature below which the state's share of the reduced Hessian is the larger
+_CHEAP_FOR_MINRES = 1e-2  # below it MINRES takes three to four times the iterations of `coupled`
 
 
 class ControlCholeskySchur(CholeskySchur):
@@ -35,13 +36,23 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
         first = normal_equations(problem)
     else:
         first = {"triangular": Triangular, "coupled": Coupled}.get(name, PivotedDirect)
-    if first is Coupled and not problem.factor_is_cheap():
-        return [first, Triangular, PivotedDirect]
-    return list(dict.fromkeys([first, PivotedDirect]))
+    sturdier: list[PreconditionerKind] = []
+    if first is BlockDiagonal and _can_couple(problem):
+        sturdier.append(Coupled)
+    if first in (BlockDiagonal, Coupled) and not problem.factor_is_cheap():
+        sturdier.append(Triangular)
+    return list(dict.fromkeys([first, *sturdier, PivotedDirect]))
 
 
 def _by_coupling(problem: ScaledControl) -> PreconditionerKind:
-    equation = problem.equation
-    is_strong = problem.has_state_bounds or problem.least_control_curvature < _CHEAP_CONTROL
-    can_couple = is_strong and not equation.solver.is_factor and equation.control_is_like_a_mass
-    return Coupled if can_couple else Triangular
+    """MINRES, except where it does not apply or docs/performance.md shows another to be quicker."""
+    if problem.equation.solver.is_factor:
+        return Triangular  # its one factor serves all steps, and solves an expensive control at once
+    curvature = 0.0 if problem.has_state_bounds else problem.least_control_curvature
+    if curvature >= _CHEAP_FOR_MINRES and applies_to(problem):
+        return BlockDiagonal
+    return Coupled if curvature < _CHEAP and _can_couple(problem) else Triangular
+
+
+def _can_couple(problem: ScaledControl) -> bool:
+    return not problem.equation.solver.is_factor and problem.equation.control_is_like_a_mass
