@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from benchmarks.applications import applications
+from benchmarks.campaign import campaign
 from benchmarks.cost import cost
 from benchmarks.gallery import gallery
 from benchmarks.paper import paper
@@ -18,7 +19,7 @@ from benchmarks.standard_sets import maros, netlib
 
 SUITES = {
     suite.__name__: suite
-    for suite in (maros, netlib, applications, scale, cost, peers, paper, gallery, ranks, plot)
+    for suite in (maros, netlib, applications, campaign, scale, cost, peers, paper, gallery, ranks, plot)
 }
 NEED_DATA = {"maros", "netlib", "applications"}
 
