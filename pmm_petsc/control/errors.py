@@ -80,7 +80,8 @@ def point_sizes(problem: ScaledControl, point: Point, products: Products, correc
     decrease = max(quadratic, 0.0) / 2 + max(slack, 0.0) + abs(held)
     # Where the target is met the terms vanish, but the slope of the way there does not.
     gradient = max(*terms, decrease / move if move else 0.0)
-    return Sizes(max(state, adjoint_size), max(adjoint_size, gradient), gradient, control, decrease)
+    # The adjoint shows the misfit, which was one at the origin. It grows further only if bounds cannot be met.
+    return Sizes(max(state, min(adjoint_size, 1.0)), max(adjoint_size, gradient), gradient, control, decrease)
 
 
 def control_errors(problem: ScaledControl, point: Point, corrections: Corrections) -> ControlErrors:
@@ -104,17 +105,19 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
     if problem.equation.is_shifted:
         linear += _MAKING_UP * state * math.sqrt(1 + problem.largest_curvature)
     energy = (linear + math.sqrt(linear**2 + 4 * contact)) / 2
-    # The gradient moves by at most √Rᵢᵢ·‖e‖_R, so a control that is held by a wider margin is right.
-    reach = 2 * energy * math.sqrt(1 + problem.largest_curvature)
-    in_doubt = margin <= reach if contact == 0 else np.ones(u.size, dtype=bool)
-    bound = relative_bound(problem, point, energy, in_doubt)
+    # A control that is held by a margin m adds m|e| to the left side. Beyond √‖R‖·energy that makes it right.
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        reach = np.fmin(1 / L, np.square(2 * energy / np.maximum(margin, 0.0)))
+    if contact == 0:
+        reach *= margin <= energy * math.sqrt(1 + problem.largest_curvature)
+    bound = _relative_bound(problem, u, energy, reach)
     return ControlErrors(state, adjoint, gradient, left, min(gap, energy**2 / 2), energy, bound)
 
 
-def relative_bound(problem: ScaledControl, point: Point, energy: float, in_doubt: np.ndarray) -> float:
-    """‖e‖/‖u‖ for ‖e‖_L ≤ energy: the larger of that in L² and that in L, where each field counts."""
-    u, L, unit = point.value[problem.controls], problem.least_curvature, problem.control_unit
-    widest = maxima(problem.comm, (unit**2 / L)[in_doubt])[0]
+def _relative_bound(problem: ScaledControl, u: np.ndarray, energy: float, reach: np.ndarray) -> float:
+    """‖e‖/‖u‖ if Σ e²/reach ≤ energy²: the larger of that in L² and that in L, where each field counts."""
+    L, unit = problem.least_curvature, problem.control_unit
+    widest = maxima(problem.comm, unit**2 * reach)[0]
     in_user_units = unit * u
     in_L2, in_L = totals(problem.comm, in_user_units @ in_user_units, u @ (L * u))
     if widest == 0 or energy == 0:

@@ -7,6 +7,7 @@ import numpy as np
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.certificates import infeasibility_proof
 from pmm_petsc.control.check import Checked, is_round_off, last_check, round_off
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.preconditioners.choice import preconditioners
@@ -16,7 +17,7 @@ from pmm_petsc.control.stopping import ReducedTest
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Point
-from pmm_petsc.pmm.certificates import descent_ray, farkas_multiplier
+from pmm_petsc.pmm.certificates import descent_ray
 from pmm_petsc.pmm.newton import Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.smoothing import SmoothedPath
@@ -111,9 +112,16 @@ class ControlStrategy(Strategy):
         return self
 
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
-        if progress.now.residuals.primal > self.settings.tol:
-            multiplier = farkas_multiplier(self.problem, before.point, progress.now.point)
-            return Verdict(Status.ITERATING if multiplier is None else Status.INFEASIBLE, multiplier)
+        problem, now = self.problem, progress.now
+        if problem.has_state_bounds or problem.equation.is_shifted:  # else every control has a state
+            if (multiplier := infeasibility_proof(problem, before.point, now.point)) is not None:
+                return Verdict(Status.INFEASIBLE, multiplier)
+        if (
+            problem.is_strongly_convex
+            and not problem.equation.is_shifted
+            or now.residuals.primal > self.settings.tol
+        ):
+            return Verdict(Status.ITERATING)
         ray = descent_ray(self.problem, before.point, progress.now.point)
         return Verdict(Status.ITERATING if ray is None else Status.UNBOUNDED, ray)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import maxima, totals
+from pmm_petsc.backend.reductions import maxima, total, totals
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm, piecewise
@@ -16,22 +16,35 @@ _ROUND_OFF = 1e-10
 
 
 def farkas_multiplier(problem: ScaledProblem, before: Point, after: Point) -> np.ndarray | None:
-    """A y for which the bounds on the rows cap y'Gx below the least that the bounds on x allow."""
-    y, row_support = problem.piecewise[problem.rows].support(
-        (after.multiplier - before.multiplier)[problem.rows]
-    )
+    return farkas_proof(problem, (after.multiplier - before.multiplier)[problem.rows], after)
+
+
+def farkas_margin(problem: ScaledProblem, y: np.ndarray, z: np.ndarray) -> float:
+    """Positive if these multipliers would prove infeasibility, given that G'y + z = 0."""
+    f = problem.piecewise
+    return -total(problem.comm, f[problem.rows].support(y)[1].sum() + f[problem.x].support(z)[1].sum())
+
+
+def farkas_proof(
+    problem: ScaledProblem, y: np.ndarray, near: Point, entries: float = 1.0
+) -> np.ndarray | None:
+    """y in the user's units, if the bounds on the rows cap y'Gx below the least that the bounds on x allow.
+
+    `entries` is the size of those of the scaled G, by which round-off in G'y exceeds that in y.
+    """
+    y, row_support = problem.piecewise[problem.rows].support(y)
     Gty = problem.products(np.zeros(problem.n), y).Gty
     z, box_support = problem.piecewise[problem.x].support(-Gty)
     contradiction, size, defect = totals(
         problem.comm,
         -row_support.sum() - box_support.sum(),
         np.abs(row_support).sum() + np.abs(box_support).sum(),
-        np.abs(Gty + z) @ (1 + np.abs(after.value[problem.x])),
+        np.abs(Gty + z) @ (1 + np.abs(near.value[problem.x])) / entries,
     )
     proven = contradiction > _ROUND_OFF * size + _REACH * defect
     if proven:
         largest_defect, length = maxima(problem.comm, np.abs(Gty + z), np.abs(y))
-        proven = largest_defect <= _ROUND_OFF * length
+        proven = largest_defect <= _ROUND_OFF * length * entries
     return -(y / problem.value_unit()[problem.rows])[problem.form.blocks[0]] if proven else None
 
 

@@ -5,14 +5,15 @@ predictor-corrector steps. The Newton systems are the usual ones, with weights i
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.reductions import maxima, total
+from pmm_petsc.backend.reductions import anywhere, maxima, total
 from pmm_petsc.linear.solver import Accuracy
-from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
 
@@ -24,6 +25,13 @@ _LEAST_BARRIER = 1e-12  # below it the barrier falls whether or not there is a s
 _LEAST_WEIGHT = 1e-30  # of an entry without a break point, whose reciprocal must stay finite
 _TO_BOUNDARY = 0.99  # share of the longest step that keeps the slacks positive
 _ACCURACY = Accuracy(1e-3, size=None)  # the next step corrects what is left
+_REACH = 1e4  # a bound this many times further out than the iterate would only bend the path
+
+
+def _within_reach(f: Piecewise, reach: float) -> Piecewise:
+    lower, upper = np.where(f.lower < -reach, -np.inf, f.lower), np.where(f.upper > reach, np.inf, f.upper)
+    same = np.array_equal(lower, f.lower) and np.array_equal(upper, f.upper)
+    return f if same else replace(f, lower=lower, upper=upper)
 
 
 class _Direction(NamedTuple):
@@ -42,9 +50,17 @@ class SmoothedPath:
     """
 
     def __init__(self, newton: Newton, near: Assessment, *, goal: float, from_afar: bool) -> None:
-        self.newton, self._goal = newton, goal
-        problem = self.problem = newton.assess.problem
-        f = problem.piecewise
+        self.newton, self.problem, self._goal = newton, newton.assess.problem, goal
+        self._near, self._from_afar = near, from_afar
+        self._start(_REACH if from_afar else math.inf)
+
+    def _start(self, reach: float) -> None:
+        """Leave out the bounds that are so many times further out than the given point."""
+        problem, near, point = self.problem, self._near, self._near.point
+        primal, dual = np.maximum(maxima(problem.comm, np.abs(point.value), np.abs(point.multiplier)), 1.0)
+        f = _within_reach(problem.piecewise, reach * primal)
+        left_out = anywhere(problem.comm, f is not problem.piecewise)
+        self._reach = reach * primal if left_out else math.inf
         breaks = self.breaks = f.break_points
         has_left, has_right = np.isfinite(breaks.left), np.isfinite(breaks.right)
         self._break = np.concatenate([np.flatnonzero(has_left), np.flatnonzero(has_right)])
@@ -53,16 +69,14 @@ class SmoothedPath:
         self._base = np.where(np.isinf(f.upper), f.right, 0.0)
         self._base -= self._by_owner(np.where(has_right, breaks.right, 0.0))
 
-        point = near.point
         self.x = point.value[problem.x].copy()
         arguments = np.concatenate([self.x, problem.products(self.x, np.zeros(problem.m)).Gx])
-        primal, dual = np.maximum(maxima(problem.comm, np.abs(point.value), np.abs(point.multiplier)), 1.0)
         #: The ratio of the multipliers' size to the unknowns'.
         self.balance = float(dual / primal)
         self.slack = np.maximum(self._sign * (breaks.position - arguments[breaks.owner])[self._break], 0.0)
         slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
         height = (breaks.right - breaks.left)[self._break]
-        if from_afar:
+        if self._from_afar:
             self._start_far_inside(slope, height, primal, dual)
         else:
             self._start_beside(slope, height, point, near.distance / self._pairs)
@@ -85,6 +99,9 @@ class SmoothedPath:
             except Breakdown:
                 self._regularisation *= _RAISE
                 continue
+            if self._reach < math.inf and maxima(self.problem.comm, np.abs(now.point.value))[0] > self._reach:
+                self._start(math.inf)  # the far bounds are needed after all
+                return self.follow(tolerance)
             if now.error < _PROGRESS * error:
                 best, error, idle = now, now.error, 0
             if error > _NEAR and _LEAST_BARRIER < self._barrier < least_barrier / 2:

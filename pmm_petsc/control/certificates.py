@@ -1,0 +1,32 @@
+"""A proof that no control meets the state bounds, from the drift of their multipliers."""
+
+import numpy as np
+
+from pmm_petsc.backend.krylov import Krylov
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.pmm.certificates import farkas_margin, farkas_proof
+
+_KRYLOV, _TOLERANCE = {"ksp_type": "fgmres", "ksp_max_it": 60}, 1e-10
+_REFINEMENTS = 8  # two reach round-off, but a singular K gains only a digit or two in each
+
+
+def infeasibility_proof(problem: ScaledControl, before: Point, after: Point) -> np.ndarray | None:
+    """The adjoint drifts as loosely as it is solved for. Solve K'y = −μ for it properly, and test that."""
+    drift = after.multiplier - before.multiplier
+    y, states = drift[problem.rows], problem.states
+    drift[states] = problem.piecewise[states].support(drift[states])[0]
+    if not farkas_margin(problem, y, drift[problem.x]) > 0:
+        return None
+    prefix, correction = problem.equation.prefix + "check_", np.empty(problem.equation.size)
+    krylov = Krylov(
+        problem.comm, correction.size, problem.adjoint_operator, problem.adjoint_cycle, prefix, _KRYLOV
+    )
+    for _ in range(_REFINEMENTS if problem.equation.is_shifted else 2):
+        Gty = problem.products(np.zeros(problem.n), y).Gty
+        krylov.solve(Gty[states] + drift[states], correction, _TOLERANCE)
+        y[problem.equation.rows] -= correction
+        if (proof := farkas_proof(problem, y, after, entries=problem.stiffness)) is not None:
+            break
+    krylov.destroy()
+    return proof
