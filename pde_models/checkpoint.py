@@ -11,7 +11,7 @@ import h5py
 from mpi4py import MPI
 
 from pde_models.result import Iterate
-from pmm_petsc.backend.files import on_root, staged
+from pmm_petsc.backend.files import on_root, short_path, staged
 
 __all__ = ["Checkpoint", "load", "save"]
 
@@ -35,7 +35,11 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
         "mesh": mesh.name,
         "parameters": json.dumps(dict(parameters or {})),
     }
-    with staged(Path(path), mesh.comm) as draft, fd.CheckpointFile(str(draft), "w", comm=mesh.comm) as file:
+    with (
+        staged(Path(path), mesh.comm, "draft.h5") as draft,
+        short_path(draft, mesh.comm) as short,
+        fd.CheckpointFile(short, "w", comm=mesh.comm) as file,
+    ):
         for name, function in iterate._asdict().items():
             file.save_function(function, name=name)
         file.require_group(_GROUP)
@@ -54,7 +58,7 @@ def load(
     for key, value in json.loads(json.dumps(dict(expected or {}))).items():
         if parameters.get(key) != value:
             raise ValueError(f"{path} was saved with {key} = {parameters.get(key)}, not {value}")
-    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+    with short_path(Path(path), comm) as short, fd.CheckpointFile(short, "r", comm=comm) as file:
         mesh = file.load_mesh(mesh_name)
         iterate = Iterate(*(file.load_function(mesh, name) for name in Iterate._fields))
     return Checkpoint(mesh, iterate, parameters)

@@ -12,6 +12,15 @@ def boundary_value(bc: fd.DirichletBC) -> Any:
     return bc._original_arg if hasattr(bc, "_original_arg") else bc.function_arg
 
 
+def mark_halo_stale(function: fd.Function | fd.Cofunction) -> None:
+    """Make the next kernel fetch the ghost values. Asking for write access also counts as a new version."""
+    for part in function.dat:
+        if hasattr(part, "halo_valid"):
+            part.halo_valid = False
+        else:
+            _ = part.data
+
+
 def meshes_between(hierarchy: fd.HierarchyBase, level: int) -> Sequence[fd.MeshGeometry]:
     """Level − 1, this level, and those between that `refinements_per_level` hides."""
     if not hasattr(hierarchy, "_meshes"):

@@ -1,15 +1,19 @@
 """The statement of a control problem, and the checks that need no assembly."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
 
-from pde_models.forms import derivative, split_sources, terminals
+from pde_models.forms.parts import aliases, data_in, operators_in, split_sources, terminals
 from pde_models.internals import boundary_value
+from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.requirements import check_scalar_type
 
 #: Data given at the nodes: a number, a Constant, a Function or a UFL expression.
@@ -85,24 +89,76 @@ class ControlProblem:
                 raise ValueError(f"the {name} is in a mixed space, which is not supported")
             if unknown.ufl_element().family() == "Real":
                 raise ValueError(f"the {name} is in the Real space, which is not supported")
-        if self.y is self.u:
-            raise ValueError("the state y and the control u must be different Functions")
         if self.u.function_space().mesh() is not self.mesh:
             raise ValueError("the state y and the control u must be on the same mesh")
+        if self.y is self.u or self._shares_values(self.y, self.u):
+            raise ValueError("the state y and the control u must be different Functions")
+        if any(self._shares_values(self.mesh.coordinates, unknown) for unknown in (self.y, self.u)):
+            raise ValueError("the coordinates of the mesh cannot be the state or the control")
 
     def _check_forms(self) -> None:
-        if not isinstance(self.F, ufl.Form | ufl.FormSum) or len(self.F.arguments()) != 1:
+        for name, form, kinds in ("F", self.F, ufl.Form | ufl.FormSum), ("J", self.J, ufl.Form):
+            if not isinstance(form, kinds):
+                raise ValueError(f"{name} must be a form, made of integrals, not {type(form).__name__}")
+            self._check_operators(name, form)
+        if len(self.F.arguments()) != 1:
             raise ValueError("F must be a form with a test function and no trial function, as in F == 0")
         if self.F.arguments()[0].function_space() != self.y.function_space():
             raise ValueError("the test function of F must come from the space of the state y")
-        if not isinstance(self.J, ufl.Form) or self.J.arguments():
+        if self.J.arguments():
             raise ValueError("J must be a form with no test or trial function, such as (y - target)**2 * dx")
         integrals, sources = split_sources(self.F)
-        if not all(isinstance(source, fd.Cofunction) for source, _ in sources):
-            raise ValueError("F must be a sum of integrals and Cofunctions")
+        for source, factor in sources:
+            if not isinstance(source, fd.Cofunction):
+                raise ValueError(
+                    f"F must be a sum of integrals and Cofunctions, not of {type(source).__name__}"
+                )
+            self._check_is_data("a Cofunction in F", source)
+            self._check_is_data("the factor of a Cofunction in F", factor)
+        integrals = expand_derivatives(integrals)
         for name, unknown in ("state y", self.y), ("control u", self.u):
-            if derivative(integrals, unknown) is None:
+            if not self._occurs("F", integrals, name, unknown):
                 raise ValueError(f"F does not depend on the {name}")
+        self._occurs("J", self.J, "control u", self.u)
+        if not self._occurs("J", self.J, "state y", self.y):
+            warnings.warn(
+                "J does not depend on the state y: is it written in another Function?", stacklevel=4
+            )
+
+    def _check_operators(self, name: str, value: Any) -> None:
+        for operator in operators_in(value):
+            if not isinstance(operator, fd.Interpolate):
+                kind = type(operator).__name__
+                raise ValueError(f"{name} holds the external operator {kind}, which is not supported")
+            if any(isinstance(leaf, ufl.Argument) for leaf in terminals(operator)):
+                raise ValueError(
+                    f"{name} interpolates a test or trial function, which is not supported: "
+                    "assemble a point source into a Cofunction, and add that"
+                )
+            if operator.options.access not in (None, fd.WRITE):
+                raise ValueError(f"{name} holds an interpolate with an access mode, which is not supported")
+            space = operator.target_space
+            if len(space) > 1 or space.ufl_element().family() == "Real":
+                raise ValueError(f"{name} interpolates into a mixed or Real space, which is not supported")
+
+    def _occurs(self, form_name: str, form: ufl.Form, name: str, unknown: fd.Function) -> bool:
+        """Whether the unknown stands in the form. It must not hide in what passes for data."""
+        known = {id(function) for function in (unknown, *aliases(unknown, form))}
+        leaves = data_in(form)
+        for leaf in leaves:
+            if id(leaf) not in known and self._shares_values(leaf, unknown):
+                raise ValueError(
+                    f"the Function {leaf.name()!r} in {form_name} shares its values with the {name}: "
+                    f"write {form_name} in the {name} itself"
+                )
+        return any(id(leaf) in known for leaf in leaves)
+
+    def _shares_values(self, leaf: Any, unknown: fd.Function) -> bool:
+        if not isinstance(leaf, fd.Function | fd.Cofunction):
+            return False
+        return anywhere(
+            self.comm, any(np.shares_memory(part.data_ro, unknown.dat.data_ro) for part in leaf.dat)
+        )
 
     def _conditions(self) -> tuple[fd.DirichletBC, ...]:
         bcs = () if self.bcs is None else self.bcs if isinstance(self.bcs, list | tuple) else (self.bcs,)
@@ -140,5 +196,11 @@ class ControlProblem:
         return value
 
     def _check_is_data(self, name: str, value: Nodal) -> None:
-        if any(t is self.y or t is self.u or isinstance(t, ufl.Argument) for t in terminals(value)):
+        self._check_operators(name, value)
+        if any(
+            isinstance(leaf, ufl.Argument)
+            or self._shares_values(leaf, self.y)
+            or self._shares_values(leaf, self.u)
+            for leaf in terminals(value)
+        ):
             raise ValueError(f"{name} must not depend on the state, the control or a test function")

@@ -1,5 +1,6 @@
 """The summary of a control solve, for the screen and as JSON."""
 
+import math
 import resource
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pde_models.assembly import nodal
+from pde_models.forms.parts import unrestricted
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlResult
 from pmm_petsc.command_line import write_json
@@ -42,6 +44,8 @@ class Summary:
     largest_rank_memory_bytes: int
     krylov_method: str = ""
     preconditioner: str = ""
+    error_bound: float = math.inf
+    message: str = ""
 
     @classmethod
     def of(cls, problem: ControlProblem, result: ControlResult) -> Self:
@@ -50,7 +54,7 @@ class Summary:
         control = nodal.values(result.iterate.control)
         # Control unknowns outside the measure are no part of the algebraic problem, and do not count.
         unknowns = result.x.getSize()
-        controls = unknowns - problem.y.function_space().dim()
+        controls = unknowns - unrestricted(problem.y.function_space()).dim()
         peaks = comm.allgather(_peak_memory())
         return cls(
             status=result.status.name,
@@ -73,6 +77,8 @@ class Summary:
             largest_rank_memory_bytes=max(peaks),
             krylov_method=result.krylov_method,
             preconditioner=result.preconditioner,
+            error_bound=float(result.error_bound),
+            message=result.message,
         )
 
     def __str__(self) -> str:
@@ -81,9 +87,13 @@ class Summary:
         largest = f" on {self.ranks} ranks, {self.largest_rank_memory_bytes / 1e9:.2f} GB on the largest"
         lines = {
             "status": self.status + local,
+            "message": self.message,
             "objective": f"{self.objective:.9g}",
             "residuals": f"primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}, "
             f"gap {self.gap:.1e}",
+            "error bound": f"{self.error_bound:.1e} (of the control, relative, in L2)"
+            if math.isfinite(self.error_bound)
+            else "none",
             "unknowns": f"{self.unknowns:,}",
             "zero controls": f"{self.zero_share:.1%}",
             "linear solver": self.krylov_method

@@ -47,7 +47,6 @@ class ControlConvergenceError(ConvergenceError):
     """A solve that did not end optimal. `result` holds its status and its best iterate."""
 
     def __init__(self, result: ControlResult) -> None:
-        super().__init__(
-            f"The control solve ended {result.status.name} after {result.counts.pmm} PMM iterations"
-        )
+        ending = f"The control solve ended {result.status.name} after {result.counts.pmm} PMM iterations"
+        super().__init__(f"{ending}: {result.message}" if result.message else ending)
         self.result = result

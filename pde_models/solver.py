@@ -1,14 +1,17 @@
 """The solver of a control problem."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import firedrake as fd
 from petsc4py import PETSc
+from pyadjoint import annotate_tape, stop_annotating
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
+from pde_models.methods.agreement import disagreement
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
@@ -63,29 +66,26 @@ class ControlSolver:
         callback
             Gets a result after each PMM iteration, or each SQP step, on the problem's own mesh.
         """
-        clock = Clock(self.problem.comm)
-        first = self._solution if start is None else self._checked(start)
-        self._coarse = CoarseLevels()
-        if self._model is None:
-            self._options.announce("Compiling and assembling the forms", self.problem.comm)
-        # An error can leave the model half way through an update, so it is kept only if there is none.
-        model, self._model = self._model or Model(self.problem, self._options, clock), None
-        model.clock = clock
-        report = None if callback is None else lambda result: callback(self._in_functions(model, result))
-        try:
-            prepare(model, first)
-            if first is None and self._options.coarse_start:
-                first = self._coarse.start_for(model)
-            algebraic, self._sqp_steps = solve_level(model, first, report)
-        except Exception as error:
-            if is_collective(error):
-                model.destroy()
-            raise
-        self._model = model
-        result = self._in_functions(model, algebraic)
-        self._finish(model, result)
-        if result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT):
-            self._solution = Iterate(*(function.copy(deepcopy=True) for function in result.iterate))
+        problem, clock = self.problem, Clock(self.problem.comm)
+        # A tape gets no blocks, but must know that y and u have new values.
+        with stop_annotating(modifies=(problem.y, problem.u) if annotate_tape() else None):
+            self._coarse = CoarseLevels()
+            if self._model is not None and self._model.discretisation.is_outdated:
+                self._discard_model()
+            result, fault = self._attempt(
+                self._solution if start is None else self._checked(start), clock, callback
+            )
+            if fault:  # such as data that changed unseen: assemble everything again
+                self._discard_model()
+                first = result
+                first.destroy()
+                result, fault = self._attempt(first.iterate, clock, callback)
+                result.counts = first.counts + result.counts
+            if fault:
+                result.status, result.message, result.error_bound = Status.NUMERICAL_ERROR, fault, math.inf
+            self._finish(result, clock)
+            if result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT):
+                self._solution = Iterate(*(function.copy(deepcopy=True) for function in result.iterate))
         if result.status != Status.OPTIMAL:
             raise ControlConvergenceError(result)
         return result
@@ -99,15 +99,48 @@ class ControlSolver:
 
     def destroy(self) -> None:
         """Free the matrices and the last solution now, on every rank together. A later solve starts anew."""
-        if self._model is not None:
-            self._model.destroy()
-        self._model = self._solution = None
+        self._discard_model()
+        self._solution = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
+
+    def _attempt(
+        self, start: Iterate | None, clock: Clock, callback: Callable[[ControlResult], None] | None
+    ) -> tuple[ControlResult, str]:
+        """Solve and fill y and u. Also say how the forms disagree with an optimal answer, if they do."""
+        problem = self.problem
+        if self._model is None:
+            self._options.announce("Compiling and assembling the forms", problem.comm)
+        # An error can leave the model half way through an update, so it is kept only if there is none.
+        model, self._model = self._model or Model(problem, self._options, clock), None
+        model.clock = clock
+        report = None if callback is None else lambda result: callback(self._in_functions(model, result))
+        try:
+            prepare(model, start)
+            first = self._coarse.start_for(model) if start is None and self._options.coarse_start else start
+            algebraic, self._sqp_steps = solve_level(model, first, report)
+        except Exception as error:
+            if is_collective(error):
+                model.destroy()
+            raise
+        self._model = model
+        result = self._in_functions(model, algebraic)
+        nodal.fill(problem.y, nodal.values(result.iterate.state))
+        nodal.fill(problem.u, nodal.values(result.iterate.control))
+        with clock.assembling():
+            x = model.discretisation.fields.join(nodal.values(problem.y), nodal.values(problem.u))
+            objective = float(fd.assemble(problem.J))
+            result.objective = objective + model.l1_term(x)
+            return result, disagreement(model, x, objective) if result.status == Status.OPTIMAL else ""
+
+    def _discard_model(self) -> None:
+        if self._model is not None:
+            self._model.destroy()
+        self._model = None
 
     def _checked(self, start: Any) -> Iterate:
         given = start.iterate if isinstance(start, ControlResult) else start
@@ -134,18 +167,12 @@ class ControlSolver:
         result.times = algebraic.times | model.clock.times()
         return result
 
-    def _finish(self, model: Model, result: ControlResult) -> None:
-        problem = self.problem
-        nodal.fill(problem.y, nodal.values(result.iterate.state))
-        nodal.fill(problem.u, nodal.values(result.iterate.control))
-        with model.clock.assembling():
-            x = model.discretisation.fields.join(nodal.values(problem.y), nodal.values(problem.u))
-            result.objective = float(fd.assemble(problem.J)) + model.l1_term(x)
+    def _finish(self, result: ControlResult, clock: Clock) -> None:
         if self._options.settings.view:
             # After a linear-quadratic solve the algebraic solver has shown itself.
-            (self._describe if model.is_linear_quadratic else self.view)(PETSc.Viewer.STDOUT(problem.comm))
-        PETSc.garbage_cleanup(problem.comm)
-        result.times |= model.clock.times()
+            (self.view if result.local else self._describe)(PETSc.Viewer.STDOUT(self.problem.comm))
+        PETSc.garbage_cleanup(self.problem.comm)
+        result.times |= clock.times()
 
     def _describe(self, viewer: PETSc.Viewer) -> None:
         lines = [f"ControlSolver: {self.problem.comm.size} MPI process{'es' * (self.problem.comm.size > 1)}"]

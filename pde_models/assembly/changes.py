@@ -1,28 +1,39 @@
 """Finds out which forms and expressions have changed their values between solves."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from pde_models.forms import data_in
+from pde_models.forms.parts import data_in, meshes_of
+from pde_models.internals import mark_halo_stale
 
 
 class Changes:
-    """Watches the mesh, and the Functions and Constants in some expressions.
+    """Watches the meshes, and the Functions and Constants in some expressions.
 
     It compares checksums, since version counters miss writes through an array that the user has kept.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, expressions: Iterable[Any]) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, expressions: Sequence[Any]) -> None:
         self._mesh = mesh
-        leaves = [mesh.coordinates, *(leaf for expression in expressions for leaf in data_in(expression))]
-        self._inputs = {id(leaf): leaf for leaf in leaves}
+        leaves = [leaf for expression in expressions for leaf in data_in(expression)]
+        others = [leaf.function_space().mesh() for leaf in leaves if not isinstance(leaf, fd.Constant)]
+        meshes = [mesh, *meshes_of(*expressions), *others]
+        coordinates = [other.coordinates for other in meshes if isinstance(other, fd.MeshGeometry)]
+        self._coordinates = set(map(id, coordinates))
+        self._inputs = {id(leaf): leaf for leaf in coordinates + leaves}
         self._checksums: dict[int, bytes] = {}
         self._changed: set[int] = set()
+
+    def distrust_halos(self) -> None:
+        """A write through a kept array leaves the copies on other ranks as they were, and marked as valid."""
+        for leaf in self._inputs.values():
+            if not isinstance(leaf, fd.Constant):
+                mark_halo_stale(leaf)
 
     def look(self) -> None:
         """Note what has changed, on any rank, since the last look. At the first, everything has."""
@@ -34,7 +45,7 @@ class Changes:
 
     @property
     def mesh_moved(self) -> bool:
-        return id(self._mesh.coordinates) in self._changed
+        return not self._coordinates.isdisjoint(self._changed)
 
     def affect(self, *expressions: Any) -> bool:
         """Whether the changes found by the last look reach one of `expressions`."""

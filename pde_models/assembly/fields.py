@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
+from pde_models.forms.parts import unrestricted
 from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
 from pmm_petsc import Result
@@ -31,7 +32,9 @@ class Fields:
 
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, self.comm = problem, problem.comm
-        V, U = problem.y.function_space(), problem.u.function_space()
+        V, U = (unrestricted(unknown.function_space()) for unknown in (problem.y, problem.u))
+        #: How many the state and the control have. A measure keeps or drops all those of a node.
+        self.components: tuple[int, int] = V.block_size, U.block_size
         control_weights = nodal.control_weights(U, problem.control_measure)
         #: Marks the control unknowns inside the measure.
         self.kept = control_weights > 0
@@ -41,22 +44,26 @@ class Fields:
         self.states = slice(0, nodal.values(problem.y).size)
         self.controls = slice(self.states.stop, None)
 
-        self._scratch = fd.Function(V)
+        self._scratch = fd.Function(problem.y.function_space())
         nodal.fill(self._scratch, np.ones(self.states.stop))
         for bc in problem.bcs:
             bc.zero(self._scratch)
         #: The states with Dirichlet data, which are also their rows of the state equation.
-        self.dirichlet = np.flatnonzero(nodal.values(self._scratch) == 0)
+        self.dirichlet = np.flatnonzero(
+            (nodal.values(self._scratch) == 0) | nodal.restricted_nodes(problem.y.function_space())
+        )
 
     def dirichlet_values(self) -> np.ndarray:
-        """The Dirichlet data as they are now."""
+        """The Dirichlet data as they are now. Restricted nodes without a condition keep the values in y."""
+        if self._scratch.function_space().boundary_set:
+            nodal.fill(self._scratch, nodal.values(self._problem.y))
         # A condition ties the Function that it is applied to into a reference cycle, so use this one alone.
         for bc in self._problem.bcs:
             bc.apply(self._scratch)
         return nodal.values(self._scratch)[self.dirichlet]
 
     def join(self, on_states: np.ndarray, on_controls: np.ndarray) -> np.ndarray:
-        return np.concatenate([on_states, on_controls[self.kept]])
+        return np.concatenate([on_states, on_controls[self.kept] if self.drops_controls else on_controls])
 
     def split(self, x: np.ndarray, state: fd.Function, control: fd.Function) -> None:
         nodal.fill(state, x[self.states])
@@ -80,16 +87,10 @@ class Fields:
         nodal.fill(iterate.state_multiplier, z[self.states] / self.weights[self.states])
         return iterate
 
-    def index_sets(self) -> list[PETSc.IS]:
-        """New index sets of the states and of the controls in x."""
-        return consecutive([self.states.stop, self.weights.size - self.states.stop], self.comm)
-
-    def state_set(self) -> PETSc.IS:
-        """A new index set of the states in x, with the block size of the state operator."""
-        states, controls = self.index_sets()
-        controls.destroy()
-        states.setBlockSize(self._problem.y.function_space().block_size)
-        return states
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of this rank's states and controls in x."""
+        return self.states.stop, self.weights.size - self.states.stop
 
     def kept_controls(self) -> PETSc.IS:
         """A new index set of the controls inside the measure, numbered as in their space."""
@@ -101,3 +102,11 @@ def consecutive(sizes: Sequence[int], comm: MPI.Intracomm) -> list[PETSc.IS]:
     """Index sets for parts of the given local sizes that follow each other on every rank."""
     first = comm.scan(sum(sizes)) - sum(sizes)
     return [PETSc.IS().createStride(n, first + sum(sizes[:i]), 1, comm=comm) for i, n in enumerate(sizes)]
+
+
+def field_sets(sizes: Sequence[int], components: Sequence[int], comm: MPI.Intracomm) -> dict[str, PETSc.IS]:
+    """New index sets that tell a `Problem` where the fields are, and how many components each has."""
+    states, controls = consecutive(sizes, comm)
+    states.setBlockSize(components[0])
+    controls.setBlockSize(components[1])
+    return {"states": states, "controls": controls}

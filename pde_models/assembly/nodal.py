@@ -1,32 +1,90 @@
-"""Values at the nodes: quadrature weights, bounds and the L1 weight. Arrays hold a rank's own unknowns."""
+"""Values at the nodes: quadrature weights, bounds and the L1 weight.
+
+Arrays hold a rank's own unknowns. Those of a restricted space are in the order of the whole space.
+"""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
 
-from pde_models.forms import data_in
+from pde_models.forms.parts import data_in, unrestricted
 from pde_models.problem import Nodal
-from pmm_petsc.backend.parallel import require, with_infinities
-from pmm_petsc.backend.reductions import NEGLIGIBLE
+from pmm_petsc.backend.parallel import require
+from pmm_petsc.backend.reductions import NEGLIGIBLE, totals
 
 _ZERO_WEIGHT = 1e-6  # a nodal weight that should be zero comes out as round-off, far below this share
+_PLACEHOLDER = 1e6  # a bound this far above all its other values stands for "no limit"
+_EXACT = {"quadrature_degree": "auto"}  # whatever degree the user has set for all forms
+_ORDERS: WeakKeyDictionary[Any, np.ndarray] = WeakKeyDictionary()  # of restricted spaces, by their nodes
 
 
 def values(function: fd.Function | fd.Cofunction) -> np.ndarray:
-    """A read-only view of a Function's unknowns, in the order of its Vec."""
-    return function.dat.data_ro.reshape(-1)
+    """A Function's unknowns, read-only."""
+    return function.dat.data_ro[_order(function.function_space())].reshape(-1)
 
 
 def fill(function: fd.Function, array: np.ndarray) -> None:
-    function.dat.data_wo.reshape(-1)[:] = array
+    data = function.dat.data_wo
+    data[_order(function.function_space())] = array.reshape(data.shape)
 
 
 def largest(array: np.ndarray, comm: MPI.Intracomm) -> float:
     """The largest finite magnitude on any rank."""
-    return comm.allreduce(float(np.max(abs(array), where=np.isfinite(array), initial=0.0)), MPI.MAX)
+    return float(largest_of_each(array, 1, comm)[0])
+
+
+def largest_of_each(array: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
+    """The same for each of so many interleaved components, which may have unlike units."""
+    parts = (array[i::components] for i in range(components))
+    found = np.array([np.max(abs(part), where=np.isfinite(part), initial=0.0) for part in parts])
+    comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+    return found
+
+
+def sum_of_each(array: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
+    return totals(comm, *(array[i::components].sum() for i in range(components)))
+
+
+def at_each_node(by_component: np.ndarray, size: int) -> np.ndarray:
+    return np.tile(by_component, size // by_component.size)
+
+
+def centred(array: np.ndarray, weights: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
+    """Less the mean of each component: what is left of a field when its offset is taken away."""
+    means = sum_of_each(weights * array, components, comm) / sum_of_each(weights, components, comm)
+    return array - at_each_node(means, array.size)
+
+
+def size_of_bound(bound: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
+    """For each component, the size of the numbers whose round-off the bound carries."""
+    top = largest_of_each(bound, components, comm)
+    below = abs(bound) < at_each_node(top, bound.size)
+    rest = largest_of_each(np.where(below, bound, 0.0), components, comm)
+    return np.where((sum_of_each(below, components, comm) > 0) & (rest < top / _PLACEHOLDER), rest, top)
+
+
+def restricted_nodes(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
+    """Marks the unknowns that a RestrictedFunctionSpace leaves out."""
+    marks = np.zeros((V.node_set.total_size, V.block_size), dtype=bool)
+    for boundary in sorted(V.boundary_set, key=str):
+        marks[V.boundary_nodes(boundary)] = True
+    return marks[: V.node_set.size][_order(V)].reshape(-1)
+
+
+def _order(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray | slice:
+    """Where V keeps each node of the whole space."""
+    if not V.boundary_set:
+        return slice(None)
+    if V.node_set not in _ORDERS:
+        numbers = fd.Function(fd.RestrictedFunctionSpace(unrestricted(V), V.boundary_set))
+        numbers.dat.data_wo.T[:] = np.arange(V.node_set.size)
+        whole = fd.Function(unrestricted(V)).interpolate(numbers).dat.data_ro
+        _ORDERS[V.node_set] = np.rint(whole.reshape(-1)[:: V.block_size]).astype(int)
+    return _ORDERS[V.node_set]
 
 
 def is_nodal(V: fd.functionspaceimpl.WithGeometry) -> bool:
@@ -65,7 +123,9 @@ def control_weights(U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) 
     if _is_plainly_positive(lumped, U.comm):
         return lumped
     diagonal = _mass_diagonal(U, measure)
-    inside = diagonal > NEGLIGIBLE**2 * largest(diagonal, U.comm)
+    # A basis function that vanishes on a facet can leave round-off. Cells, however small, leave none.
+    on_cells = all(it.integral_type() == "cell" for it in (fd.CellVolume(U.mesh()) * measure).integrals())
+    inside = diagonal > (0.0 if on_cells else NEGLIGIBLE**2 * largest(diagonal, U.comm))
     if not U.comm.allreduce(bool(inside.any()), MPI.LOR):
         raise ValueError("control_measure covers no part of the mesh")
     require(U.comm, _is_positive(lumped[inside], diagonal[inside]), refusal)
@@ -93,19 +153,22 @@ def bounds(
     lower = interpolated(-np.inf if pair[0] is None else pair[0], V)[where]
     upper = interpolated(np.inf if pair[1] is None else pair[1], V)[where]
     require(V.comm, not (np.isnan(lower).any() or np.isnan(upper).any()), f"{name} contain NaN")
-    lower, upper = with_infinities(lower), with_infinities(upper)
     # Bounds that cross by round-off, as sin(pi) crosses zero, are taken to meet.
-    slack = NEGLIGIBLE * min(largest(lower, V.comm), largest(upper, V.comm))
-    in_order = (lower <= upper + slack) & (lower < np.inf) & (upper > -np.inf)
+    in_order = (lower < np.inf) & (upper > -np.inf)
+    if V.comm.allreduce(bool(np.any(lower > upper)), MPI.LOR):
+        sizes = np.minimum(*(size_of_bound(bound, V.block_size, V.comm) for bound in (lower, upper)))
+        in_order &= lower <= upper + NEGLIGIBLE * at_each_node(sizes, lower.size)
+        lower = np.minimum(lower, upper)
     require(V.comm, bool(in_order.all()), f"{name} are crossed: the lower bound exceeds the upper bound")
-    return np.minimum(lower, upper), upper
+    return lower, upper
 
 
 def l1_weight(l1: Nodal, U: fd.functionspaceimpl.WithGeometry, where: np.ndarray) -> np.ndarray:
     """`l1` on the unknowns `where`, checked."""
     weight = interpolated(l1, U)[where]
     require_finite("l1", weight, l1, U.comm)
-    require(U.comm, weight.min(initial=0) >= -NEGLIGIBLE * largest(weight, U.comm), "l1 must not be negative")
+    slack = NEGLIGIBLE * largest_of_each(weight, U.block_size, U.comm)
+    require(U.comm, bool(np.all(weight.reshape(-1, U.block_size) >= -slack)), "l1 must not be negative")
     return np.maximum(weight, 0.0)
 
 
@@ -139,12 +202,13 @@ def _spread(scalar: Any, V: fd.functionspaceimpl.WithGeometry) -> ufl.classes.Ex
 
 
 def _lumped_mass(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:
-    return values(fd.assemble(_integral(fd.inner(_spread(1.0, V), fd.TestFunction(V)), measure)))
+    lumped = _integral(fd.inner(_spread(1.0, V), fd.TestFunction(V)), measure)
+    return values(fd.assemble(lumped, form_compiler_parameters=_EXACT))
 
 
 def _mass_diagonal(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:
     mass = _integral(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)), measure)
-    return values(fd.assemble(mass, diagonal=True))
+    return values(fd.assemble(mass, diagonal=True, form_compiler_parameters=_EXACT))
 
 
 def _integral(integrand: ufl.classes.Expr, measure: ufl.Measure) -> ufl.Form:

@@ -1,21 +1,18 @@
 """The same control problem on the next coarser mesh of a hierarchy."""
 
+import warnings
 from functools import reduce
 from operator import add
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
-from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
-from mpi4py import MPI
+from firedrake.mg.utils import get_level
 
-from pde_models.forms import split_sources, terminals, with_sources
-from pde_models.internals import boundary_value, meshes_between
+from pde_models.forms.parts import aliases, meshes_of, operators_in, split_sources, terminals, with_sources
+from pde_models.hierarchy.nesting import check_nested
+from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
-from pmm_petsc.backend.reductions import NEGLIGIBLE
-
-_CELL_REACH = 0.75  # of a fine vertex from the centre of its coarse cell's box, in widths of the box
 
 
 def coarser_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
@@ -28,8 +25,14 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
 
     Unlike Firedrake's `coarsen`, this leaves no references between the levels, so each can be freed.
     """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "J does not depend")  # the user has been told
+        return _coarsened(problem, with_unknowns)
+
+
+def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     mesh = coarser_mesh(problem.mesh)
-    _check_nested(problem.mesh)
+    check_nested(problem.mesh)
     data = (
         problem.l1,
         *problem.control_bounds,
@@ -37,6 +40,15 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         *(boundary_value(bc) for bc in problem.bcs),
     )
     leaves = {leaf for part in (problem.F, problem.J, *data) for leaf in terminals(part)}
+    if operators_in(problem.F, problem.J, *data):
+        raise ValueError("an interpolate in the problem ties it to its own mesh")
+    meshes = meshes_of(problem.F, problem.J) + [
+        f.function_space().mesh() for f in leaves if isinstance(f, fd.Function)
+    ]
+    if any(part is not problem.mesh for other in meshes for part in other.meshes):
+        raise ValueError("the problem uses a second mesh")
+    other_names = aliases(problem.y, problem.F, problem.J) | aliases(problem.u, problem.F, problem.J)
+    leaves = leaves - set(other_names) | {problem.y, problem.u}
 
     mapping = {leaf: type(leaf)(mesh) for leaf in leaves if isinstance(leaf, ufl.classes.GeometricQuantity)}
     (test,) = problem.F.arguments()
@@ -46,6 +58,7 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         mapping[fine] = fd.Function(fine.function_space().reconstruct(mesh=mesh), name=fine.name())
         if with_unknowns or not (fine is problem.y or fine is problem.u):
             fd.inject(fine, mapping[fine])
+    mapping |= {alias: ufl.replace(meaning, mapping) for alias, meaning in other_names.items()}
 
     def coarse(value: Any) -> Any:
         if isinstance(value, ufl.Form):
@@ -80,20 +93,3 @@ def coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
             ),
         ),
     )
-
-
-def _check_nested(mesh: fd.MeshGeometry) -> None:
-    """Refuse levels whose coordinates were changed apart, on which Firedrake's transfer kernels abort."""
-    hierarchy, level = get_level(mesh)
-    meshes = meshes_between(hierarchy, int(level))
-    nested = meshes[-1] is mesh
-    for coarse, fine in zip(meshes, meshes[1:], strict=False):
-        spaces = fine.coordinates.function_space(), coarse.coordinates.function_space()
-        parents = fine_node_to_coarse_node_map(*spaces).values.T
-        points, corners = fine.coordinates.dat.data_ro, coarse.coordinates.dat.data_ro_with_halos
-        for point, corner in zip(*(np.atleast_2d(a.T) for a in (points, corners)), strict=True):
-            low, high = (reduce(pick, (corner[i] for i in parents)) for pick in (np.minimum, np.maximum))
-            reach = _CELL_REACH * (high - low) + NEGLIGIBLE * abs(high)
-            nested &= bool(np.all(abs(point - (low + high) / 2) <= reach))
-    if not mesh.comm.allreduce(nested, MPI.LAND):
-        raise ValueError("its cells do not cover those of the finer mesh")

@@ -1,4 +1,4 @@
-"""Matrices that interpolate degree-1 functions from each mesh of a hierarchy to the next.
+"""Matrices that interpolate degree-1 and cell-wise constant functions from each mesh to the next.
 
 Firedrake's `assemble_prolongation_aij` aborts on extruded meshes, and stores the zero weights too.
 """
@@ -15,7 +15,8 @@ from scipy import sparse
 
 from pde_models.assembly.nodal import is_nodal
 from pde_models.hierarchy.coarsening import coarser_mesh
-from pmm_petsc.backend.parallel import for_each_field, mat_from_csr
+from pmm_petsc.backend.matrix import borrowed
+from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import chunks
 
 
@@ -26,28 +27,64 @@ def find_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     hierarchy, _ = get_level(mesh)
     if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
         return found
-    if not (_is_of_degree_one(V) and _is_of_degree_one(mesh.coordinates.function_space())):
+    if not (is_of_degree_one(V) and is_of_degree_one(mesh.coordinates.function_space())):
         return found
     while (coarse := coarser_mesh(mesh)) is not None:
         if coarse.ufl_coordinate_element() != mesh.ufl_coordinate_element():
             break
-        if (matrix := _prolongation(coarse.coordinates, mesh.coordinates, V.block_size)) is None:
+        try:
+            parents = fine_node_to_coarse_node_map(*(m.coordinates.function_space() for m in (mesh, coarse)))
+        except (ValueError, NotImplementedError):  # as for uneven layers, and on every rank
+            break
+        if (
+            matrix := _prolongation(coarse.coordinates, mesh.coordinates, parents.values, V.block_size)
+        ) is None:
             break
         found.insert(0, matrix)
         mesh = coarse
     return found
 
 
-def _is_of_degree_one(space: WithGeometry) -> bool:
+def cell_prolongations(U: WithGeometry, count: int) -> list[PETSc.Mat]:
+    """The same for a space of cell-wise constants, on so many levels that `find_prolongations` has passed."""
+    found: list[PETSc.Mat] = []
+    for _ in range(count):
+        coarse = U.reconstruct(mesh=coarser_mesh(U.mesh()))
+        parents = fine_node_to_coarse_node_map(U, coarse).values[:, 0]
+        found.insert(0, _means(parents, np.ones(parents.size, PETSc.IntType), coarse, U.block_size))
+        U = coarse
+    return found
+
+
+def with_components(prolongation: PETSc.Mat, components: int) -> PETSc.Mat:
+    """A new matrix that does the same for a field with so many components."""
+    given = prolongation.getBlockSize()
+    weights = for_each_field(local_csr(prolongation)[::given, ::given], components)
+    return mat_from_csr(
+        weights, prolongation.getLocalSize()[1] // given * components, prolongation.comm.tompi4py()
+    )
+
+
+def copying_rows(prolongation: PETSc.Mat) -> np.ndarray:
+    """Marks the fine unknowns that are also coarse ones."""
+    return np.diff(prolongation.getValuesCSR()[0]) == 1
+
+
+def is_constant_on_cells(space: WithGeometry) -> bool:
+    return is_nodal(space) and space.cell_node_map().arity == 1
+
+
+def is_of_degree_one(space: WithGeometry) -> bool:
     """Whether the nodes are the vertices, in the order that all such spaces on a mesh share."""
     vertices = fd.FunctionSpace(space.mesh(), "CG", 1).finat_element.entity_dofs()
     return is_nodal(space) and not space.boundary_set and space.finat_element.entity_dofs() == vertices
 
 
-def _prolongation(corners: fd.Function, points: fd.Function, block_size: int) -> PETSc.Mat | None:
+def _prolongation(
+    corners: fd.Function, points: fd.Function, parents: np.ndarray, block_size: int
+) -> PETSc.Mat | None:
     """Each fine vertex is the centre of a coarse vertex, edge, face or cell, and gets the mean over it."""
     coarse, comm = corners.function_space(), points.comm
-    parents = fine_node_to_coarse_node_map(points.function_space(), coarse).values
     on_entity = _nodes_on_entities(coarse)
     sizes = on_entity.sum(axis=1, dtype=PETSc.IntType)
     means = (on_entity / sizes[:, None]).T
@@ -64,17 +101,26 @@ def _prolongation(corners: fd.Function, points: fd.Function, block_size: int) ->
         entity = reduce(np.add, map(np.square, offsets)).argmin(axis=1)
         counts[part] = sizes.take(entity)
         columns.append(cell[on_entity.take(entity, axis=0)])
-    # The meshes' coordinates may have been changed apart.
-    if comm.allreduce(np.count_nonzero(counts == 1) - coarse.node_set.size, MPI.SUM):
-        return None
-    numbers = coarse.dof_dset.lgmap.block_indices.take(np.concatenate(columns))
-    starts = np.zeros(len(parents) + 1, PETSc.IntType)
+    matrix = _means(np.concatenate(columns), counts, coarse, block_size)
+    # Each coarse vertex must be one fine vertex, which fails if the coordinates were moved apart or bent.
+    with borrowed(matrix) as block:
+        copies = block.transpose_times(np.repeat(counts == 1, block_size).astype(float))
+    if comm.allreduce(bool(np.all(copies == 1)), MPI.LAND):
+        return matrix
+    matrix.destroy()
+    return None
+
+
+def _means(nodes: np.ndarray, counts: np.ndarray, coarse: WithGeometry, block_size: int) -> PETSc.Mat:
+    """Row i takes the mean over the next `counts[i]` of the `nodes`, in the coarse space's local numbers."""
+    numbers = coarse.dof_dset.lgmap.block_indices.take(nodes)
+    starts = np.zeros(counts.size + 1, PETSc.IntType)
     np.cumsum(counts, out=starts[1:])
-    shape = len(parents), coarse.dim() // coarse.block_size
+    shape = counts.size, coarse.dim() // coarse.block_size
     weights = sparse.csr_array((np.repeat(1 / counts, counts), numbers, starts), shape=shape)
     if block_size > 1:
         weights = for_each_field(weights, block_size)
-    matrix = mat_from_csr(weights, coarse.node_set.size * block_size, comm)
+    matrix = mat_from_csr(weights, coarse.node_set.size * block_size, coarse.comm)
     matrix.setBlockSize(block_size)
     return matrix
 

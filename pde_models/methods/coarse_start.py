@@ -1,18 +1,28 @@
 """Finding a start for a mesh on the coarser meshes of its hierarchy."""
 
+import copy
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import firedrake as fd
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.fields import PrimalDual
+from pde_models.assembly.fields import PrimalDual, field_sets
+from pde_models.assembly.system import System
 from pde_models.hierarchy.coarsening import coarsened, coarser_mesh
-from pde_models.methods.model import Model
+from pde_models.hierarchy.galerkin import CoarseSystem, find_multiples
+from pde_models.hierarchy.prolongation import (
+    cell_prolongations,
+    is_constant_on_cells,
+    is_of_degree_one,
+    with_components,
+)
+from pde_models.methods.model import Model, as_start, distributed, freed_after
 from pde_models.methods.one_mesh import prepare, solve_level
 from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
-from pmm_petsc import Status
+from pmm_petsc import Problem, Result, Solver, Status
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
@@ -29,7 +39,43 @@ class CoarseLevels:
     notes: list[str] = field(default_factory=list)
 
     @PETSc.Log.EventDecorator("ControlCoarse")
-    def start_for(self, fine: Model) -> Iterate | None:
+    def start_for(self, fine: Model) -> Iterate | PrimalDual | None:
+        U = fine.discretisation.forms.control.function_space()
+        if (
+            fine.is_linear_quadratic
+            and fine.prolongations
+            and (is_of_degree_one(U) or is_constant_on_cells(U))
+        ):
+            return self._from_matrices(fine)
+        return self._from_forms(fine)
+
+    def _from_matrices(self, fine: Model) -> PrimalDual | None:
+        """Solve the restrictions of the assembled problem to the coarse spaces."""
+        levels: list[CoarseSystem] = []
+        with fine.clock.assembling():
+            on_controls, system = _control_prolongations(fine), fine.discretisation.system
+            multiples = find_multiples(system) if on_controls == fine.prolongations else {}
+            for pair in zip(fine.prolongations[::-1], on_controls[::-1], strict=True):
+                levels.append(CoarseSystem(system, *pair, multiples))
+                system = levels[-1].system
+        start, meshes = None, len(levels)
+        for number in range(meshes):
+            level, states = levels.pop(), fine.prolongations[number].getSize()[1]
+            line = f"Solving on coarse mesh {number + 1} of {meshes}, with {states} states"
+            fine.options.announce(line, fine.comm)
+            try:
+                result = _solve_system(level.system, fine, number, start, _tolerance(fine, states))
+                solution = self._record(result, states)
+                start = solution and level.prolonged(solution)
+            except Exception as error:
+                self._skip(f"{states} states", error)
+                start = None
+            level.destroy()
+            on_controls[number].destroy()
+        return start
+
+    def _from_forms(self, fine: Model) -> Iterate | None:
+        """Pose the problem again on each mesh."""
         with fine.clock.assembling():
             problems = self._coarsen(fine)
         start, meshes = None, len(problems) - 1
@@ -66,21 +112,54 @@ class CoarseLevels:
         self.notes.append(f"{level}: skipped, as {error}")
 
     def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
-        with model.destroyed_after():
+        with freed_after(model.destroy):
             prepare(model, start)
-            enough = min(_COARSE_ERROR / model.problem.y.function_space().dim(), _LOOSEST)
-            tolerance = max(model.options.settings.tol, enough)
-            result, _ = solve_level(model, start, quiet=True, tolerance=tolerance)
-            status, counts, point = result.status, result.counts, PrimalDual.of(result)
-            result.destroy()
-            self.counts.append(counts)
-            self.notes.append(
-                f"{_size(model.problem)}: {status.name}, {counts.newton} Newton steps, "
-                f"{counts.krylov} Krylov iterations"
-            )
-            # Out of time, the best point so far is all that the finer levels will have.
-            usable = status in (Status.OPTIMAL, Status.TIME_LIMIT)
-            return model.discretisation.fields.iterate(point) if usable else None
+            states = model.problem.y.function_space().dim()
+            result, _ = solve_level(model, start, quiet=True, tolerance=_tolerance(model, states))
+            point = self._record(result, states)
+            return point and model.discretisation.fields.iterate(point)
+
+    def _record(self, result: Result, states: int) -> PrimalDual | None:
+        """Note how a level ended, and exchange its result for the solution, if that is of use."""
+        status, counts, point = result.status, result.counts, PrimalDual.of(result)
+        result.destroy()
+        self.counts.append(counts)
+        self.notes.append(
+            f"{states} states: {status.name}, {counts.newton} Newton steps, {counts.krylov} Krylov iterations"
+        )
+        # Out of time, the best point so far is all that the finer levels will have.
+        return point if status in (Status.OPTIMAL, Status.TIME_LIMIT) else None
+
+
+def _tolerance(model: Model, states: int) -> float:
+    return max(model.options.settings.tol, min(_COARSE_ERROR / states, _LOOSEST))
+
+
+def _control_prolongations(fine: Model) -> list[PETSc.Mat]:
+    """New matrices, or references to the state's, one for each of the state's."""
+    U, count = fine.discretisation.forms.control.function_space(), len(fine.prolongations)
+    if is_constant_on_cells(U):
+        return cell_prolongations(U, count)
+    if U.block_size == fine.problem.y.function_space().block_size:
+        return [copy.copy(matrix) for matrix in fine.prolongations]
+    return [with_components(matrix, U.block_size) for matrix in fine.prolongations]
+
+
+def _solve_system(
+    system: System, fine: Model, number: int, start: PrimalDual | None, tolerance: float
+) -> Result:
+    """Solve the coarse level that has so many others below it."""
+    comm, states = system.comm, system.states.stop
+    data = system.data | field_sets((states, system.data["c"].size - states), system.components, comm)
+    with ExitStack() as cleanup:
+        arguments = {name: distributed(value, comm, cleanup) for name, value in data.items()}
+        problem = Problem(**arguments, prolongations=fine.prolongations[:number], comm=comm)
+    solver, cleanup = Solver(problem, solver_parameters=fine.options.settings), ExitStack()
+    cleanup.callback(problem.destroy)
+    cleanup.callback(solver.destroy)
+    with freed_after(cleanup.close):
+        first = start and as_start(system, start, cleanup)
+        return solver.solve(first, tolerance=tolerance, max_time=fine.time_left(), quiet=True)
 
 
 def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:

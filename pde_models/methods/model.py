@@ -6,17 +6,18 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly.discretisation import Discretisation
 from pde_models.assembly.fields import PrimalDual
-from pde_models.forms import FormGrid
+from pde_models.assembly.system import System
+from pde_models.forms.derivatives import FormGrid
 from pde_models.hierarchy.prolongation import find_prolongations
 from pde_models.methods.clock import Clock
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pmm_petsc import NotConvexError, Problem, Result, Solver, Start
-from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective, vec_from
 from pmm_petsc.backend.reductions import total
 
@@ -40,7 +41,7 @@ class Model:
             self.discretisation = Discretisation(problem)
             self.is_linear_quadratic = self.discretisation.forms.is_linear_quadratic
         self.prolongations = (
-            find_prolongations(problem.y.function_space())
+            find_prolongations(self.discretisation.forms.state.function_space())
             if prolongations is None
             else [copy.copy(matrix) for matrix in prolongations]
         )
@@ -78,14 +79,16 @@ class Model:
         self, start: PrimalDual | None, callback: Callable[[Result], None] | None = None, **overrides: Any
     ) -> Result:
         """Solve within the time that is left. With no start, go on from the last solution if there is one."""
-        time_left = max(self.options.settings.max_time - self.clock.times()["solve"], 0.0)
         with ExitStack() as cleanup:
-            first = start and self._completed(start, cleanup)
-            return self.solver.solve(first, callback, max_time=time_left, **overrides)
+            first = start and as_start(self.discretisation.system, start, cleanup)
+            return self.solver.solve(first, callback, max_time=self.time_left(), **overrides)
+
+    def time_left(self) -> float:
+        return max(self.options.settings.max_time - self.clock.times()["solve"], 0.0)
 
     def assess(self, point: PrimalDual) -> Result:
         with ExitStack() as cleanup:
-            return self.solver.assess(self._completed(point, cleanup))
+            return self.solver.assess(as_start(self.discretisation.system, point, cleanup))
 
     @contextmanager
     def bounded_by(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
@@ -93,21 +96,6 @@ class Model:
         self._load({"lower": lower, "upper": upper})
         yield
         self._load({"lower": self.data["lower"], "upper": self.data["upper"]})
-
-    @contextmanager
-    def destroyed_after(self) -> Iterator[None]:
-        """Destroy the model on leaving, unless an error struck this rank alone."""
-        try:
-            yield
-        except Exception as error:
-            if is_collective(error):
-                self.destroy()
-            raise
-        self.destroy()
-
-    def dirichlet_values(self) -> np.ndarray:
-        """The Dirichlet data as they were assembled."""
-        return self.discretisation.dirichlet_sign * self.data["b"][self.discretisation.fields.dirichlet]
 
     def l1_term(self, x: np.ndarray) -> float:
         return total(self.comm, self.data["l1"] @ abs(x))
@@ -121,24 +109,34 @@ class Model:
 
     def _load(self, arguments: dict[str, Any]) -> None:
         with ExitStack() as cleanup:
-            data = {name: self._distributed(value, cleanup) for name, value in arguments.items()}
+            data = {name: distributed(value, self.comm, cleanup) for name, value in arguments.items()}
             if self._built is not None:
                 self.algebraic.update(**data)
             else:
                 problem = Problem(**data, comm=self.comm)
                 self._built = problem, Solver(problem, solver_parameters=self.options.settings)
 
-    def _completed(self, start: PrimalDual, cleanup: ExitStack) -> Start:
-        """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""
-        data, dirichlet = self.data, self.discretisation.fields.dirichlet
-        x, adjoint, z = (array.copy() for array in start)
-        x[dirichlet], z[dirichlet] = self.dirichlet_values(), 0.0
-        adjoint[dirichlet] = self.discretisation.dirichlet_sign * (data["c"] + times(data["Q"], x))[dirichlet]
-        return Start(*(self._distributed(part, cleanup) for part in (x, adjoint, z)))
 
-    def _distributed(self, value: Any, cleanup: ExitStack) -> Any:
-        if isinstance(value, np.ndarray):
-            value = vec_from(value, self.comm)
-        if isinstance(value, PETSc.Vec | PETSc.IS):
-            cleanup.callback(value.destroy)
-        return value
+@contextmanager
+def freed_after(destroy: Callable[[], None]) -> Iterator[None]:
+    """Call `destroy` on leaving, unless an error struck this rank alone."""
+    try:
+        yield
+    except Exception as error:
+        if is_collective(error):
+            destroy()
+        raise
+    destroy()
+
+
+def as_start(system: System, point: PrimalDual, cleanup: ExitStack) -> Start:
+    return Start(*(distributed(part, system.comm, cleanup) for part in system.completed(point)))
+
+
+def distributed(value: Any, comm: MPI.Intracomm, cleanup: ExitStack) -> Any:
+    """A Vec for a local array, and anything else as it is. Vecs and index sets are freed by `cleanup`."""
+    if isinstance(value, np.ndarray):
+        value = vec_from(value, comm)
+    if isinstance(value, PETSc.Vec | PETSc.IS):
+        cleanup.callback(value.destroy)
+    return value

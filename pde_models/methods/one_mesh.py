@@ -17,15 +17,14 @@ def prepare(model: Model, start: Iterate | None) -> None:
         return
     point = _first_point(model, start)
     with model.clock.assembling():
-        hessian = model.discretisation.forms.hessians["exact"]
-    model.update(
-        point._replace(adjoint=0 * point.adjoint), hessian
-    )  # with no adjoint, it is the Hessian of J
+        hessian = next(iter(model.discretisation.forms.hessians.values()))
+    # With no adjoint, it is the Hessian of J.
+    model.update(point._replace(adjoint=0 * point.adjoint), hessian)
 
 
 def solve_level(
     model: Model,
-    start: Iterate | None,
+    start: Iterate | PrimalDual | None,
     callback: Callable[[Result], None] | None = None,
     *,
     quiet: bool = False,
@@ -33,12 +32,14 @@ def solve_level(
 ) -> tuple[Result, Counter[str]]:
     """Solve a prepared model. Also return the SQP steps, by the Hessian that gave them."""
     if model.is_linear_quadratic:
-        point = None if start is None else model.discretisation.fields.primal_dual(start)
+        point = None if start is None else _first_point(model, start)
         return model.solve(point, callback, quiet=quiet, tolerance=tolerance), Counter()
     sqp = SQP(model, quiet)
     return sqp.solve(_first_point(model, start), callback), sqp.steps
 
 
-def _first_point(model: Model, start: Iterate | None) -> PrimalDual:
+def _first_point(model: Model, start: Iterate | PrimalDual | None) -> PrimalDual:
+    if isinstance(start, PrimalDual):
+        return start
     y, u = model.problem.y, model.problem.u
     return model.discretisation.fields.primal_dual(start or Iterate.zero(y, u)._replace(state=y, control=u))

@@ -12,7 +12,7 @@ from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
 from pde_models.methods.model import Model
 from pmm_petsc import NotConvexError, Result, Status
-from pmm_petsc.backend.matrix import times
+from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.result import Counts, Iteration
 
 _LOOSEST_TOLERANCE = 1e-4  # of a model's solve: looser ones leave the active set wrong
@@ -25,6 +25,7 @@ _KEPT_VIOLATIONS = 0.5, 0.9  # shares of a state bound's violation that a restor
 _NEAR, _CONTRACTION = 0.25, 0.9
 _ANDERSON_DEPTH, _ANDERSON_RANK = 4, 1e-10  # steps that are combined, and where they count as dependent
 _SETTLED = 1e-3  # the relative Newton step at which the state equation counts as solved
+_LEAST_VARIATION = 1e-6  # of a state, beside its size: a constant state has nothing else to measure a step by
 
 
 class SQP:
@@ -36,7 +37,10 @@ class SQP:
         self.counts, self.history = Counts(), list[Iteration]()
         #: How many steps each Hessian gave.
         self.steps: Counter[str] = Counter()
-        self._penalty, self._smallest_step = 0.0, np.inf
+        self._components = self.discretisation.fields.components
+        #: One for each equation, since each has its own unit.
+        self._penalties = np.zeros(self._components[0])
+        self._smallest_step = np.inf
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.
         self._recent: deque[tuple[PrimalDual, np.ndarray]] = deque(maxlen=_ANDERSON_DEPTH)
@@ -123,8 +127,10 @@ class SQP:
     def _line_search(self, point: PrimalDual, target: PrimalDual) -> PrimalDual | None:
         """Backtrack on the exact penalty function J + l1 |u| + penalty |F|, in the norms of L1."""
         model, discretisation, direction = self.model, self.discretisation, target.x - point.x
-        adjoint = np.delete(target.adjoint, discretisation.fields.dirichlet)
-        self._penalty = max(self._penalty, _PENALTY_MARGIN * nodal.largest(adjoint, self.comm))
+        adjoint = target.adjoint.copy()
+        adjoint[discretisation.fields.dirichlet] = 0.0
+        largest = nodal.largest_of_each(adjoint, self._components[0], self.comm)
+        self._penalties = np.maximum(self._penalties, _PENALTY_MARGIN * largest)
         merit = self._merit_of(point.x, discretisation.objective, discretisation.residual)
         predicted = self._merit_of(
             target.x,
@@ -170,9 +176,12 @@ class SQP:
         with self.model.bounded_by(np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)):
             target = self._solve_model(point)
         if isinstance(target, PrimalDual) and self._norm(self._relative_step(point, target)) < _SETTLED:
-            violation = nodal.largest(point.x - np.clip(point.x, lower, upper), self.comm)
+            excess = (point.x - np.clip(point.x, lower, upper))[states]
+            violation = np.zeros(point.x.size)
+            largest = nodal.largest_of_each(excess, self._components[0], self.comm)
+            violation[states] = nodal.at_each_node(largest, excess.size)
             for share in _KEPT_VIOLATIONS:
-                slack = share * violation * is_state
+                slack = share * violation
                 with self.model.bounded_by(lower - slack, upper + slack):
                     target = self._solve_model(point)
                 if target is not Status.INFEASIBLE:
@@ -188,20 +197,39 @@ class SQP:
         return self._merit_of(point.x, objective, residual)
 
     def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray) -> float:
-        return (
-            objective
-            + self.model.l1_term(x)
-            + self._penalty * self.comm.allreduce(float(abs(residual).sum()))
-        )
+        violations = nodal.sum_of_each(abs(residual), self._components[0], self.comm)
+        return objective + self.model.l1_term(x) + float(self._penalties @ violations)
 
     def _relative_step(self, point: PrimalDual, target: PrimalDual) -> np.ndarray:
-        """The step, scaled so that its Euclidean norm is the relative change of state and control in L2."""
-        fields = self.discretisation.fields
+        """The step, scaled so that its Euclidean norm is the relative change of state and control in L2.
+
+        A state is measured about its mean, since an offset says nothing of how far it may move.
+        """
+        fields, comm = self.discretisation.fields, self.comm
         step = (target.x - point.x) * np.sqrt(fields.weights)
-        for part in fields.states, fields.controls:
-            size = max(self.comm.allreduce(fields.weights[part] @ p.x[part] ** 2) for p in (point, target))
-            step[part] /= np.sqrt(size) or 1.0
+        for part, components in zip((fields.states, fields.controls), self._components, strict=True):
+            weights, ends = fields.weights[part], [point.x[part], target.x[part]]
+            floors = []
+            if part is fields.states:
+                floors = [_LEAST_VARIATION * end for end in ends]
+                ends = [nodal.centred(end, weights, components, comm) for end in ends]
+            squares = np.max(
+                [nodal.sum_of_each(weights * a**2, components, comm) for a in ends + floors], axis=0
+            )
+            shares = self._shares(target, part, np.maximum(*map(abs, ends)), components)
+            step[part] *= nodal.at_each_node(
+                np.sqrt(shares / np.where(squares > 0, squares, 1.0)), weights.size
+            )
         return step
+
+    def _shares(self, target: PrimalDual, part: slice, sizes: np.ndarray, components: int) -> np.ndarray:
+        """How much each component weighs in p'Ax, which has no units. One that is all noise gets no say."""
+        if components == 1:
+            return np.ones(1)
+        with borrowed(self.model.data["A"]) as A:
+            prices = A.transpose_times(target.adjoint)[part]
+        work = nodal.sum_of_each(abs(prices) * sizes, components, self.comm)
+        return work / work.sum() if work.any() else np.full(components, 1 / components)
 
     def _norm(self, array: np.ndarray) -> float:
         return float(np.sqrt(self.comm.allreduce(array @ array)))
@@ -209,7 +237,7 @@ class SQP:
     def _within_bounds(self, point: PrimalDual) -> PrimalDual:
         data, dirichlet = self.model.data, self.discretisation.fields.dirichlet
         x = np.clip(point.x, data["lower"], data["upper"])
-        x[dirichlet] = self.model.dirichlet_values()
+        x[dirichlet] = self.discretisation.system.dirichlet_values
         return point._replace(x=x)
 
     def _record(self, result: Result) -> Result:

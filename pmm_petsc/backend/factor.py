@@ -1,21 +1,23 @@
 """Sparse factorisations by MUMPS, which get more workspace when they run out."""
 
-import os
-
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import BlockSolver, Breakdown, OutOfMemory
 from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.memory import free_bytes
 
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)  # values of INFOG(1) that a larger ICNTL(14) cures
 _MEMORY_ERRORS = (-5, -7, -13, -19)
 _MARGIN = "mat_mumps_icntl_14"  # per cent of workspace beyond the estimate
-_LARGE = 200_000  # rows from which a factor may not fit the machine
+_CAP = "mat_mumps_icntl_23"  # megabytes on each rank. MUMPS allocates all of them, needed or not.
+_CAP_ERROR = -19  # INFOG(1) if the cap is too low
+_SMALL = 2_000  # rows below which even a dense factor takes no memory to speak of
+_FIRST_CAP, _CAP_PER_ENTRY = 128, 2e-4  # megabytes, and more for each entry: enough for a PDE in the plane
+_CAP_GROWTH = 1.3  # over MUMPS's estimate, or over a cap that was too low
 _THIN = 12_000  # flops a row below which MUMPS spends more on its tree than on arithmetic
 _PETSC_LDL = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 1e-300}
 _LEAST_RAISE, _LARGEST_MARGIN = 50, 10_000  # per cent; beyond that, workspace is not the trouble
-_MEMORY_SHARE = 2 / 3  # of the machine's, which leaves room for the problem itself
+_MEMORY_SHARE = 0.8  # of what is free, which leaves room for the iteration's vectors
 PDE_PIVOTING = 1e-4  # threshold for Newton matrices with a state operator; a larger one delays many pivots
 
 
@@ -35,12 +37,13 @@ class Factor(BlockSolver):
             # dense rows, which this kind of minimum degree puts last.
             "mat_mumps_icntl_7": 2 if pivoting else 6,
         }
-        if self._rows > _LARGE:
-            # With a cap, too large a factor is an error that we can answer rather than a killed job.
-            megabytes = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2**20
-            node = comm.tompi4py().Split_type(MPI.COMM_TYPE_SHARED)
-            defaults["mat_mumps_icntl_23"] = int(_MEMORY_SHARE * megabytes / node.size)
-            node.Free()
+        # With a cap, too large a factor is an error that we can answer rather than a killed job.
+        self._cap = 0
+        if self._rows > _SMALL and not PETSc.Options().hasName(prefix + _CAP):
+            free = _free_megabytes(comm)
+            if 8e-6 * self._rows**2 > free:
+                entries = block.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
+                defaults[_CAP] = self._cap = min(int(_FIRST_CAP + _CAP_PER_ENTRY * entries), free)
         if symmetric:
             block.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             defaults["mat_mumps_icntl_12"] = 1  # keep to the ordering: do not pair pivots in advance
@@ -65,14 +68,32 @@ class Factor(BlockSolver):
         while pc.getFailedReason():
             factor = pc.getFactorMatrix()
             error, margin = (factor.getMumpsInfog(1), factor.getMumpsIcntl(14)) if by_mumps else (0, 0)
+            estimate = factor.getMumpsInfog(16) if by_mumps else 0
+            factor.destroy()
             self.ksp.reset()  # PETSc silently skips every later factorisation once MUMPS has failed
-            if error in _MEMORY_ERRORS or margin > _LARGEST_MARGIN:
+            raised = (error == _CAP_ERROR or error in _WORKSPACE_ERRORS) and self._raise_cap(estimate)
+            if (error in _MEMORY_ERRORS and not raised) or margin > _LARGEST_MARGIN:
                 raise OutOfMemory(f"MUMPS ran out of memory, with error {error}")
-            if error not in _WORKSPACE_ERRORS:
+            if error in _WORKSPACE_ERRORS:
+                self.options.set_default_parameter(_MARGIN, margin)
+                self.options.parameters[_MARGIN] = 2 * max(margin, 0) + _LEAST_RAISE  # over the user's too
+            elif not raised:
                 raise Breakdown(f"MUMPS stopped with error {error}" if error else "zero pivot")
-            self.options.set_default_parameter(_MARGIN, margin)
-            self.options.parameters[_MARGIN] = 2 * max(margin, 0) + _LEAST_RAISE  # over the user's value too
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             super().set_up()
         if by_mumps:
             self._flops = pc.getFactorMatrix().getMumpsRinfog(3)
+
+    def _raise_cap(self, estimate: int) -> bool:
+        """Allow MUMPS what its analysis asks for, if the cap is ours and that much is free."""
+        if not self._cap:
+            return False
+        cap = min(int(_CAP_GROWTH * max(estimate, self._cap)), _free_megabytes(self.block.mat.comm))
+        if cap <= self._cap:
+            return False
+        self.options.parameters[_CAP] = self._cap = cap
+        return True
+
+
+def _free_megabytes(comm: PETSc.Comm) -> int:
+    return max(int(_MEMORY_SHARE * free_bytes(comm.tompi4py()) / 1e6), 1)  # to MUMPS, 0 means no cap

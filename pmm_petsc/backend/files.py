@@ -4,13 +4,14 @@ import os
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, nullcontext
 from pathlib import Path
 from typing import TypeVar
 
 from mpi4py import MPI
 
 T = TypeVar("T")
+_LONGEST_PATH = 200  # bytes: Open MPI adds a suffix to the path of a file, in a buffer of 256, and aborts
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
@@ -42,19 +43,32 @@ def check_outputs(paths: Sequence[Path | None], comm: MPI.Comm, inputs: Sequence
 
 
 @contextmanager
-def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+def staged(path: Path, comm: MPI.Comm, draft_name: str = "") -> Iterator[Path]:
     """Give a draft path to write to, and rename the draft to `path` once every rank has finished.
 
     Files written beside the draft, such as the pieces of a ParaView collection, move with it.
     """
     stage = on_root(comm, lambda: _new_stage(path))
+    draft = stage / (draft_name or path.name)
     try:
-        yield stage / path.name
+        yield draft
         comm.barrier()
-        on_root(comm, lambda: _publish(stage / path.name, Path(os.path.realpath(path))))
+        on_root(comm, lambda: _publish(draft, Path(os.path.realpath(path))))
     finally:
         if comm.rank == 0:
             shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextmanager
+def short_path(path: Path, comm: MPI.Comm) -> Iterator[str]:
+    """A path to the same file that MPI can open. For a long one, the working directory changes meanwhile."""
+    is_long = len(os.fsencode(path)) > _LONGEST_PATH
+    if len(os.fsencode(path.name)) > _LONGEST_PATH:
+        raise ValueError(f"MPI cannot open {path}: rename it to at most {_LONGEST_PATH} bytes")
+    if is_long and not comm.allreduce(os.access(path.parent, os.X_OK), MPI.LAND):
+        raise ValueError(f"cannot open {path}: not every rank can reach its directory")
+    with chdir(path.parent) if is_long else nullcontext():
+        yield path.name if is_long else str(path)
 
 
 def _new_stage(path: Path) -> Path:

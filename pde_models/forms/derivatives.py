@@ -1,0 +1,143 @@
+"""Derivatives of the state equation and the objective."""
+
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives, extract_type
+
+from pde_models.forms.parts import aliases, operators_in, split_sources, terminals, unrestricted, with_sources
+from pde_models.forms.quadrature import with_fixed_quadrature
+
+#: A form, or None where it is structurally zero.
+MaybeForm: TypeAlias = ufl.Form | None
+FormGrid: TypeAlias = list[list[MaybeForm]]
+
+
+class Observation(NamedTuple):
+    """An `interpolate` in F or J. UFL loses second derivatives through it, so a Function stands in for it."""
+
+    value: fd.Function
+    interpolation: fd.Interpolate
+    #: The derivatives of the operand that are not zero, by the number of an earlier variable.
+    slopes: dict[int, ufl.classes.Expr]
+
+    @property
+    def operand(self) -> ufl.classes.Expr:
+        return self.interpolation.ufl_operands[0]
+
+
+class Derivatives:
+    """F, J and their derivatives, at a point that is held in private Functions of unrestricted spaces.
+
+    The derivatives are by the variables: the state, the control, and the value of each observation.
+    """
+
+    def __init__(self, F: ufl.BaseForm, J: ufl.Form, y: fd.Function, u: fd.Function) -> None:
+        self.state, self.control = (
+            fd.Function(unrestricted(f.function_space()), name=f.name()) for f in (y, u)
+        )
+        self.adjoint = fd.Function(self.state.function_space())
+        self.unknowns = self.state, self.control
+        self.variables, self.observations = list(self.unknowns), list[Observation]()
+        #: For each variable, the numbers of the unknowns that it depends on.
+        self.reach = [{0}, {1}]
+        integrals, sources = split_sources(F)
+        at_point: dict[Any, Any] = {y: self.state, u: self.control}
+        at_point |= {
+            alias: ufl.replace(meaning, at_point)
+            for unknown in (y, u)
+            for alias, meaning in aliases(unknown, integrals, J).items()
+        }
+        for interpolation in operators_in(integrals, J):
+            at_point[interpolation] = self._observe(interpolation, at_point)
+        self._integrals, self.objective = (
+            with_fixed_quadrature(ufl.replace(f, at_point)) for f in (integrals, J)
+        )
+        self.residual = with_sources(self._integrals, sources)
+        if y.function_space().boundary_set:
+            whole = {F.arguments()[0]: fd.TestFunction(self.state.function_space())}
+            self._integrals = ufl.replace(self._integrals, whole)
+        self.jacobian = [self._by_variables(self._integrals)]
+        self.gradient = self._by_variables(self.objective)
+        self.hessian = [self._by_variables(part) for part in self.gradient]
+
+    @cached_property
+    def is_linear_quadratic(self) -> bool:
+        """Whether F is affine and J quadratic, so that one convex problem gives the answer."""
+        blocks = [block for row in self.jacobian + self.hessian for block in row]
+        return self._observes_linearly and not self._vary(blocks, [self._integrals, *self.gradient])
+
+    @cached_property
+    def hessians(self) -> dict[str, FormGrid]:
+        """The Hessian of the Lagrangian J - F(p), then stand-ins for it that are ever surer to be convex."""
+        gradient = self._by_variables(-fd.action(self._integrals, self.adjoint))
+        curvature = [self._by_variables(part) for part in gradient]
+        exact = [list(map(_sum, *rows)) for rows in zip(self.hessian, curvature, strict=True)]
+        # The curvature of what is interpolated is left out.
+        hessians = {"exact" if self._observes_linearly else "partial": exact}
+        if curvature[0][0] is not None and self.state.ufl_shape == ():
+            hessians["clipped"] = [[exact[0][0] + _negative_part(curvature[0][0]), *exact[0][1:]], *exact[1:]]
+        return hessians | {"Gauss-Newton": self.hessian}
+
+    @property
+    def _observes_linearly(self) -> bool:
+        slopes = [slope for observation in self.observations for slope in observation.slopes.values()]
+        return not self._vary(slopes, [observation.operand for observation in self.observations])
+
+    def _vary(self, derivatives: list[Any], originals: list[Any]) -> bool:
+        """Whether the derivatives change with the unknowns."""
+        # A kink, as in abs(u), has no second derivative to show it, but leaves a condition in the first.
+        kinks = [
+            c for part in originals if part is not None for c in extract_type(part, ufl.classes.Condition)
+        ]
+        moving = {id(variable) for variable, reach in zip(self.variables, self.reach, strict=True) if reach}
+        return any(id(leaf) in moving for part in derivatives + kinks for leaf in terminals(part))
+
+    def _observe(self, given: fd.Interpolate, at_point: dict[Any, Any]) -> fd.Function:
+        operand = ufl.replace(given.ufl_operands[0], at_point)
+        leaves, slopes = list(terminals(operand)), {}
+        for number, variable in enumerate(self.variables):
+            if self.reach[number] and any(leaf is variable for leaf in leaves):
+                direction = fd.TrialFunction(variable.function_space())
+                slope = expand_derivatives(ufl.derivative(operand, variable, direction))
+                if not isinstance(slope, ufl.classes.Zero):
+                    slopes[number] = slope
+        value = fd.Function(unrestricted(given.target_space), name="interpolate(...)")
+        interpolation = fd.interpolate(operand, value.function_space(), **vars(given.options))
+        self.observations.append(Observation(value, interpolation, slopes))
+        self.variables.append(value)
+        self.reach.append(set().union(*(self.reach[number] for number in slopes)))
+        return value
+
+    def _by_variables(self, form: MaybeForm) -> list[MaybeForm]:
+        pairs = zip(self.variables, self.reach, strict=True)
+        return [derivative(form, variable) if reach else None for variable, reach in pairs]
+
+
+def derivative(form: MaybeForm, unknown: fd.Function) -> MaybeForm:
+    """Differentiate and simplify, so that the result names only the data that it depends on."""
+    if form is None or unknown not in form.coefficients():
+        return None
+    result = expand_derivatives(fd.derivative(form, unknown))
+    return None if result.empty() else result
+
+
+def _sum(first: MaybeForm, second: MaybeForm) -> MaybeForm:
+    return second if first is None else first if second is None else first + second
+
+
+def _negative_part(form: ufl.Form) -> ufl.Form:
+    """For a bilinear form with a term a(x) * trial * test, the form of max(-a(x), 0) * trial * test."""
+    test, trial = form.arguments()
+    one = fd.Function(test.function_space()).assign(1)
+    return ufl.Form(
+        [
+            it.reconstruct(
+                ufl.max_value(-ufl.replace(it.integrand(), {test: one, trial: one}), 0) * trial * test
+            )
+            for it in form.integrals()
+            if not it.integral_type().startswith("interior_facet")
+        ]
+    )

@@ -1,0 +1,76 @@
+"""What a form is made of: integrals and sources, leaves, and operators such as `interpolate`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.core.base_form_operator import BaseFormOperator
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
+
+
+def split_sources(F: ufl.BaseForm) -> tuple[ufl.Form, list[tuple[ufl.BaseForm, Any]]]:
+    """The integrals of F, and its other terms, such as the Cofunction of a point source, with factors."""
+    terms = list(zip(F.components(), F.weights(), strict=True)) if isinstance(F, ufl.FormSum) else [(F, 1)]
+    integrals = [
+        it for term, factor in terms if isinstance(term, ufl.Form) for it in (factor * term).integrals()
+    ]
+    return ufl.Form(integrals), [(term, factor) for term, factor in terms if not isinstance(term, ufl.Form)]
+
+
+def with_sources(integrals: ufl.Form, sources: list[tuple[ufl.BaseForm, Any]]) -> ufl.BaseForm:
+    return ufl.FormSum((integrals, 1), *sources) if sources else integrals
+
+
+def data_in(value: Any) -> list[fd.Function | fd.Cofunction | fd.Constant]:
+    """The leaves that hold numbers which the user can change."""
+    return [leaf for leaf in terminals(value) if isinstance(leaf, fd.Function | fd.Cofunction | fd.Constant)]
+
+
+def terminals(value: Any) -> Iterator[ufl.classes.Terminal]:
+    """The leaves of a form or an expression. Numbers and None have none."""
+    for part in _expressions(value):
+        yield from [part] if isinstance(part, fd.Cofunction) else traverse_unique_terminals(part)
+
+
+def operators_in(*values: Any) -> list[BaseFormOperator]:
+    """The interpolations and external operators in forms or expressions, each after those inside it."""
+    parts = (part for value in values for part in _expressions(value) if not isinstance(part, fd.Cofunction))
+    nodes = (node for part in parts for node in unique_post_traversal(part))
+    return list(dict.fromkeys(node for node in nodes if isinstance(node, BaseFormOperator)))
+
+
+def meshes_of(*values: Any) -> list[fd.MeshGeometry]:
+    """The meshes that the forms among `values` integrate over."""
+    forms = (split_sources(value)[0] for value in values if isinstance(value, ufl.Form | ufl.FormSum))
+    return [it.ufl_domain() for form in forms for it in form.integrals()]
+
+
+def aliases(unknown: fd.Function, *forms: ufl.BaseForm) -> dict[fd.Function, ufl.classes.Expr]:
+    """The Functions in the forms that are `unknown`, or a component of it, under another name."""
+    V, found = unknown.function_space(), {}
+    for leaf in (leaf for form in forms for leaf in data_in(form) if leaf is not unknown):
+        if leaf.dat is unknown.dat and leaf.ufl_element() == V.ufl_element():
+            found[leaf] = unknown
+        elif V.value_shape and V.block_size == V.value_size:
+            for i, index in enumerate(np.ndindex(V.value_shape)):
+                if leaf is unknown.sub(i):
+                    found[leaf] = unknown[index]
+    return found
+
+
+def unrestricted(V: WithGeometry) -> WithGeometry:
+    """The whole space of a RestrictedFunctionSpace, and any other space itself."""
+    return fd.FunctionSpace(V.mesh(), V.ufl_element()) if V.boundary_set else V
+
+
+def _expressions(value: Any) -> Iterator[ufl.classes.Expr | fd.Cofunction]:
+    if isinstance(value, ufl.FormSum):
+        for part in (*value.components(), *value.weights()):
+            yield from _expressions(part)
+    elif isinstance(value, ufl.Form):
+        yield from (integral.integrand() for integral in value.integrals())
+    elif isinstance(value, ufl.classes.Expr | fd.Cofunction):
+        yield value

@@ -1,0 +1,94 @@
+"""The last check of a solve: the user's own forms, assembled at the answer, must agree with the model.
+
+Differences are set against the terms that were summed, component by component, so no unit enters.
+"""
+
+import firedrake as fd
+import numpy as np
+
+from pde_models.assembly import nodal
+from pde_models.methods.model import Model
+from pmm_petsc.backend.matrix import times
+from pmm_petsc.backend.reductions import totals
+
+_EPSILON = float(np.finfo(float).eps)
+_ROUND_OFF = 512 * _EPSILON  # of a kernel and a row's sum, beside their terms, with a wide margin
+_LONG_SUM = 1e-9  # the same for a sum over all cells, and for terms that cancel unseen inside a kernel
+_SHARP = 1e-6  # a comparison of J that allows more than this share of it is backed by one of differences
+_FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-off explains {:.1e}"
+
+
+def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
+    """What differs, or "" if nothing does. The problem's y and u hold x, where assemble(J) is `objective`."""
+    system, comm = model.discretisation.system, model.comm
+    states, weights = system.states, system.data["weights"]
+    variation = x.copy()
+    variation[states] = nodal.centred(x[states], weights[states], system.components[0], comm)
+    # With random signs, a product shows the size of a row's terms, which may cancel in their sum.
+    signs = np.random.default_rng(comm.rank).integers(2, size=x.size, dtype=np.int8) * 2 - 1
+    accuracy = max(_LONG_SUM, _geometric_round_off(model))
+    return _in_equation(model, x, variation, signs, accuracy) or _in_objective(
+        model, x, variation, signs, accuracy, objective
+    )
+
+
+def _in_equation(
+    model: Model, x: np.ndarray, variation: np.ndarray, signs: np.ndarray, accuracy: float
+) -> str:
+    system = model.discretisation.system
+    A, b = system.data["A"], system.data["b"]
+
+    def size(rows: np.ndarray) -> np.ndarray:
+        rows[system.dirichlet] = 0.0
+        return nodal.largest_of_each(np.nan_to_num(rows, copy=False), system.components[0], model.comm)
+
+    difference = size(np.nan_to_num(nodal.values(fd.assemble(model.problem.F)), nan=np.inf) - times(A, x) + b)
+    allowed = accuracy * size(times(A, signs * variation))
+    if np.all(difference <= allowed):
+        return ""
+    # An offset adds round-off alone. A field that is all offset leaves nothing else to measure by.
+    rows = size(abs(times(A, signs * x)) + abs(b))
+    allowed += np.where(allowed > _EPSILON * rows, _ROUND_OFF, accuracy) * rows
+    if np.all(difference <= allowed):
+        return ""
+    worst = np.argmax(difference > allowed)
+    return _FAULT.format("F", difference[worst], allowed[worst])
+
+
+def _in_objective(
+    model: Model, x: np.ndarray, step: np.ndarray, signs: np.ndarray, accuracy: float, objective: float
+) -> str:
+    data, comm, problem = model.data, model.comm, model.problem
+    image = times(data["Q"], x)
+    sizes = abs(data["c"]) + abs(times(data["Q"], signs * x))
+    value, terms = totals(comm, x @ (data["c"] + image / 2), abs(x) @ sizes)
+    terms += abs(data["constant"])
+    difference, allowed = abs(objective - data["constant"] - value), accuracy * terms
+    if allowed > _SHARP * abs(objective) and difference <= allowed and model.is_linear_quadratic:
+        # Under an offset the model's constant cancels its other terms. It drops out of a difference.
+        fields = model.discretisation.fields
+        fields.split(x - step, problem.y, problem.u)
+        try:
+            other = float(fd.assemble(problem.J))
+        finally:
+            fields.split(x, problem.y, problem.u)
+        slope, curvature, cross = totals(
+            comm, step @ (data["c"] + image), step @ times(data["Q"], step), abs(step) @ sizes
+        )
+        difference = abs(other - objective + slope - curvature / 2)
+        # The last part is for a J that is itself written as large terms that cancel.
+        allowed = accuracy * (abs(other) + abs(objective) + curvature + cross) + 8 * _EPSILON * terms
+    if difference <= allowed:
+        return ""
+    return _FAULT.format("J", difference, allowed)
+
+
+def _geometric_round_off(model: Model) -> float:
+    """Small cells far from the origin lose digits in their Jacobians, and not alike in every kernel."""
+    mesh, system = model.problem.mesh, model.discretisation.system
+    if not nodal.is_nodal(model.problem.y.function_space()):
+        return 0.0  # the weights of other elements are no volumes
+    width = nodal.largest(1 / system.data["weights"][system.states], model.comm) ** (
+        -1 / mesh.topological_dimension
+    )
+    return 16 * _EPSILON * nodal.largest(nodal.values(mesh.coordinates), model.comm) / width
