@@ -12,13 +12,15 @@ def boundary_value(bc: fd.DirichletBC) -> Any:
     return bc._original_arg if hasattr(bc, "_original_arg") else bc.function_arg
 
 
-def mark_halo_stale(function: fd.Function | fd.Cofunction) -> None:
-    """Make the next kernel fetch the ghost values. Asking for write access also counts as a new version."""
+def refresh_halo(function: fd.Function | fd.Cofunction) -> None:
+    """Fetch the ghost values, even if they pass for valid. A component's view cannot fetch its own."""
     for part in function.dat:
-        if hasattr(part, "halo_valid"):
-            part.halo_valid = False
+        whole = getattr(part, "_parent", part)
+        if hasattr(whole, "halo_valid"):
+            whole.halo_valid = False
         else:
-            _ = part.data
+            _ = whole.data  # has that effect too, but counts as a new version of the data
+        _ = whole.data_ro_with_halos
 
 
 def meshes_between(hierarchy: fd.HierarchyBase, level: int) -> Sequence[fd.MeshGeometry]:

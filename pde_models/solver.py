@@ -11,7 +11,7 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
-from pde_models.methods.agreement import disagreement
+from pde_models.methods.agreement import assembled, disagreement
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
@@ -133,7 +133,7 @@ class ControlSolver:
         nodal.fill(problem.u, nodal.values(result.iterate.control))
         with clock.assembling():
             x = model.discretisation.fields.join(nodal.values(problem.y), nodal.values(problem.u))
-            objective = float(fd.assemble(problem.J))
+            objective = float(assembled(problem, problem.J))
             result.objective = objective + model.l1_term(x)
             return result, disagreement(model, x, objective) if result.status == Status.OPTIMAL else ""
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pde_models.forms.parts import data_in, meshes_of
-from pde_models.internals import mark_halo_stale
+from pde_models.internals import refresh_halo
 
 
 class Changes:
@@ -29,11 +29,11 @@ class Changes:
         self._checksums: dict[int, bytes] = {}
         self._changed: set[int] = set()
 
-    def distrust_halos(self) -> None:
+    def refresh_halos(self) -> None:
         """A write through a kept array leaves the copies on other ranks as they were, and marked as valid."""
         for leaf in self._inputs.values():
             if not isinstance(leaf, fd.Constant):
-                mark_halo_stale(leaf)
+                refresh_halo(leaf)
 
     def look(self) -> None:
         """Note what has changed, on any rank, since the last look. At the first, everything has."""

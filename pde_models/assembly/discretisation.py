@@ -70,7 +70,7 @@ class Discretisation:
         The default point is zero, and the default Hessian that of J. After an error the object is of no use.
         """
         problem, forms, changes = self.problem, self.forms, self._changes
-        changes.distrust_halos()
+        changes.refresh_halos()
         x = self._move_to(point)
         self._dirichlet_values = x[self.fields.dirichlet]
         changes.look()

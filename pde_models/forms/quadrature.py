@@ -17,8 +17,10 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 
     Left alone, it chooses another for each derivative, which then differs from that of the assembled form.
     """
-    if fd.parameters["form_compiler"].get(_DEGREE) not in _AUTOMATIC:
-        return form
+    if (degree := fd.parameters["form_compiler"].get(_DEGREE)) not in _AUTOMATIC:
+        return ufl.Form(
+            [it.reconstruct(metadata={_DEGREE: degree} | it.metadata()) for it in form.integrals()]
+        )
     if all(_DEGREE in integral.metadata() for integral in form.integrals()):
         return form
     groups = compute_form_data(form, do_apply_integral_scaling=True).integral_data

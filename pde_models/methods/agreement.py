@@ -3,11 +3,16 @@
 Differences are set against the terms that were summed, component by component, so no unit enters.
 """
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
+import ufl
 
 from pde_models.assembly import nodal
+from pde_models.internals import refresh_halo
 from pde_models.methods.model import Model
+from pde_models.problem import ControlProblem
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.reductions import totals
 
@@ -16,6 +21,14 @@ _ROUND_OFF = 512 * _EPSILON  # of a kernel and a row's sum, beside their terms, 
 _LONG_SUM = 1e-9  # the same for a sum over all cells, and for terms that cancel unseen inside a kernel
 _SHARP = 1e-6  # a comparison of J that allows more than this share of it is backed by one of differences
 _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-off explains {:.1e}"
+
+
+def assembled(problem: ControlProblem, form: ufl.BaseForm) -> Any:
+    """The user's F or J, at the values in y and u."""
+    for unknown in problem.y, problem.u:
+        refresh_halo(unknown)
+    # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
+    return fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
 
 
 def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
@@ -42,7 +55,9 @@ def _in_equation(
         rows[system.dirichlet] = 0.0
         return nodal.largest_of_each(np.nan_to_num(rows, copy=False), system.components[0], model.comm)
 
-    difference = size(np.nan_to_num(nodal.values(fd.assemble(model.problem.F)), nan=np.inf) - times(A, x) + b)
+    difference = size(
+        np.nan_to_num(nodal.values(assembled(model.problem, model.problem.F)), nan=np.inf) - times(A, x) + b
+    )
     allowed = accuracy * size(times(A, signs * variation))
     if np.all(difference <= allowed):
         return ""
@@ -69,7 +84,7 @@ def _in_objective(
         fields = model.discretisation.fields
         fields.split(x - step, problem.y, problem.u)
         try:
-            other = float(fd.assemble(problem.J))
+            other = float(assembled(problem, problem.J))
         finally:
             fields.split(x, problem.y, problem.u)
         slope, curvature, cross = totals(

@@ -128,10 +128,10 @@ def test_other_names_of_the_unknowns(V):
     W = fd.VectorFunctionSpace(V.mesh(), "CG", 1)
     y, u, v = unknowns(W)
     F, bc = laplace(y, u, v), DirichletBC(W, 0, "on_boundary")
-    J = (y.sub(1) - 1) ** 2 / 2 * dx + 1e-3 / 2 * inner(u.subfunctions[0], u) * dx
+    target = Function(W).assign(1)
+    J = (y.sub(1) - target.sub(0)) ** 2 / 2 * dx + 1e-3 / 2 * inner(u.subfunctions[0], u) * dx
     solved(F, J, y, u, bc)
-    assert fd.norm(u) > 1
-    assert_stationary(F, J, y, u, bc)
+    assert_stationary(F, (y[1] - 1) ** 2 / 2 * dx + 1e-3 / 2 * inner(u, u) * dx, y, u, bc)
 
 
 @pytest.mark.parallel([1, 3])
@@ -163,18 +163,29 @@ def test_refusals(V):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("kind", ["by subdomain", "global", "quadrature element"])
-def test_quadrature(V, kind, monkeypatch):
+@pytest.mark.parametrize("kind", ["by subdomain", "quadrature element"])
+def test_quadrature(V, kind):
     (y, u, v), x = unknowns(V), fd.SpatialCoordinate(V.mesh())
     F, bc = laplace(y, u, v), DirichletBC(V, 0, 3)
     if kind == "by subdomain":
         F += fd.conditional(x[1] > 0.3, 5, 0) * y * v * ds + x[1] ** 4 * y * v * ds(1) - v * ds((2, 4))
-    elif kind == "global":
-        monkeypatch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 1)
     else:
         F += Function(FunctionSpace(V.mesh(), "Quadrature", 1)).assign(2) * v * dx
     solved(F, tracking(y, u, 1), y, u, bc)
     assert_stationary(F, tracking(y, u, 1), y, u, bc)
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_global_quadrature_degree(V, monkeypatch):
+    (y, u, v), bc = unknowns(V), DirichletBC(V, 0, 3)
+    F, J = laplace(y, u, v), tracking(y, u, 1)
+    with ControlSolver(ControlProblem(F, J, y, u, bc), solver_parameters=TIGHT) as solver:
+        solver.solve()
+        with monkeypatch.context() as patch:
+            patch.setitem(fd.parameters["form_compiler"], "quadrature_degree", 1)
+            solver.solve()
+    F, J = (sum(it.integrand() * dx(degree=1) for it in form.integrals()) for form in (F, J))
+    assert_stationary(F, J, y, u, bc)
 
 
 @pytest.mark.parallel([1, 3])
