@@ -80,7 +80,7 @@ def point_sizes(problem: ScaledControl, point: Point, products: Products, correc
     decrease = max(quadratic, 0.0) / 2 + max(slack, 0.0) + abs(held)
     # Where the target is met the terms vanish, but the slope of the way there does not.
     gradient = max(*terms, decrease / move if move else 0.0)
-    # The adjoint shows the misfit, which was one at the origin. It grows further only if bounds cannot be met.
+    # The adjoint shows the misfit, which was one at the origin. It grows beyond if bounds cannot be met.
     return Sizes(max(state, min(adjoint_size, 1.0)), max(adjoint_size, gradient), gradient, control, decrease)
 
 

@@ -6,6 +6,7 @@ that grows slowly, since their multipliers are measures and their active set mov
 
 import numpy as np
 
+from pmm_petsc.backend.reductions import norms
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.pmm.newton import Outcome
 from pmm_petsc.pmm.optimality import Assessment
@@ -15,7 +16,7 @@ _LEAST, _AFTER_SMOOTHING = 1e-10, 1e-8  # 1/ρ below which round-off spoils the 
 # Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue, 1/stiffness², gains
 # little and spoils the preconditioner. This is the useful share of it, and a cap for coarse meshes.
 _USEFUL_SHARE, _LARGEST_FLOOR = 1e-3, 1e-4
-_RATE = 1e-3
+_RATE = 1e-3  # 1/ρ over the control's curvature, which is the rate of PMM, wherever that is below _LEAST
 _EQUATION = 1e4  # β/ρ of the equation, which must hold far better than the optimality conditions
 _WARM, _WARM_STATE_BOUNDS = 0.1, 30  # a start this near knows the contact set, and bears this β/ρ on it
 _STATE_GROWTH, _LARGEST_STATE_BETA = 5, 1e13
@@ -30,7 +31,6 @@ class ControlPenalties:
         self._problem = problem
         least_useful = min(_USEFUL_SHARE / problem.stiffness**2, _LARGEST_FLOOR)
         self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
-        # PMM converges at the rate 1/ρ over the control's curvature, however small that is.
         self._least = min(_LEAST, _RATE * problem.weakest_curvature or _LEAST)
         self.proximal = max(_PER_ERROR * start.distance, self._floor, self._least)
         self._state_beta = (1 if start.distance > _WARM else _WARM_STATE_BOUNDS) / self.proximal
@@ -58,6 +58,15 @@ class ControlPenalties:
             return
         wanted = self.proximal / _GROWTH["middling" if steps < _HARD else "hard"]
         if steps <= _EASY:
-            wanted = np.clip(_PER_ERROR * outcome.reached.distance, self.proximal / _GROWTH["easy"], wanted)
+            wanted = np.clip(
+                self._in_step_with(before, outcome.reached), self.proximal / _GROWTH["easy"], wanted
+            )
         self.proximal = max(wanted, min(self._floor, self.proximal / _GROWTH_BELOW_FLOOR), self._least)
         self._state_beta = min(_STATE_GROWTH * self._state_beta, _LARGEST_STATE_BETA)
+
+    def _in_step_with(self, before: Assessment, now: Assessment) -> float:
+        if now.error <= before.error / 2:
+            return _PER_ERROR * now.distance
+        # The proximal term holds the control back, as where one mode of K⁻¹ dwarfs those that are left.
+        size = norms(self._problem.comm, now.point.value[self._problem.controls])[0]
+        return _PER_ERROR * min(now.distance, now.dual_norm / size if size else 1.0)

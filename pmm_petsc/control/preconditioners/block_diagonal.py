@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.matrix import Block, writable_copy
-from pmm_petsc.backend.reductions import norms, typical
+from pmm_petsc.backend.reductions import anywhere, norms, typical
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.state_solver import MatrixSolver, StateSolver
@@ -22,6 +22,7 @@ from pmm_petsc.linear.system import NewtonSystem
 
 _STALE = 0.2  # relative change of a block's diagonal term at which its cycle is set up again
 _PATIENCE = 150  # iterations; a solve takes 5 to 40 where the blocks fit the problem
+_MISMATCH = 30  # between the two outer blocks, at which the iterations have about doubled
 _SLIGHT = 1.0  # a diagonal term below this share of K's least eigenvalue is left out, which saves a set-up
 
 
@@ -30,7 +31,15 @@ def applies_to(problem: ScaledControl) -> bool:
     equation = problem.equation
     if not (equation.symmetric and equation.is_definite and equation.control_is_like_a_mass):
         return False
-    return equation.H.is_like_a_mass(equation.H.times(np.ones(equation.size)))
+    if not equation.H.is_like_a_mass(equation.H.times(np.ones(equation.size))):
+        return False
+    # The first block must also cover the cost of the control that a state takes. It does not where the
+    # control sets the state directly, as through a stiff Robin condition: there sD outweighs K + H/s.
+    _, controls, rows = problem.parts(problem.scale)
+    s = math.sqrt(typical(problem.comm, problem.curvature[problem.controls]))
+    BBt = rows**2 * np.abs(equation.B.times(controls**2 * equation.B.transpose_times(np.ones(equation.size))))
+    first = s * np.abs(problem.operator_diagonal()) + problem.curvature[problem.states]
+    return not anywhere(problem.comm, (BBt > _MISMATCH * np.maximum(first, 1.0)).any())
 
 
 class BlockDiagonal(ControlPreconditioner):

@@ -37,7 +37,7 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
     else:
         first = {"triangular": Triangular, "coupled": Coupled}.get(name, PivotedDirect)
     sturdier: list[PreconditionerKind] = []
-    if first is BlockDiagonal and _can_couple(problem):
+    if name == "auto" and first is BlockDiagonal and _can_couple(problem):
         sturdier.append(Coupled)
     if first in (BlockDiagonal, Coupled) and not problem.factor_is_cheap():
         sturdier.append(Triangular)

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pmm_petsc import Problem, Solver, Status, to_numpy
+from pmm_petsc import Problem, Settings, Solver, Status, to_numpy
 from pmm_petsc.backend.bordered import BorderedFactor
 from pmm_petsc.backend.ksp import Breakdown
+from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.preconditioners.block_diagonal import BlockDiagonal
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.scaled import ScaledControl
-from pmm_petsc.control.state_equation import StateEquation
 from pmm_petsc.general.units import equilibrated_units
 from pmm_petsc.linear.diagonal import CholeskySchur
 from pmm_petsc.linear.system import NewtonSystem
@@ -89,14 +90,16 @@ def test_control_problem(view_of, parameters, shown, wind):
 
 def check_symmetric_and_definite(problem, kind, beta):
     form, comm = problem.standard_form, problem.comm
-    equation = None if form.structure is None else StateEquation(form, "test_")
+    equation = None if form.structure is None else Analysis(form, Settings.read())
     scaled = (
-        ScaledProblem(form, equilibrated_units(form)) if equation is None else ScaledControl(form, equation)
+        ScaledProblem(form, equilibrated_units(form))
+        if equation is None
+        else ScaledControl(form, equation, None)
     )
     system, rng, size = NewtonSystem(scaled), np.random.default_rng(comm.rank), scaled.n + scaled.m
     active = rng.random(size) < 0.5
     if equation is not None:
-        active[scaled.rows], active[scaled.x][equation.states] = True, False
+        active[scaled.rows], active[scaled.x][scaled.states] = True, False
     system.update(1 / beta, np.full(size, beta), active)
     preconditioner = kind(system, "test_")
     preconditioner.refresh()
@@ -132,6 +135,14 @@ def test_the_cholesky_preconditioner_suits_minres():
 @pytest.mark.parametrize(("wind", "l2"), [(0, 1e-2), (0, 1e-7), (50, 1e-2), (50, 1e-7)])
 def test_the_matching_preconditioner_suits_minres(wind, l2):
     check_symmetric_and_definite(Problem(**control_data(6, wind, l2)), MatchingSchur, 1e6)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("l2", [1e-2, 1e-7])
+def test_the_block_diagonal_preconditioner_suits_minres(l2, sign):
+    data = control_data(6, l2=l2)
+    check_symmetric_and_definite(Problem(**data | {"A": sign * data["A"]}), BlockDiagonal, 1e6)
 
 
 def wide_svm(l2):
