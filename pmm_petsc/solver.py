@@ -100,7 +100,7 @@ class Solver:
             strategy = self._new_strategy(self._settings, point)
             assessment = strategy.check(strategy.assess(strategy.start(point)))
         status = Status.OPTIMAL if assessment.error <= self.tolerance else Status.ITERATING
-        result = point_result(strategy, assessment, Verdict(status))
+        result = point_result(strategy, assessment, Verdict(status, message=assessment.remark))
         strategy.destroy()
         return result
 

@@ -15,7 +15,7 @@ class Analysis:
         first_solver = settings.schur_type if settings.schur_type in SOLVERS else SOLVERS[0]
         self.equation = StateEquation(form, settings.prefix, first_solver)
         self.gains = measure_gains(self.equation)
-        self.convexity = strong_convexity(self.equation)
+        self.convexity = strong_convexity(self.equation, form.convexity)
 
     def take_sturdier_solver(self, cause: str) -> bool:
         """Change the state solver, if there is a sturdier one, and measure again with it."""

@@ -3,23 +3,22 @@
 import numpy as np
 
 from pmm_petsc.backend.krylov import Krylov
+from pmm_petsc.backend.lanczos import least_eigenvalue
 from pmm_petsc.backend.matrix import Block, borrowed
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, totals
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.control.state_equation import StateEquation
-from pmm_petsc.problem.convexity import ritz_values
 
-# After k Lanczos steps the least Ritz value is within about 2/k² of the spectrum's width from its end. It
-# is trusted once that is a third of the value: after 7 to 11 steps for a mass matrix.
-_RESOLUTION, _TRUSTED = 2.0, 1 / 3
 _MOST_STEPS = {"control": 30, "whole": 400}  # multigrid can take over on the control's block alone
 _INVERSE_STEPS, _INVERSE_TOLERANCE, _SAFETY = 4, 1e-3, 2  # inverse iteration ends within a factor of two
 
 
-def strong_convexity(equation: StateEquation) -> float:
-    """γ, or 0 if the objective is not seen to be strongly convex in the control."""
+def strong_convexity(equation: StateEquation, known: float) -> float:
+    """γ, or 0 if the objective is not seen to be strongly convex in the control. `known` is one for all x."""
     if equation.Q is None or anywhere(equation.comm, not (equation.C.diagonal() > 0).all()):
         return 0.0
+    if known:
+        return known
     with borrowed(equation.Q) as Q:
         control = np.zeros(Q.shape[0])
         control[equation.controls] = equation.smooth_probe(equation.C.shape[0])
@@ -37,13 +36,7 @@ def _by_lanczos(block: Block, most_steps: int) -> float:
         block.times(np.multiply(scale, vector, out=work), out)
         out *= scale
 
-    for steps, (values, is_whole) in zip(
-        range(1, most_steps), ritz_values(comm, multiply, start), strict=False
-    ):
-        margin = 0.0 if is_whole else _RESOLUTION * values[-1] / steps**2
-        if margin <= _TRUSTED * values[0]:
-            return float(values[0] - margin) if values[0] > NEGLIGIBLE else 0.0
-    return 0.0
+    return float(least_eigenvalue(comm, multiply, start, most_steps).at_least)
 
 
 def _by_inverse_iteration(equation: StateEquation) -> float:

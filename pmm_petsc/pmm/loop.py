@@ -97,7 +97,7 @@ class ProximalMethod:
         if at_limit or (not strategy.wants_polishing(progress) if within else strategy.suspects(progress)):
             progress.best = strategy.check(progress.best)
             if self._is_within_tolerance():
-                self.verdict = Verdict(Status.OPTIMAL)
+                self.verdict = Verdict(Status.OPTIMAL, message=progress.best.remark)
             elif not at_limit:
                 self._recover()
 

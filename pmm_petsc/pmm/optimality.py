@@ -26,6 +26,7 @@ class Assessment(NamedTuple):
     dual_norm: float
     error_bound: float = math.inf  # known only after the last check
     control_error: float = 0.0  # a further error that the tolerance bounds
+    remark: str = ""  # of the last check, for the user
 
     @property
     def error(self) -> float:

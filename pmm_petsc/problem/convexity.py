@@ -5,9 +5,7 @@ is factorised, which settles the question. A large one gets a few Lanczos steps,
 Q but may miss slight negative curvature.
 """
 
-from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import islice
 
 import numpy as np
 from mpi4py import MPI
@@ -16,10 +14,10 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pmm_petsc.backend import nests
-from pmm_petsc.backend.krylov import Action
+from pmm_petsc.backend.lanczos import LeastEigenvalue, least_eigenvalue
 from pmm_petsc.backend.matrix import apply_in_place
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr
-from pmm_petsc.backend.reductions import norms, total
+from pmm_petsc.backend.reductions import maxima
 
 ROUND_OFF = 1e-4  # Scaled asymmetry and negative curvature that data in single precision can explain.
 NEGLIGIBLE = 1e-12  # A scaled entry that no solve notices.
@@ -27,17 +25,17 @@ SMALLEST_SCALE = 1e-10  # A diagonal entry below this share of the largest may b
 DENSE_SIZE, DENSE_SHARE = 200, 0.1  # Up to this size, or from this share of entries, LAPACK is the quickest.
 FACTORISATION_FLOPS = 1e10  # About a second.
 # Entries up to which Q is factorised, and Lanczos steps beyond that, by whether the check is thorough.
-EFFORT = {True: (5_000_000, 60), False: (100_000, 10)}
-INVARIANT = 1e-8  # A Lanczos vector this short shows that the Krylov space is whole.
+EFFORT = {True: (5_000_000, 60), False: (100_000, 12)}
 
 
 class NotConvexError(ValueError):
     """Q has a direction of negative curvature."""
 
 
-def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> PETSc.Mat:
+def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[PETSc.Mat, float]:
     """Return Q, or a new symmetric copy if round-off has spoilt its symmetry. Collective.
 
+    Also return a γ with Q ≥ γ diag(Q), if the check happens to show one, and else 0.
     `thorough` allows about the cost of a factorisation; otherwise a large Q costs a dozen products.
     """
     largest_factorised, lanczos_steps = EFFORT[thorough]
@@ -46,41 +44,22 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> PETSc.
         scaled = _ScaledMatrix(Q, comm, cleanup)
         asymmetry = scaled.check_symmetry_and_diagonal()
         if scaled.is_diagonal():
-            return Q
+            return Q, 0.0
+        share = 0.0
         convex = scaled.factorise() if entries <= largest_factorised else None
         if convex is None:
-            convex = scaled.lowest_ritz_value(lanczos_steps) >= -ROUND_OFF
+            at_most, share = scaled.least_eigenvalue(lanczos_steps)
+            convex = at_most >= -ROUND_OFF
     if not convex:
         raise NotConvexError("Q is not convex (positive semidefinite): it has a negative eigenvalue")
     if asymmetry <= NEGLIGIBLE:
-        return Q
+        return Q, share
     symmetric = Q.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
     transpose = symmetric.transpose(PETSc.Mat())
     symmetric.axpy(1.0, transpose, PETSc.Mat.Structure.DIFFERENT)
     transpose.destroy()
     symmetric.scale(0.5)
-    return symmetric
-
-
-def ritz_values(
-    comm: MPI.Intracomm, multiply: Action, start: np.ndarray
-) -> Iterator[tuple[np.ndarray, bool]]:
-    """After each Lanczos step: the Ritz values in order, and whether they are exact. Overwrites `start`."""
-    previous, current, following = np.zeros_like(start), start, np.empty_like(start)
-    current /= norms(comm, start)[0]
-    diagonal, off_diagonal = list[float](), [0.0]
-    while True:
-        multiply(current, following)
-        following -= np.multiply(previous, off_diagonal[-1], out=previous)
-        diagonal.append(total(comm, following @ current))
-        following -= np.multiply(current, diagonal[-1], out=previous)
-        off_diagonal.append(norms(comm, following)[0])
-        is_whole = off_diagonal[-1] < INVARIANT
-        yield linalg.eigvalsh_tridiagonal(diagonal, off_diagonal[1:-1]), is_whole
-        if is_whole:
-            return
-        following /= off_diagonal[-1]
-        previous, current, following = current, following, previous
+    return symmetric, share
 
 
 class _ScaledMatrix:
@@ -94,8 +73,11 @@ class _ScaledMatrix:
         self.scale, self.diagonal, self.probe, self.image, self.spare, self.work = vectors
 
         Q.getDiagonal(self.diagonal)
-        largest = self.diagonal.norm(PETSc.NormType.INFINITY) or nests.frobenius_norm(Q) or 1.0
-        self.scale.array_w[:] = 1 / np.sqrt(np.maximum(abs(self.diagonal.array_r), SMALLEST_SCALE * largest))
+        sizes = abs(self.diagonal.array_r)
+        largest = maxima(comm, sizes)[0] or nests.frobenius_norm(Q) or 1.0
+        for span in nests.spans(Q)[0] if nests.is_nest(Q) else [slice(None)]:  # each block has its own units
+            floor = SMALLEST_SCALE * (maxima(comm, sizes[span])[0] or largest)
+            self.scale.array[span] = 1 / np.sqrt(np.maximum(sizes[span], floor))
         self.diagonal.array[:] *= self.scale.array_r**2
 
         # Entries of size 1/2 to 1, so that the probe overlooks no column.
@@ -134,14 +116,13 @@ class _ScaledMatrix:
         self.spare.axpy(-1.0, self.image)
         return self.spare.norm(PETSc.NormType.INFINITY) <= NEGLIGIBLE
 
-    def lowest_ritz_value(self, steps: int) -> float:
-        """An upper bound on the lowest eigenvalue."""
+    def least_eigenvalue(self, steps: int) -> LeastEigenvalue:
+        """Of the rows that are not zero."""
 
         def multiply(vector: np.ndarray, out: np.ndarray) -> None:
             apply_in_place(self.mult, self.probe, vector, self.image, out)
 
-        *_, (values, _) = islice(ritz_values(self.comm, multiply, self.probe.array_r.copy()), steps)
-        return float(values[0])
+        return least_eigenvalue(self.comm, multiply, self.probe.array_r * (self.diagonal.array_r != 0), steps)
 
     def factorise(self) -> bool | None:
         """Decide on one rank whether a small Q is convex; None if its factor would be too costly."""

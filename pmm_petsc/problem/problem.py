@@ -158,7 +158,9 @@ class Problem:
             with shared_errors(self.comm):
                 checks.check_consistency(data, layouts)
             if new.get("Q") is not None:
-                data["Q"] = checked_hessian(new["Q"], self.comm, thorough=data["states"] is None)
+                data["Q"], data["convexity"] = checked_hessian(
+                    new["Q"], self.comm, thorough=data["states"] is None
+                )
                 matrices.append(data["Q"])
             self._form = build_standard_form(data, new.keys(), self._form, layouts, self.comm)
             self._data, self._layouts = data, layouts

@@ -29,6 +29,7 @@ class StandardForm:
     c: np.ndarray
     constant: float
     Q: PETSc.Mat | None
+    convexity: float  # Q is at least this share of its diagonal; 0 if no share is known.
     G: PETSc.Mat  # On each rank its rows of A, then of C, then of each term.
     variables: Piecewise
     rows: Piecewise
@@ -108,6 +109,7 @@ def build_standard_form(
         c=c,
         constant=comm.bcast(float(constant)) + sum(block.constant for block in blocks),
         Q=data["Q"],
+        convexity=0.0 if data["Q"] is None else data["convexity"],
         G=previous.G if previous and not restack else stack_matrices(blocks, layouts["x"], comm),
         variables=piecewise(size, lower=data["lower"], upper=data["upper"], left=-l1, right=l1),
         rows=rows,

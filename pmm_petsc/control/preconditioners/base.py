@@ -3,6 +3,8 @@
 In those units K has the near null space that multigrid expects.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
@@ -23,13 +25,14 @@ class ControlPreconditioner(Preconditioner):
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         self.equation = self.problem.equation
-        self.control_solver: HessianSolver = self.keep(
-            "control block", HessianSolver(self.equation.C, prefix, self.control_sweeps)
-        )
         self.H = self.equation.H
         self._residual = np.empty(system.diagonal.size)
         self._state_work = np.empty((3, self.equation.size))
         self._control_work = np.empty((2, self.problem.n - self.equation.size))
+
+    @cached_property
+    def control_solver(self) -> HessianSolver:
+        return self.keep("control block", HessianSolver(self.equation.C, self.prefix, self.control_sweeps))
 
     @property
     def name(self) -> str:

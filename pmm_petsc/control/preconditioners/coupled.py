@@ -1,5 +1,7 @@
 """The default preconditioner where the control is cheap, or the state has bounds."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
@@ -24,14 +26,16 @@ class Coupled(ControlPreconditioner):
         super().__init__(system, prefix)
         self._use_gmres()
         equation = self.equation
-        self._cycle = self.keep(
-            "state and adjoint",
-            PairedMultigrid(self.H, equation.K, equation.symmetric, equation.prolongations, prefix),
-        )
         self._patch = self.keep("contact set", ContactPatch(system, self.problem, prefix))
         self._column_sums = equation.B.transpose_times(np.ones(equation.size))
         self._mass, self._stiff = self.H.diagonal(), _STIFF * equation.K.diagonal() ** 2
         self._pairs = np.empty((2, equation.size, 2))
+
+    @cached_property
+    def _cycle(self) -> PairedMultigrid:
+        equation = self.equation
+        cycle = PairedMultigrid(self.H, equation.K, equation.symmetric, equation.prolongations, self.prefix)
+        return self.keep("state and adjoint", cycle)
 
     def refresh(self) -> bool:
         on_states, on_controls, on_rows = self._added_diagonal()

@@ -1,0 +1,56 @@
+"""How large the errors of a control problem are bound to stay in double precision."""
+
+import math
+
+import numpy as np
+
+from pmm_petsc.backend.reductions import maxima, norms
+from pmm_petsc.control.errors import BOUND_PER_TOLERANCE, ControlErrors, control_errors
+from pmm_petsc.control.stopping import ReducedTest
+from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.pmm.optimality import Assessment
+
+EPSILON = float(np.finfo(float).eps)
+_MARGIN = 4  # errors within this factor of the estimate of round-off are put down to it
+
+
+def round_off(test: ReducedTest, point: Point, *, in_data: bool = False) -> ControlErrors:
+    """The errors that residuals of ε times their own terms stand for, if all have one sign.
+
+    The iteration works on differences from the origin. The user's data were rounded with the origin in them.
+    """
+    problem = test.problem
+    signs = np.random.default_rng(problem.comm.rank).choice([-1.0, 1.0], point.value.size)
+    # With random signs a sum is about as large as its terms.
+    x, y = signs[problem.x] * point.value[problem.x], signs[problem.rows] * point.multiplier[problem.rows]
+    Qx, Gty, Gx = problem.products(x, y)
+    if in_data:
+        Gx = problem.products(x + signs[problem.x] * problem.scaled_origin(), y).Gx
+    dual = EPSILON * (np.abs(problem.c) + np.abs(Qx) + np.abs(Gty) + np.abs(point.multiplier[problem.x]))
+    on_controls = dual[problem.controls].copy()
+    dual[problem.controls] = 0.0
+    noise = test.corrections(EPSILON * np.abs(Gx), dual)
+    return control_errors(problem, point, noise._replace(gradient=np.abs(noise.gradient) + on_controls))
+
+
+def rough_round_off(test: ReducedTest, point: Point) -> tuple[float, float]:
+    """Cheap overestimates for the state and for ‖e‖_R: ε times K's condition times the whole solution."""
+    problem = test.problem
+    whole = (point.value[problem.x] + problem.scaled_origin())[problem.states]
+    growth = EPSILON * maxima(problem.comm, np.abs(problem.operator_diagonal()))[0]
+    state, adjoint = growth * norms(problem.comm, whole, point.multiplier[problem.adjoints])
+    return state, state + adjoint / math.sqrt(problem.weakest_curvature or math.inf)
+
+
+def is_round_off(assessment: Assessment, noise: ControlErrors, tolerance: float) -> bool:
+    """Whether each error is within the tolerance, or else no larger than round-off."""
+    primal, dual, gap = assessment.residuals
+    state_is_noise = assessment.primal_norm <= _MARGIN * noise.state
+    gradient_is_noise = assessment.dual_norm <= _MARGIN * noise.gradient
+    control_is_noise = BOUND_PER_TOLERANCE * assessment.control_error <= _MARGIN * noise.bound < math.inf
+    return (state_is_noise and gradient_is_noise) or (
+        (state_is_noise or primal <= tolerance)
+        and (gradient_is_noise or dual <= tolerance)
+        and (control_is_noise or assessment.control_error <= tolerance)
+        and gap <= tolerance
+    )
