@@ -3,8 +3,8 @@
 from petsc4py import PETSc
 
 from pmm_petsc.control.convexity import strong_convexity
-from pmm_petsc.control.gains import measure_gains
-from pmm_petsc.control.state_equation import SOLVERS, StateEquation
+from pmm_petsc.control.equation.gains import measure_gains
+from pmm_petsc.control.equation.state_equation import SOLVERS, StateEquation
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.settings import Settings
 

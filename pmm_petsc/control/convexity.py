@@ -6,8 +6,8 @@ from pmm_petsc.backend.krylov import Krylov
 from pmm_petsc.backend.lanczos import least_eigenvalue
 from pmm_petsc.backend.matrix import Block, borrowed
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, totals
+from pmm_petsc.control.equation.state_equation import StateEquation
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
-from pmm_petsc.control.state_equation import StateEquation
 
 _MOST_STEPS = {"control": 30, "whole": 400}  # multigrid can take over on the control's block alone
 _INVERSE_STEPS, _INVERSE_TOLERANCE, _SAFETY = 4, 1e-3, 2  # inverse iteration ends within a factor of two

@@ -10,7 +10,7 @@ import numpy as np
 
 from pmm_petsc.backend.reductions import chunks, norms, total
 from pmm_petsc.control.scaled import ScaledControl
-from pmm_petsc.control.stopping import ReducedTest
+from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.nonsmooth.piecewise import Point
 
 _MOMENTUM = 0.5  # suits a mass matrix, whose condition number beside its lumped form is 4 to 27

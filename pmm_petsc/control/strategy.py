@@ -7,14 +7,14 @@ import numpy as np
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.analysis import Analysis
-from pmm_petsc.control.certificates import infeasibility_proof
-from pmm_petsc.control.check import Checked, last_check
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.preconditioners.choice import preconditioners
-from pmm_petsc.control.round_off import is_round_off, round_off
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start import nearest_point, refined
-from pmm_petsc.control.stopping import ReducedTest
+from pmm_petsc.control.stopping.certificates import infeasibility_proof
+from pmm_petsc.control.stopping.check import Checked, last_check
+from pmm_petsc.control.stopping.estimate import ReducedTest
+from pmm_petsc.control.stopping.round_off import is_round_off, round_off
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Point

@@ -10,8 +10,8 @@ import numpy as np
 
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.reductions import norms, totals, typical
-from pmm_petsc.control.gains import Gains
-from pmm_petsc.control.state_equation import StateEquation
+from pmm_petsc.control.equation.gains import Gains
+from pmm_petsc.control.equation.state_equation import StateEquation
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import Units
 from pmm_petsc.problem.standard_form import StandardForm

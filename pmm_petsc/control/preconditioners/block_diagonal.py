@@ -14,9 +14,9 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.matrix import Block, writable_copy
 from pmm_petsc.backend.reductions import anywhere, norms, typical
+from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.scaled import ScaledControl
-from pmm_petsc.control.state_solver import MatrixSolver, StateSolver
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
 

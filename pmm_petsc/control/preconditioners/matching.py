@@ -11,9 +11,9 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
 from pmm_petsc.backend.reductions import maxima, norms
+from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
-from pmm_petsc.control.state_solver import MatrixSolver, StateSolver
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
 

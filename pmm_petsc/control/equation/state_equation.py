@@ -7,7 +7,7 @@ import numpy as np
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, writable_copy, zero_matrix
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, totals
-from pmm_petsc.control.state_solver import MatrixSolver, StateSolver, converges
+from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver, converges
 from pmm_petsc.problem.standard_form import StandardForm
 
 _NOISE = 0.1  # in a smooth probe, so that no response cancels

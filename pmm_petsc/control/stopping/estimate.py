@@ -12,7 +12,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.reductions import total
-from pmm_petsc.control.errors import (
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
     ControlErrors,
     Corrections,
@@ -20,7 +21,6 @@ from pmm_petsc.control.errors import (
     control_errors,
     point_sizes,
 )
-from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.problem.scaled import Products

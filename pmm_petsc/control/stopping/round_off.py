@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pmm_petsc.backend.reductions import maxima, norms
-from pmm_petsc.control.errors import BOUND_PER_TOLERANCE, ControlErrors, control_errors
-from pmm_petsc.control.stopping import ReducedTest
+from pmm_petsc.control.stopping.errors import BOUND_PER_TOLERANCE, ControlErrors, control_errors
+from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.krylov import Action, Krylov
 from pmm_petsc.backend.reductions import total
-from pmm_petsc.control.errors import (
+from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
     ControlErrors,
     Corrections,
@@ -20,8 +20,8 @@ from pmm_petsc.control.errors import (
     control_errors,
     point_sizes,
 )
-from pmm_petsc.control.round_off import EPSILON, is_round_off, rough_round_off, round_off
-from pmm_petsc.control.stopping import ReducedTest, Solve
+from pmm_petsc.control.stopping.estimate import ReducedTest, Solve
+from pmm_petsc.control.stopping.round_off import EPSILON, is_round_off, rough_round_off, round_off
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import Residuals

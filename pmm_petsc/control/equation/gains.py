@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmm_petsc.backend.reductions import totals
-from pmm_petsc.control.state_equation import StateEquation
+from pmm_petsc.control.equation.state_equation import StateEquation
 from pmm_petsc.problem.structure import Entries
 
 _SETTLED, _MOST_STEPS = 2, 4  # ‖Rv‖ within this factor of v'Rv shows v to be near the dominant mode

@@ -1,0 +1,1 @@
+"""The state equation: its blocks, its solvers and its gains."""

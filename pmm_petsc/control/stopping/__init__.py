@@ -1,0 +1,1 @@
+"""When a control solve ends: the stopping test, the last check, and certificates."""
