@@ -17,7 +17,7 @@ _INNER_PREFIXES = tuple(
     f"pmm_{solver}{kind}_"
     for solver in ("", "schur_", "hessian_", "factor_", "coupled_")
     for kind in (("ksp", "pc", "mat", "mg", "sub", "redundant", "telescope") if solver else ("ksp",))
-)
+) + ("pmm_state_", "pmm_schur_system_ksp_")
 
 
 def _flag(value: Any) -> bool:
@@ -128,6 +128,10 @@ class Settings:
             name: _convert(name, _CONVERTERS[f"pmm_{name}"], v) for name, v in given.items() if v is not None
         }
         return replace(self, **limits)
+
+    @property
+    def has_state_options(self) -> bool:
+        return any(name.startswith("pmm_state_") for name in self.options.parameters)
 
     @property
     def prefix(self) -> str:

@@ -45,7 +45,7 @@ class ControlSubproblem(Subproblem):
         problem = self.problem
         guess = Point(point.value + step.value, point.multiplier + step.multiplier, point.active.copy())
         mismatch = 0.0
-        for part in chunks(problem.n, start=problem.first_nonsmooth):  # the rows are equations
+        for part in chunks(problem.n, start=problem.first_nonsmooth):
             f, curvature = problem.piecewise[part], problem.curvature[part] + self.proximal
             held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
             weight = np.where(point.active[part], held, _FREE_WEIGHT * curvature)
@@ -60,6 +60,12 @@ class ControlSubproblem(Subproblem):
                 curvature * (value - moved) ** 2, (multiplier - slope) ** 2 / curvature
             ).sum()
             guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
+        rows, beta = problem.further, self.beta[problem.further]
+        projected = problem.piecewise[rows].project(guess.value[rows], guess.multiplier[rows], beta)
+        mismatch += (
+            (guess.value[rows] - projected.value) ** 2 + (guess.multiplier[rows] - projected.multiplier) ** 2
+        ).sum()
+        guess.value[rows], guess.multiplier[rows], guess.active[rows] = projected
         return guess, math.sqrt(total(problem.comm, mismatch))
 
 

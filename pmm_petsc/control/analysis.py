@@ -12,16 +12,21 @@ from pmm_petsc.settings import Settings
 class Analysis:
     @PETSc.Log.EventDecorator("PMMStateSetUp")
     def __init__(self, form: StandardForm, settings: Settings) -> None:
-        first_solver = settings.schur_type if settings.schur_type in SOLVERS else SOLVERS[0]
+        assert form.structure is not None
+        first_solver = settings.schur_type if settings.schur_type in SOLVERS else "multigrid"
+        if form.structure.state_solver or settings.has_state_options:
+            first_solver = "user"
         self.equation = StateEquation(form, settings.prefix, first_solver)
-        self.gains = measure_gains(self.equation)
+        #: The number of rows beside the equation.
+        self.further_rows = form.G.getSize()[0] - self.equation.K.mat.getSize()[0]
+        self.gains = measure_gains(self.equation, keep_mode=self.further_rows > 0)
         self.convexity = strong_convexity(self.equation, form.convexity)
 
     def take_sturdier_solver(self, cause: str) -> bool:
         """Change the state solver, if there is a sturdier one, and measure again with it."""
         changed = self.equation.take_sturdier_solver(cause)
         if changed:
-            self.gains = measure_gains(self.equation)
+            self.gains = measure_gains(self.equation, keep_mode=self.further_rows > 0)
         return changed
 
     def destroy(self) -> None:

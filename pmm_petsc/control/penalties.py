@@ -42,6 +42,8 @@ class ControlPenalties:
             self.proximal, _LEAST
         )
         beta[problem.states] = self._state_beta
+        if problem.has_many_rows:
+            beta[problem.further] = self._state_beta
         return beta
 
     def restart(self, balance: float) -> None:

@@ -14,6 +14,7 @@ from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
 
+_FEW_ROWS = 24  # beside the equation: each costs a cycle and two vectors, but more need a factor
 _STIFFNESS_PER_NODE = 1 / 7  # for the Laplacian, stiffness ≈ h⁻²/7
 # Flops: a factor's are about 10 × separator³; tens of iterations take 1e6 a state, and 1e10 go unnoticed.
 _FACTOR_FLOPS, _ITERATION_FLOPS, _FREE_FLOPS = 10, 1e6, 1e10
@@ -26,6 +27,9 @@ class ScaledControl(ScaledProblem):
         self.equation, self.states, self.controls = equation, equation.states, equation.controls
         #: Where the equation's rows, and so the adjoint, are in an array of unknowns and rows.
         self.adjoints = slice(self.n + equation.rows.start, self.n + equation.rows.stop)
+        #: Where the rows beside the equation are, and how many there are on all ranks.
+        self.further, self.further_rows = slice(self.adjoints.stop, self.n + self.m), analysis.further_rows
+        self.has_many_rows = self.further_rows > _FEW_ROWS
         self.control_terms = self.piecewise[self.controls]
         self._cycle_work = np.empty(equation.size)
 
@@ -86,7 +90,10 @@ class ScaledControl(ScaledProblem):
     @cached_property
     def stiffness(self) -> float:
         """A typical diagonal entry of the state operator over its least eigenvalue."""
-        return typical(self.comm, self.operator_diagonal()) or 1.0
+        diagonal = self.operator_diagonal()  # a multiplier's has no say
+        return (
+            max(typical(self.comm, diagonal[field]) for field in self.equation.structure.state_fields) or 1.0
+        )
 
     @cached_property
     def has_state_bounds(self) -> bool:
@@ -98,9 +105,16 @@ class ScaledControl(ScaledProblem):
         """In units in which the state's share of the reduced Hessian has norm one."""
         return self.comm.allreduce(float(self.curvature[self.controls].min(initial=np.inf)), MPI.MIN)
 
-    def holds_a_state(self, point: Point) -> bool:
-        """Whether a bound on a state is in force."""
-        return anywhere(self.comm, point.multiplier[self.states].any())
+    def has_contact(self, point: Point) -> bool:
+        """Whether a bound on a state, or one of many further rows, is in force."""
+        on_rows = self.has_many_rows and point.active[self.further].any()
+        return anywhere(self.comm, on_rows or point.multiplier[self.states].any())
+
+    def further_values(self, x: np.ndarray) -> np.ndarray:
+        """The scaled rows beside the equation, times x."""
+        if not self.further_rows:
+            return np.zeros(0)
+        return (self.G.times(x * self.scale[self.x]) * self.scale[self.rows])[self.equation.size :]
 
     def factor_is_cheap(self, nodes: int | None = None) -> bool:
         """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D.

@@ -22,6 +22,9 @@ def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray)
     """With the equation's rows at their right-hand side, or its residual would pass into the adjoint."""
     value = np.concatenate([x, problem.piecewise.lower[problem.rows]])
     point = Point(value, multiplier, np.ones(value.size, dtype=bool))
+    rows, values = problem.further, problem.further_values(x)
+    projected = problem.piecewise[rows].project(values, multiplier[rows], np.ones(values.size))
+    value[rows], multiplier[rows], point.active[rows] = projected
     # Controls keep their values, and the estimate of their multipliers counts only within their range.
     states, controls = problem.states, problem.controls
     value[states], multiplier[states], point.active[states] = problem.piecewise[states].project(
@@ -37,6 +40,8 @@ def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray)
 def refined(test: ReducedTest, point: Point) -> Point:
     """Overwrites the point."""
     problem, states, controls = test.problem, test.problem.states, test.problem.controls
+    if problem.has_many_rows:
+        return point  # a step that holds their multipliers would tear the rows off their kinks
     corrections = test.corrections(*problem.residuals(point)[1:])
     if not problem.has_state_bounds:
         point.value[states] += corrections.state

@@ -31,6 +31,7 @@ from pmm_petsc.settings import Settings
 _STRONG_PROXIMAL = 1e-2  # below this, a failed subproblem is made easier rather than searched
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
+_NEAR_FOR_ROWS = 1e-4  # a start this near is likely to have most rows on the right piece
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
@@ -76,12 +77,14 @@ class ControlStrategy(Strategy):
         return newton.solve(subproblem, self._active_set.accuracy(centre, _LOOSEST_FOR_SEARCH), most_steps)
 
     def can_smooth(self, progress: Progress, preconditioner: Preconditioner) -> bool:
-        held = preconditioner.takes_weights and self.problem.holds_a_state(progress.now.point)
+        held = preconditioner.takes_weights and self.problem.has_contact(progress.now.point)
         return preconditioner.is_factor or held
 
     def is_crawling(self, progress: Progress) -> bool:
-        moving = progress.last_steps > _MOVING_CONTACT and self.problem.holds_a_state(progress.now.point)
-        return progress.failures > 0 or moving
+        moving = progress.last_steps > _MOVING_CONTACT and self.problem.has_contact(progress.now.point)
+        # Many rows, as of total variation, change by the thousand, and no guess at them settles.
+        far = self.problem.has_many_rows and progress.now.distance > _NEAR_FOR_ROWS
+        return progress.failures > 0 or moving or far
 
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:
         return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False)
@@ -114,7 +117,9 @@ class ControlStrategy(Strategy):
 
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         problem, now = self.problem, progress.now
-        if problem.has_state_bounds or problem.equation.is_shifted:  # else every control has a state
+        if (
+            problem.has_state_bounds or problem.further_rows or problem.equation.is_singular
+        ):  # else every control has a state
             if (multiplier := infeasibility_proof(problem, before.point, now.point)) is not None:
                 return Verdict(Status.INFEASIBLE, multiplier)
         if (

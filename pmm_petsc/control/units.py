@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pmm_petsc.backend.matrix import times
+from pmm_petsc.backend.matrix import Block, submatrix, times
 from pmm_petsc.backend.reductions import norms, totals, typical
 from pmm_petsc.control.equation.gains import Gains
 from pmm_petsc.control.equation.state_equation import StateEquation
@@ -28,22 +28,52 @@ def control_units(form: StandardForm, equation: StateEquation, gains: Gains, sta
     origin[states] = _uncontrolled_state(form, equation, idle, x) if start is None else start.x[states]
 
     gradient = form.c if form.Q is None else form.c + times(form.Q, origin)
-    smooth = equation.solver.solve_transpose(gradient[states] * ~equation.isolated) / adjoint
+    row_unit, row_push, row_distance = np.zeros(0), 0.0, 0.0
+    smooth_part, on_states, on_controls = _slopes(equation, gradient, x, adjoint)
+    slope = size = min(on_states, _ROUGHNESS * smooth_part) + on_controls
+    if gains.mode is not None:
+        row_unit, row_push, row_distance, pull = _further_rows(form, equation, x, origin, gains.mode)
+        smooth_part, on_states, on_controls = _slopes(equation, pull, x, adjoint)
+        pull_slope = min(on_states, _ROUGHNESS * smooth_part) + on_controls
+        slope, size = slope + pull_slope, max(size, min(pull_slope, row_distance))
     outside = np.clip(origin, form.variables.lower, form.variables.upper) - origin
-    gradient = gradient * x
     control = idle if start is None else start.x[controls]
-    on_states, smooth_part, on_controls, *pushes = norms(
-        comm, gradient[states], smooth, gradient[controls], outside / x, control / x[controls]
-    )
-    slope = min(on_states, _ROUGHNESS * smooth_part) + on_controls
+    push = max(row_push, *norms(comm, outside / x, control / x[controls]))
     if gains.curved:
-        size = max(slope, *pushes) or 1.0
-        objective = size**2
-    else:  # only the bounds stop a linear objective
+        size = max(size, push) or 1.0
+        objective = size * max(size, slope)
+    else:  # only bounds and kinks stop a linear objective
         bound = typical(comm, (form.variables.lower - origin) / x, (form.variables.upper - origin) / x)
-        size = max(bound * math.sqrt(totals(comm, x.size)[0]), *pushes) or 1.0
+        size = max(row_distance or bound * math.sqrt(totals(comm, x.size)[0]), push) or 1.0
         objective = size * (slope or 1.0)
-    return Units(size * x, size / adjoint, float(objective), origin)
+    return Units(size * x, size * np.concatenate([1 / adjoint, row_unit]), float(objective), origin)
+
+
+def _slopes(equation: StateEquation, gradient: np.ndarray, x: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+    """The norms of a gradient's adjoint, of its part on the states, and of that on the controls."""
+    smooth = equation.solver.solve_transpose(gradient[equation.states] * ~equation.isolated) / adjoint
+    gradient = gradient * x
+    return norms(equation.comm, smooth, gradient[equation.states], gradient[equation.controls])
+
+
+def _further_rows(
+    form: StandardForm, equation: StateEquation, x: np.ndarray, origin: np.ndarray, mode: np.ndarray
+) -> tuple[np.ndarray, float, float, np.ndarray]:
+    """The rows' units, their violation at the origin, the way to their kinks, and their gradient there."""
+    f = form.rows[equation.size :]
+    further = np.arange(form.rows.kink.size) >= equation.size
+    with Block(submatrix(form.G, further, np.ones(x.size, dtype=bool))) as E, E.mapped(np.square) as squares:
+        unit, value, speed = np.sqrt(squares.times(x**2)), E.times(origin), np.abs(E.times(mode))
+        pull = E.transpose_times(np.where(value < f.kink, f.left, np.where(value > f.kink, f.right, 0.0)))
+    sides = np.abs([f.lower, f.upper, f.kink])
+    unit = np.where(unit > 0, unit, np.where(np.isfinite(sides), sides, 0.0).max(axis=0, initial=0.0))
+    unit[unit == 0] = 1.0
+    # Only rows that pull say how far the solution is: a soft bound may lie anywhere.
+    cost = f(value)
+    slope = np.divide(cost, np.abs(value - f.kink), out=np.zeros(cost.size), where=cost > 0)
+    way, rate = totals(form.comm, cost.sum(), slope @ speed)
+    violation = norms(form.comm, (np.clip(value, f.lower, f.upper) - value) / unit)[0]
+    return unit, violation, way / rate if rate else 0.0, pull
 
 
 def _field_units(equation: StateEquation, gains: Gains) -> tuple[np.ndarray, np.ndarray]:

@@ -13,9 +13,10 @@ from scipy import sparse
 from pmm_petsc.backend import nests
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
 from pmm_petsc.problem import checks
+from pmm_petsc.problem.structure import Part, union
 from pmm_petsc.problem.terms import Vector
 
-SEQUENCES = ("terms", "prolongations")  # The arguments that are tuples.
+SEQUENCES = ("terms", "prolongations", "state_solver")  # The arguments that stay as they are given.
 INDEX_SETS = ("states", "controls")
 
 
@@ -59,7 +60,12 @@ def convert(arguments: Sequence[Argument], comm: MPI.Intracomm) -> list[Argument
 def _convert(argument: Argument, comm: MPI.Intracomm) -> Any:
     name, value, axes = argument
     if name == "prolongations":
-        checks.check_prolongations(value, comm)
+        for levels in value:
+            checks.check_prolongations(levels, comm)
+    if name in INDEX_SETS and isinstance(value, list | tuple) and any(isinstance(v, PETSc.IS) for v in value):
+        for part in value:
+            checks.check_petsc_object(name, part, PETSc.IS, comm)
+        return tuple(value)
     if value is None or name in SEQUENCES:
         return value
     if isinstance(value, PETSc.Object):
@@ -131,6 +137,8 @@ def _fingerprint(value: Any) -> Any:
         return type(value).__name__
     if isinstance(value, tuple):  # The classes of the terms, or the prolongations.
         return repr([item if isinstance(item, type) else type(item) for item in value])
+    if not hasattr(value, "shape"):
+        return type(value).__name__
     if sparse.issparse(value):
         return value.shape, *map(_fingerprint, (value.indptr, value.indices, value.data))
     with np.errstate(over="ignore"):
@@ -217,7 +225,16 @@ def _dense_to_csr(dense: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((dense[stored].astype(float, copy=False), indices, indptr), shape=dense.shape)
 
 
-def index_mask(name: str, given: PETSc.IS | np.ndarray, unknowns: Layout) -> np.ndarray:
+def index_parts(name: str, given: Any, unknowns: Layout) -> tuple[Part, ...]:
+    """From a mask, an index set, or several."""
+    sets = given if isinstance(given, tuple) else (given,)
+    sizes = (part.getBlockSize() if isinstance(part, PETSc.IS) else 1 for part in sets)
+    return tuple(
+        Part(_index_mask(name, part, unknowns), size) for part, size in zip(sets, sizes, strict=True)
+    )
+
+
+def _index_mask(name: str, given: PETSc.IS | np.ndarray, unknowns: Layout) -> np.ndarray:
     """Mark the states or the controls among this rank's unknowns."""
     if not isinstance(given, PETSc.IS):
         return given[unknowns.start : unknowns.stop].copy()
@@ -232,11 +249,15 @@ def index_mask(name: str, given: PETSc.IS | np.ndarray, unknowns: Layout) -> np.
 def align_rows_with_states(
     arguments: Sequence[Argument], layouts: dict[str, Layout], comm: MPI.Intracomm
 ) -> Layout:
-    """Give each row of A to the rank of its state, unless a PETSc argument has laid out the rows."""
+    """Give the equation's rows to their states' ranks and the rest to the last, unless A has a layout."""
     states = next(value for name, value, _ in arguments if name == "states")
     if states is None or any(isinstance(value, PETSc.Object) and "A" in axes for _, value, axes in arguments):
         return layouts["A"]
     with shared_errors(comm):
-        count = int(np.count_nonzero(index_mask("states", states, layouts["x"])))
-    rows = Layout.from_local_size(count, comm)
-    return rows if rows.size == layouts["A"].size else layouts["A"]
+        count = int(np.count_nonzero(union(index_parts("states", states, layouts["x"]))))
+    further = layouts["A"].size - comm.allreduce(count)
+    return (
+        Layout.from_local_size(count + further * (comm.rank == comm.size - 1), comm)
+        if further >= 0
+        else layouts["A"]
+    )

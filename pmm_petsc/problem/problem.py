@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,13 @@ from pmm_petsc.problem import checks, inputs
 from pmm_petsc.problem.convexity import checked_hessian
 from pmm_petsc.problem.inputs import Argument
 from pmm_petsc.problem.standard_form import (
-    Part,
+    RowBlock,
     StandardForm,
     absolute_block,
     build_standard_form,
     maximum_block,
 )
+from pmm_petsc.problem.structure import StateSolverFactory
 from pmm_petsc.problem.terms import Absolute, Matrix, Maximum, Vector
 
 # What the axes of each argument run over: the unknowns "x", or the rows of "A" or "C".
@@ -57,15 +59,18 @@ class Problem:
     weights
         Positive, such as a lumped mass: the norm of x is sqrt(sum weights x^2).
     states
-        An IS of increasing, locally owned indices, or a boolean mask. It says that the rows of A are
-        equalities, and that A[:, states] is a square PDE operator whose rows are in the order of the states
-        on each rank. The block size of the IS is that of the operator. Needs `weights`; excludes C and terms.
+        An IS of increasing, locally owned indices, or a boolean mask. It says that on each rank the first
+        rows of A, one for each state and in their order, are a square PDE operator on the states. The block
+        size of the IS is the number of components. A mixed state has a list, with an IS for each of its
+        parts. Needs `weights`. Further rows of A, C and terms may stand beside the equation.
     controls
-        The other unknowns, as an IS whose block size says how many components they have. Each component
-        then gets a unit of its own.
+        The other unknowns, as an IS or a list of them. Each component of each then gets a unit of its own.
     prolongations
-        AIJ matrices that interpolate the states from each mesh of a hierarchy to the next, coarsest first.
-        With them the state operator gets geometric multigrid, which is quicker than algebraic.
+        AIJ matrices that interpolate the states from each mesh of a hierarchy to the next, coarsest first,
+        or such a list for each part of a mixed state. They give geometric multigrid in place of algebraic.
+    state_solver
+        A function of the state operator and a flag, which returns a new KSP for that matrix or, if the flag
+        is set, for its transpose. The solver frees it.
     """
 
     @PETSc.Log.EventDecorator("PMMProblem")
@@ -86,15 +91,18 @@ class Problem:
         upper: Vector | None = None,
         constant: float = 0.0,
         weights: Vector | None = None,
-        states: PETSc.IS | np.ndarray | None = None,
-        controls: PETSc.IS | None = None,
-        prolongations: Sequence[PETSc.Mat] = (),
+        states: PETSc.IS | Sequence[PETSc.IS] | np.ndarray | None = None,
+        controls: PETSc.IS | Sequence[PETSc.IS] | None = None,
+        prolongations: Sequence[PETSc.Mat] | Sequence[Sequence[PETSc.Mat]] = (),
+        state_solver: StateSolverFactory | None = None,
         comm: MPI.Intracomm | PETSc.Comm | None = None,
     ) -> None:
         check_scalar_type()
         given = dict(c=c, Q=Q, A=A, b=b, b_lower=b_lower, b_upper=b_upper, C=C, d=d, terms=terms, l1=l1)
         given |= dict(lower=lower, upper=upper, constant=constant, weights=weights, states=states)
-        arguments = _arguments(given | {"controls": controls, "prolongations": prolongations})
+        arguments = _arguments(
+            given | dict(controls=controls, prolongations=prolongations, state_solver=state_solver)
+        )
         self.comm = inputs.find_communicator(arguments, comm)
         self._layouts: dict[str, Layout] = {}
         self._data: dict[str, Any] = {}  # This rank's part of each argument, checked.
@@ -121,7 +129,9 @@ class Problem:
         unknown = ", ".join(name for name in data if name not in known)
         require(self.comm, not unknown, f"cannot update {unknown}: choose from {', '.join(known)}")
         if "states" in data and data["states"] is None:
-            data = {name: self._data[name] for name in ("Q", "A")} | data  # to merge them, if they are nests
+            data = {
+                name: self._data[name] for name in ("Q", "A", "C")
+            } | data  # to merge them, if they are nests
         self._load(_arguments(data))
 
     def destroy(self) -> None:
@@ -135,7 +145,7 @@ class Problem:
             return []
         matrices = [self._form.G, *(self._data[name] for name in ("Q", "A", "C"))]
         matrices += [term.matrix for term in self._data["terms"]]
-        matrices += self._data["prolongations"]
+        matrices += chain(*self._data["prolongations"])
         return [matrix for matrix in matrices if matrix is not None]
 
     def _load(self, arguments: list[Argument]) -> None:
@@ -182,8 +192,7 @@ class Problem:
                 if name in inputs.SEQUENCES:
                     new[name] = value
                 elif name in inputs.INDEX_SETS:
-                    new[name] = inputs.index_mask(name, value, layouts["x"])
-                    new[f"{name}_block_size"] = value.getBlockSize() if isinstance(value, PETSc.IS) else 1
+                    new[name] = inputs.index_parts(name, value, layouts["x"])
                 elif len(axes) < 2:
                     layout = layouts[axes[0] if axes else "x"]
                     values = inputs.local_values(value, layout)
@@ -198,8 +207,10 @@ class Problem:
                 made.append(new[name])
                 self._require_finite(name, new[name])
         if "prolongations" in new:
-            numbered = enumerate(new["prolongations"])
-            new["prolongations"] = tuple(self._prolongation(*entry, made) for entry in numbered)
+            new["prolongations"] = tuple(
+                tuple(self._prolongation(*entry, made) for entry in enumerate(levels))
+                for levels in new["prolongations"]
+            )
         return new
 
     def _prolongation(self, level: int, given: PETSc.Mat, made: list[PETSc.Mat]) -> PETSc.Mat:
@@ -219,7 +230,11 @@ def _arguments(given: dict[str, Any]) -> list[Argument]:
     """List the given values, with those inside the terms, in an order that is the same on every rank."""
     arguments = [Argument(name, given[name], axes) for name, axes in AXES.items() if name in given]
     if "prolongations" in given:
-        arguments.append(Argument("prolongations", _as_tuple(given["prolongations"]), ()))
+        levels = _as_tuple(given["prolongations"])
+        by_part = levels if all(isinstance(item, list | tuple) for item in levels) else (levels,)
+        arguments.append(Argument("prolongations", tuple(map(tuple, by_part)), ()))
+    if "state_solver" in given:
+        arguments.append(Argument("state_solver", given["state_solver"], ()))
     if "terms" in given:
         terms = _as_tuple(given["terms"])
         arguments.append(Argument("terms", tuple(map(type, terms)), ()))
@@ -234,7 +249,7 @@ def _as_tuple(items: Any) -> tuple[Any, ...]:
     return () if items is None else tuple(items) if isinstance(items, Iterable) else (items,)
 
 
-def _term_block(index: int, kind: type, new: dict[str, Any], comm: MPI.Intracomm) -> Part:
+def _term_block(index: int, kind: type, new: dict[str, Any], comm: MPI.Intracomm) -> RowBlock:
     """Make the block of a term from its distributed parts, which it takes out of `new`."""
     parts = {field.name: new.pop(f"terms[{index}].{field.name}") for field in fields(kind)}
     parts = {name: 0.0 if part is None else part for name, part in parts.items()}

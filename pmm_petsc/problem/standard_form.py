@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, fields
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
+from pmm_petsc.backend import nests
+from pmm_petsc.backend.matrix import submatrix
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.checks import check_index_range
@@ -40,7 +42,7 @@ class StandardForm:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class RowBlock:
     """A part of the objective: rows(matrix x) + linear'x + constant."""
 
     matrix: PETSc.Mat | None
@@ -64,11 +66,13 @@ def piecewise(
     return Piecewise(*(np.broadcast_to(values, size) for values in (lower, upper, kink, left, right)))
 
 
-def absolute_block(C: PETSc.Mat, d: np.ndarray) -> Part:
-    return Part(C, piecewise(C.getLocalSize()[0], kink=-d, left=-1.0, right=1.0))
+def absolute_block(C: PETSc.Mat, d: np.ndarray) -> RowBlock:
+    return RowBlock(C, piecewise(C.getLocalSize()[0], kink=-d, left=-1.0, right=1.0))
 
 
-def maximum_block(C1: PETSc.Mat, d1: np.ndarray, C2: PETSc.Mat, d2: np.ndarray, comm: MPI.Intracomm) -> Part:
+def maximum_block(
+    C1: PETSc.Mat, d1: np.ndarray, C2: PETSc.Mat, d2: np.ndarray, comm: MPI.Intracomm
+) -> RowBlock:
     """Write max(s, t) as t + max(s - t, 0), with a new matrix."""
     local_rows, local_columns = C1.getLocalSize()
     column_sums, ones = C2.createVecs()
@@ -77,7 +81,7 @@ def maximum_block(C1: PETSc.Mat, d1: np.ndarray, C2: PETSc.Mat, d2: np.ndarray, 
     linear = column_sums.array_r.copy()
     ones.destroy()
     column_sums.destroy()
-    return Part(
+    return RowBlock(
         mat_from_csr(local_csr(C1) - local_csr(C2), local_columns, comm),
         piecewise(local_rows, kink=d2 - d1, right=1.0),
         linear,
@@ -96,14 +100,21 @@ def build_standard_form(
     size = layouts["x"].local_size
     d, l1, constant = (0.0 if data[name] is None else data[name] for name in ("d", "l1", "constant"))
     blocks = [
-        Part(data["A"], piecewise(layouts["A"].local_size, lower=data["b_lower"], upper=data["b_upper"])),
-        Part(data["C"], piecewise(layouts["C"].local_size, kink=-d, right=1.0)),
+        RowBlock(data["A"], piecewise(layouts["A"].local_size, lower=data["b_lower"], upper=data["b_upper"])),
+        RowBlock(data["C"], piecewise(layouts["C"].local_size, kink=-d, right=1.0)),
         *data["terms"],
     ]
     rows, slices = stack_rows(blocks)
     c = sum((block.linear for block in blocks if block.linear is not None), start=_full(data["c"], size))
     restack = changed & {"A", "C", "terms"}
-    new_matrices = restack or changed & {"Q", "weights", "states", "controls", "prolongations"}
+    new_matrices = restack or changed & {
+        "Q",
+        "weights",
+        "states",
+        "controls",
+        "prolongations",
+        "state_solver",
+    }
     return StandardForm(
         comm=comm,
         c=c,
@@ -124,11 +135,13 @@ def _full(values: np.ndarray, size: int) -> np.ndarray:
     return values if values.ndim else np.full(size, values)
 
 
-def stack_matrices(blocks: Sequence[Part], unknowns: Layout, comm: MPI.Intracomm) -> PETSc.Mat:
+def stack_matrices(blocks: Sequence[RowBlock], unknowns: Layout, comm: MPI.Intracomm) -> PETSc.Mat:
     """Stack the blocks rank by rank, in a new matrix unless one block has all the rows."""
     matrices = [block.matrix for block in blocks if block.matrix is not None and block.matrix.getSize()[0]]
     if len(matrices) == 1:
         return matrices[0]
+    if matrices and nests.is_nest(matrices[0]):
+        return _stacked_nest(*matrices)
     parts = [local_csr(matrix) for matrix in matrices]
     with shared_errors(comm):
         rows, nonzeros = sum(matrix.getSize()[0] for matrix in matrices), sum(part.nnz for part in parts)
@@ -138,7 +151,23 @@ def stack_matrices(blocks: Sequence[Part], unknowns: Layout, comm: MPI.Intracomm
     return mat_from_csr(stack, unknowns.local_size, comm)
 
 
-def stack_rows(blocks: Sequence[Part]) -> tuple[Piecewise, tuple[slice, ...]]:
+def _stacked_nest(nest: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
+    """Further rows below a nest, whose own blocks are not copied."""
+    rows, columns = nests.spans(nest)
+    blocks = [[nest.getNestSubMatrix(i, j) or None for j in range(len(columns))] for i in range(len(rows))]
+    masks = np.zeros((len(columns), nest.getLocalSize()[1]), dtype=bool)
+    for mask, span in zip(masks, columns, strict=True):
+        mask[span] = True
+    blocks += [
+        [submatrix(other, np.ones(other.getLocalSize()[0], bool), mask) for mask in masks] for other in others
+    ]
+    stack = PETSc.Mat().createNest(blocks, comm=nest.comm)
+    for block in filter(None, chain(*blocks)):
+        block.destroy()
+    return stack
+
+
+def stack_rows(blocks: Sequence[RowBlock]) -> tuple[Piecewise, tuple[slice, ...]]:
     """Join the blocks' functions, and say where each is."""
     ends = accumulate((len(block.rows.kink) for block in blocks), initial=0)
     slices = tuple(slice(start, stop) for start, stop in pairwise(ends))

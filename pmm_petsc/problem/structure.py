@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,13 +13,41 @@ from pmm_petsc.backend.parallel import Layout
 
 #: Some of a rank's entries. A slice where it can be, since that gives views rather than copies.
 Entries: TypeAlias = slice | np.ndarray
+#: Makes a new KSP for the state operator or, if its second argument is true, for the transpose.
+StateSolverFactory: TypeAlias = Callable[[PETSc.Mat, bool], PETSc.KSP]
+
+
+class Part(NamedTuple):
+    """The unknowns of one function space, such as a velocity. Each of its components is a field."""
+
+    mask: np.ndarray
+    block_size: int
+    prolongations: tuple[PETSc.Mat, ...] = ()
 
 
 def entries_of(mask: np.ndarray) -> Entries:
-    index = np.flatnonzero(mask)
-    if index.size == 0:
-        return slice(0, 0)
-    return slice(int(index[0]), int(index[-1]) + 1) if index[-1] - index[0] + 1 == index.size else index
+    first, count = int(mask.argmax()) if mask.size else 0, np.count_nonzero(mask)
+    return slice(first, first + count) if mask[first : first + count].all() else np.flatnonzero(mask)
+
+
+def components(block_size: int) -> tuple[slice, ...]:
+    return tuple(slice(component, None, block_size) for component in range(block_size))
+
+
+def _fields(parts: tuple[Part, ...]) -> tuple[Entries, ...]:
+    fields: list[Entries] = []
+    for mask, size, _ in parts:
+        entries = entries_of(mask)
+        for first in range(size):
+            is_slice = isinstance(entries, slice)
+            fields.append(
+                slice(entries.start + first, entries.stop, size) if is_slice else entries[first::size]
+            )
+    return tuple(fields)
+
+
+def union(parts: tuple[Part, ...]) -> np.ndarray:
+    return np.logical_or.reduce([part.mask for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,45 +57,52 @@ class Structure:
     is_state: np.ndarray
     states: Entries  # these two are among the unknowns
     controls: Entries
-    equation: slice  # among the rows of G, in the order of the states
-    state_fields: tuple[Entries, ...]  # among the states: each component of a vector is a field
+    equation: slice  # among the rows of G, in the order of the states; the other rows follow
+    parts: tuple[Part, ...]  # these two are among the states
+    state_fields: tuple[Entries, ...]
     control_fields: tuple[Entries, ...]  # among the controls
-    block_size: int
-    prolongations: tuple[PETSc.Mat, ...]
+    state_solver: StateSolverFactory | None
 
     @classmethod
     def of(cls, data: dict[str, Any]) -> Structure | None:
         """From a Problem's distributed arguments."""
-        if (mask := data["states"]) is None:
+        if data["states"] is None:
             return None
-        size, rows = data["states_block_size"], slice(0, int(mask.sum()))
-        fields = (
-            _components(size),
-            _components(1 if data["controls"] is None else data["controls_block_size"]),
+        mask = union(data["states"])
+        levels = data["prolongations"] or [()] * len(data["states"])
+        parts = tuple(
+            Part(own[mask], size, nested)
+            for (own, size, _), nested in zip(data["states"], levels, strict=True)
         )
-        return cls(mask, entries_of(mask), entries_of(~mask), rows, *fields, size, data["prolongations"])
-
-
-def _components(block_size: int) -> tuple[slice, ...]:
-    return tuple(slice(component, None, block_size) for component in range(block_size))
+        controls = tuple(
+            part._replace(mask=part.mask[~mask]) for part in data["controls"] or [Part(~mask, 1)]
+        )
+        places = entries_of(mask), entries_of(~mask), slice(0, np.count_nonzero(mask))
+        return cls(mask, *places, parts, _fields(parts), _fields(controls), data["state_solver"])
 
 
 def check_structure(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
     """Check a rank's part of the distributed arguments."""
     if data["states"] is None:
-        if data["prolongations"] or data["controls"] is not None:
-            raise ValueError(f"{'prolongations' if data['prolongations'] else 'controls'} needs states")
+        for name in ("prolongations", "controls", "state_solver"):
+            if data[name]:
+                raise ValueError(f"{name} needs states")
         return
-    if data["controls"] is not None and np.any(data["controls"] == data["states"]):
-        raise ValueError("controls must hold all the unknowns that are not states, and no others")
+    count = sum(part.mask.astype(np.int8) for part in (*data["states"], *(data["controls"] or ())))
+    if np.any(count > 1) or (data["controls"] and not np.all(count)):
+        raise ValueError("states and controls must hold each unknown once")
     if data["weights"] is None:
         raise ValueError("states needs weights")
-    if any(layout.size for axis, layout in layouts.items() if axis not in ("x", "A")):
-        raise ValueError("states cannot be combined with C or terms")
-    if data["A"] is None or np.any(data["b_lower"] != data["b_upper"]):
-        raise ValueError("states needs an A whose rows are all equalities")
-    count, rows = np.count_nonzero(data["states"]), layouts["A"].local_size
-    if count != rows:
-        raise ValueError(f"states must match the rows of A, but a rank has {count} states and {rows} rows")
-    if data["prolongations"] and (finest := data["prolongations"][-1].getLocalSize()[0]) != count:
-        raise ValueError(f"the last of prolongations has {finest} rows on a rank that has {count} states")
+    if data["state_solver"] is not None and not callable(data["state_solver"]):
+        raise ValueError("state_solver must be a function that returns a KSP")
+    states, rows = np.count_nonzero(union(data["states"])), layouts["A"].local_size
+    if states > rows:
+        raise ValueError(f"states must match the rows of A, but a rank has {states} states and {rows} rows")
+    sides = [data["b_lower"], data["b_upper"]]
+    if any(side is None for side in sides) or np.any(np.broadcast_to(sides[0] != sides[1], rows)[:states]):
+        raise ValueError("states needs an A whose first rows, one for each state, are equalities")
+    if data["prolongations"] and len(data["prolongations"]) != len(data["states"]):
+        raise ValueError("prolongations must have a list of matrices for each index set of states")
+    for part, levels in zip(data["states"], data["prolongations"], strict=False):
+        if levels and (finest := levels[-1].getLocalSize()[0]) != (own := np.count_nonzero(part.mask)):
+            raise ValueError(f"the last of prolongations has {finest} rows on a rank that has {own} states")

@@ -21,36 +21,43 @@ class Gains(NamedTuple):
     states: np.ndarray
     controls: np.ndarray
     adjoints: np.ndarray
+    mode: np.ndarray | None  # the sum of such controls and states, if other rows than the equation need it
     curved: bool  # False for a linear objective, in which only the ratios of the units mean anything
 
 
-def measure_gains(equation: StateEquation) -> Gains:
+def measure_gains(equation: StateEquation, keep_mode: bool) -> Gains:
     structure = equation.structure
     states, adjoints = np.zeros((2, len(structure.state_fields)))
     controls, curved = np.ones(len(structure.control_fields)), False
+    mode = np.zeros(equation.weights.size) if keep_mode else None
     for number, field in enumerate(structure.control_fields):
-        curvature, state, adjoint = _dominant_mode(equation, field)
+        curvature, control, state, adjoint = _dominant_mode(equation, field)
         curved |= curvature > 0
         controls[number] = 1 / math.sqrt(curvature or 1.0)
-        states = np.maximum(states, controls[number] * state)
-        adjoints = np.maximum(adjoints, controls[number] * adjoint)
+        states = np.maximum(states, controls[number] * _field_norms(equation, state))
+        adjoints = np.maximum(adjoints, controls[number] * _field_norms(equation, adjoint))
+        if mode is not None:
+            mode[equation.states] += controls[number] * state
+            mode[equation.controls] += controls[number] * control
 
     # For a field that no control reaches, or that no cost depends on: state unit × adjoint unit = ‖K⁻¹‖.
     weights = equation.weights[equation.states]
     for number in np.flatnonzero(states * adjoints == 0).tolist():
         field, source = structure.state_fields[number], np.zeros(equation.size)
-        source[field] = (weights * equation.smooth_probe(equation.size))[field]
+        source[field] = equation.compatible(equation.smooth_probe(equation.size))[field]
         response, given = (
             _field_norms(equation, v)[number] for v in (equation.solver.solve(source), source / weights)
         )
         gain = response / given if response else 1.0
         states[number] = states[number] or (gain / adjoints[number] if adjoints[number] else 1.0)
         adjoints[number] = gain / states[number]
-    return Gains(states, controls, adjoints, curved)
+    return Gains(states, controls, adjoints, mode, curved)
 
 
-def _dominant_mode(equation: StateEquation, field: Entries) -> tuple[float, np.ndarray, np.ndarray]:
-    """The largest curvature of one control field, and the norms of its mode's state and adjoint by field."""
+def _dominant_mode(
+    equation: StateEquation, field: Entries
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    """The largest curvature of one control field, and the control, state and adjoint of its mode."""
     comm, weights = equation.comm, equation.weights[equation.controls][field]
     control = np.zeros(equation.B.shape[1])
     mode = equation.smooth_probe(weights.size)
@@ -71,7 +78,7 @@ def _dominant_mode(equation: StateEquation, field: Entries) -> tuple[float, np.n
                 *totals(comm, equation.C.diagonal()[field].sum(), weights.sum() or np.finfo(float).tiny)
             )
         )
-    return max(size, 0.0), _field_norms(equation, state), _field_norms(equation, adjoint)
+    return max(size, 0.0), control, state, adjoint
 
 
 def _field_norms(equation: StateEquation, values: np.ndarray) -> np.ndarray:

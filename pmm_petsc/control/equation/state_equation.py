@@ -4,61 +4,64 @@ from functools import cached_property
 
 import numpy as np
 
+from pmm_petsc.backend.bordered import column_counts, dense_count
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, writable_copy, zero_matrix
-from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, totals
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, total, totals
+from pmm_petsc.control.equation.null_space import annihilates_constant, shift_off_constants, without_mean
 from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver, converges
+from pmm_petsc.control.equation.sweep import Splitting
+from pmm_petsc.control.equation.system_solver import SystemSolver, UserSolver
 from pmm_petsc.problem.standard_form import StandardForm
+from pmm_petsc.problem.structure import Entries
 
 _NOISE = 0.1  # in a smooth probe, so that no response cancels
-_SINGULAR = 1e-14  # the image of a null vector, beside K's diagonal, is no more than round-off
-_TRIAL_SHIFT, _LEAST_SHIFT = 1e-9, 1e-7  # of K's diagonal: just enough for multigrid, and for a factor
+_MULTIPLIER_SHIFT = 1e-8  # of a free multiplier's Schur block: enough for a factor, and too little to matter
+_FEW_CONTROLS = 1000  # a field with no more unknowns than this may be one of actuators
 #: Solvers of K, each sturdier and costlier than the one before.
-SOLVERS = ("multigrid", "hypre", "mumps")
+SOLVERS = ("user", "multigrid", "hypre", "mumps")
 
 
 class StateEquation:
     """Also holds the blocks of Q: H on the states and C on the controls."""
 
-    def __init__(self, form: StandardForm, prefix: str, first_solver: str = SOLVERS[0]) -> None:
+    def __init__(self, form: StandardForm, prefix: str, first_solver: str) -> None:
         assert form.structure is not None and form.weights is not None
         self.comm, self.prefix, self.Q, self.structure = form.comm, prefix, form.Q, form.structure
         self.is_state, self.rows = self.structure.is_state, self.structure.equation
         self.states, self.controls = self.structure.states, self.structure.controls
         self.weights, self._weights = form.weights, form.weights[self.states]
-        self.size = self._weights.size
+        self.size, parts = self._weights.size, self.structure.parts
         self._random = np.random.default_rng(form.comm.rank)
 
         in_equation = np.zeros(form.rows.kink.size, dtype=bool)
         in_equation[self.rows] = True
+        block_size = parts[0].block_size if len(parts) == 1 else 1
         self.B = Block(shared_submatrix(form.G, in_equation, ~self.is_state))
-        self.K = Block(shared_submatrix(form.G, in_equation, self.is_state, self.structure.block_size))
+        self.K = Block(shared_submatrix(form.G, in_equation, self.is_state, block_size))
         self.H, self.C = self._hessian_block(self.is_state), self._hessian_block(~self.is_state)
         self._probe()
-        #: Whether K is singular, and so stands here shifted by a multiple of the mass.
+        #: Whether a part of the state is free, and stands in K with a shift that is not slight.
         self.is_shifted = False
-        if self._annihilates_a_constant():
+        self._free_fields = [
+            field for field in self.structure.state_fields if annihilates_constant(self.K, field)
+        ]
+        if self._free_fields:
             self._shift_off_null_space()
 
-        self._untried = list(SOLVERS[SOLVERS.index(first_solver) :])
-        if not self.structure.prolongations and self._untried[0] == "multigrid":
-            self._untried.pop(0)
-        if anywhere(self.comm, not self.K.diagonal().all()):
-            self._untried = [
-                "mumps"
-            ]  # a sweep would raise on one rank alone, and hypre's error would stay set
+        self._untried = self._candidates(first_solver)
         #: The solvers that were given up, with the causes.
         self.failures: list[str] = []
-        candidates = self._untried.copy()
         if (solver := self._next_solver()) is None and not self.is_shifted:
+            self._free_fields = []
             self._shift_off_null_space()
-            self._untried = candidates
+            self._untried = self._candidates(first_solver)
             solver = self._next_solver()
         if solver is None:
             self._free_blocks()
             causes = "; ".join(dict.fromkeys(self.failures))
             raise ValueError(f"the state operator, A[:, states], cannot be inverted: {causes}")
-        self._use(solver)
+        self.solver: StateSolver = solver
 
     def take_sturdier_solver(self, cause: str) -> bool:
         """Change to the next solver that works, if there is one."""
@@ -68,7 +71,7 @@ class StateEquation:
         if (solver := self._next_solver()) is None:
             return False
         self.solver.destroy()
-        self._use(solver)
+        self.solver = solver
         return True
 
     def smooth_probe(self, size: int) -> np.ndarray:
@@ -76,21 +79,86 @@ class StateEquation:
         ramp = (self.comm.rank + np.linspace(0, 1, size)) / self.comm.size
         return 0.5 + ramp + self._random.uniform(-_NOISE, _NOISE, size)
 
-    def _use(self, solver: MatrixSolver) -> None:
-        self.solver: StateSolver = solver
-        #: Those that the solver's multigrid uses.
-        self.prolongations = solver.prolongations
+    def compatible(self, density: np.ndarray) -> np.ndarray:
+        """The source with this density, less what a free constant of the state cannot take."""
+        return self._weights * without_mean(self.K, density, self._free_fields, self._weights)
 
-    def _next_solver(self) -> MatrixSolver | None:
-        # With each row over the root of its diagonal entry, the test is the same for fields in any units.
-        row_unit = self._field_roots()
-        source = self.smooth_probe(self.size) * row_unit * self._weights * ~self.isolated
+    def typical_entry(self, diagonal: np.ndarray, field: Entries) -> float:
+        """The geometric mean of a field's diagonal entries that are neither zero nor alone in their rows."""
+        entries = np.abs(diagonal[field][~self.isolated[field]])
+        logs = np.log(entries[entries > 0])
+        log_sum, count = totals(self.comm, logs.sum(), logs.size)
+        return float(np.exp(log_sum / max(count, 1)))
+
+    @property
+    def is_singular(self) -> bool:
+        return self.is_shifted or bool(self._free_fields)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether K is one elliptic operator, whose matrix other multigrid cycles can be built from."""
+        return isinstance(self.solver, MatrixSolver) and len(self.structure.parts) == 1
+
+    @property
+    def prolongations(self) -> tuple:
+        """Those that the solver's multigrid uses."""
+        return tuple(self.solver.prolongations) if isinstance(self.solver, MatrixSolver) else ()
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether a symmetric K seems so: multigrid works, or its diagonal and a smooth mode agree."""
+        if anywhere(self.comm, (self.sign * self.K.diagonal() <= 0).any()):
+            return False
+        if not self.solver.is_factor:
+            return True
+        source = self._weights * self.smooth_probe(self.size)
+        return self.sign * total(self.comm, source @ self.solver.solve(source)) > 0
+
+    @cached_property
+    def control_is_like_a_mass(self) -> bool:
+        return self.C.is_like_a_mass(self.C.times(np.ones(self.C.shape[0])))
+
+    @cached_property
+    def has_actuators(self) -> bool:
+        """Whether some controls act on much of the mesh at once, so that B C⁻¹ B' cannot be lumped."""
+        sizes = totals(
+            self.comm, *(self.weights[self.controls][f].size for f in self.structure.control_fields)
+        )
+        if sizes.min() > _FEW_CONTROLS:
+            return False
+        return anywhere(self.comm, (column_counts(self.B) > dense_count(self.K.mat.getSize()[0])).any())
+
+    def _candidates(self, first: str) -> list[str]:
+        kinds, parts = list(SOLVERS[SOLVERS.index(first) :]), self.structure.parts
+        if not any(part.prolongations for part in parts) and "multigrid" in kinds:
+            kinds.remove("multigrid")
+        if len(parts) == 1 and anywhere(self.comm, not self.K.diagonal().all()):
+            # A sweep would raise on one rank alone, and hypre's error flag would stay set.
+            return [kind for kind in kinds if kind in ("user", "mumps")]
+        return kinds
+
+    def _new_solver(self, kind: str) -> MatrixSolver | SystemSolver | UserSolver:
+        K, structure = borrowed(self.K.mat), self.structure
+        if kind == "user":
+            return UserSolver(K, self.prefix, self.symmetric, structure.state_solver, structure.parts)
+        parts = [part if kind == "multigrid" else part._replace(prolongations=()) for part in structure.parts]
+        if len(parts) == 1 or kind == "mumps":
+            return MatrixSolver(K, self.prefix, self.symmetric, kind == "mumps", parts[0].prolongations)
+        in_order = [parts[number] for number in np.argsort(self._is_multiplier, kind="stable")]
+        return SystemSolver(
+            K, self.prefix, self.symmetric, Splitting(in_order, sum(self._is_multiplier), self._weights)
+        )
+
+    def _next_solver(self) -> StateSolver | None:
         while self._untried:
-            kind = self._untried.pop(0)
-            levels = self.structure.prolongations if kind == "multigrid" else ()
-            solver = MatrixSolver(borrowed(self.K.mat), self.prefix, self.symmetric, kind == "mumps", levels)
+            solver = self._new_solver(self._untried.pop(0))
             try:
-                if converges(solver.set_up(), self.K, self.symmetric, source, row_unit):
+                solver.set_up()
+                # With each row over the root of its operator's size, fields in any units count alike.
+                row_unit = solver.row_unit if isinstance(solver, SystemSolver) else self._row_roots()
+                source = self.compatible(self.smooth_probe(self.size)) * row_unit * ~self.isolated
+                works = converges(solver, self.K, self.symmetric, source, row_unit)
+                if works and not (isinstance(solver, SystemSolver) and not solver.has_converged):
                     return solver
                 self.failures.append(f"{solver.name} (it does not converge)")
             except Breakdown as cause:
@@ -98,90 +166,73 @@ class StateEquation:
             solver.destroy()
         return None
 
-    def _field_roots(self) -> np.ndarray:
-        """For each state, the root of a typical diagonal entry of its field."""
-        roots, diagonal = np.empty(self.size), self.K.diagonal()
+    def _row_roots(self) -> np.ndarray:
+        """For each state, the root of a typical diagonal entry of its field, or of its Schur block."""
+        roots, diagonal = (
+            np.empty(self.size),
+            np.where(self._in_multiplier, self._schur_diagonal, self.K.diagonal()),
+        )
         for field in self.structure.state_fields:
             roots[field] = np.sqrt(self.typical_entry(diagonal, field))
         return roots
 
-    def typical_entry(self, diagonal: np.ndarray, field: slice | np.ndarray) -> float:
-        """The geometric mean of a field's diagonal entries that are neither zero nor alone in their rows."""
-        entries = np.abs(diagonal[field][~self.isolated[field]])
-        logs = np.log(entries[entries > 0])
-        log_sum, count = totals(self.comm, logs.sum(), logs.size)
-        return float(np.exp(log_sum / max(count, 1)))
+    @cached_property
+    def _schur_diagonal(self) -> np.ndarray | float:
+        """That of −B₂ diag(A)⁻¹ B₁ on the multipliers, from K∘K if B₁ is ±B₂'."""
+        if not any(self._is_multiplier):
+            return 0.0
+        diagonal = self.K.diagonal() * ~self._in_multiplier
+        inverse = np.divide(1, diagonal, out=np.zeros(self.size), where=diagonal != 0)
+        with self.K.mapped(np.square) as squares:
+            sizes = np.sqrt(squares.times(np.abs(inverse)) * squares.transpose_times(np.abs(inverse)))
+        probe = self._random.standard_normal(self.size) * self._in_multiplier
+        return -np.copysign(sizes, total(self.comm, probe @ self.K.times(inverse * self.K.times(probe))))
 
     def _probe(self) -> None:
         """Find from random products whether K is symmetric, and which rows hold only their diagonal entry."""
         diagonal = self.K.diagonal()
-        root = np.sqrt(np.abs(diagonal))
+        probe = self._random.standard_normal(self.size)
+        #: Such as Dirichlet rows, whose size is arbitrary.
+        self.isolated = (self.K.times(probe) == diagonal * probe) & (diagonal != 0)
+        if not anywhere(self.comm, not self.isolated.all()):
+            self.isolated[:] = False
+        self.sign = -1.0 if total(self.comm, np.sign(diagonal[~self.isolated]).sum()) < 0 else 1.0
+        parts, self._in_multiplier = self.structure.parts, np.zeros(self.size, dtype=bool)
+        self._is_multiplier = [
+            not anywhere(self.comm, diagonal[p.mask & ~self.isolated].any()) for p in parts
+        ]
+        if all(self._is_multiplier):
+            self._is_multiplier = [False] * len(parts)
+        for part, is_multiplier in zip(parts, self._is_multiplier, strict=True):
+            self._in_multiplier |= part.mask & ~self.isolated & is_multiplier
+
+        root = np.sqrt(np.abs(np.where(self._in_multiplier, self._schur_diagonal, diagonal)))
         root[root == 0] = 1.0
-        probe = self._random.standard_normal(self.size) / root
+        probe /= root
         product = self.K.times(probe)
         skew = np.abs(product - self.K.transpose_times(probe))
         size, largest_skew = maxima(self.comm, np.abs(product) / root, skew / root)
         self.symmetric = bool(largest_skew <= NEGLIGIBLE * size)
-        #: Such as Dirichlet rows, whose size is arbitrary.
-        self.isolated = (product == diagonal * probe) & (diagonal != 0)
-        if not anywhere(self.comm, not self.isolated.all()):
-            self.isolated[:] = False
-        self.sign = -1.0 if totals(self.comm, np.sign(diagonal[~self.isolated]).sum())[0] < 0 else 1.0
-
-    def _annihilates_a_constant(self) -> bool:
-        diagonal = np.abs(self.K.diagonal())
-        for field in self.structure.state_fields:
-            constant = np.zeros(self.size)
-            constant[field] = 1.0
-            if not anywhere(self.comm, (np.abs(self.K.times(constant)) > _SINGULAR * diagonal).any()):
-                return True
-        return False
 
     def _shift_off_null_space(self) -> None:
-        """Add a multiple of the lumped mass to K, near its least eigenvalue that is not zero."""
-        shared, self.K, self.is_shifted = self.K, Block(writable_copy(self.K.mat)), True
+        shared, self.K = self.K, Block(writable_copy(self.K.mat))
         shared.destroy()
+        if not any(self._is_multiplier):
+            shift_off_constants(self.K, self.structure.state_fields, self._weights, self.prefix)
+            self.is_shifted = True
+            return
+        # A saddle point has no cycle to find its least mode with. A constant pressure changes nothing else.
         diagonal = self.K.diagonal()
-        # In these units of mass a typical diagonal entry of each field is one.
-        mass = self._weights * self._field_roots() ** 2
-        mass *= np.divide(*totals(self.comm, self.size, self._weights.sum()))
-        self.K.set_diagonal(diagonal + self.sign * _TRIAL_SHIFT * mass)
-        cycle = MatrixSolver(borrowed(self.K.mat), self.prefix, symmetric=True, is_factor=False).set_up()
-        mode = self._random.standard_normal(self.size) / np.sqrt(mass)
-        for _ in range(2):
-            mode = self._without_mean(cycle.solve(mass * self._without_mean(mode)))
-        cycle.destroy()
-        energy, size = totals(self.comm, mode @ self.K.times(mode), mass @ mode**2)
-        shift = abs(energy) / size / 2 if 0 < size < np.inf else 0.0
-        self.K.set_diagonal(diagonal + self.sign * max(shift, _LEAST_SHIFT) * mass)
-
-    def _without_mean(self, values: np.ndarray) -> np.ndarray:
-        centred = values.copy()
-        for field in self.structure.state_fields:
-            weights = self._weights[field]
-            integral, volume = totals(self.comm, weights @ values[field], weights.sum())
-            centred[field] -= integral / volume
-        return centred
+        shift = self._schur_diagonal * self._in_multiplier
+        for field in self._free_fields:
+            self.is_shifted |= anywhere(self.comm, not self._in_multiplier[field].all())
+        self.is_shifted |= not self._free_fields
+        self.K.set_diagonal(diagonal + _MULTIPLIER_SHIFT * (shift + self.is_shifted * diagonal))
 
     def _hessian_block(self, mask: np.ndarray) -> Block:
         Q = self.Q
         return Block(
             zero_matrix(int(mask.sum()), self.comm) if Q is None else shared_submatrix(Q, mask, mask)
-        )
-
-    @cached_property
-    def control_is_like_a_mass(self) -> bool:
-        return self.C.is_like_a_mass(self.C.times(np.ones(self.C.shape[0])))
-
-    @property
-    def is_definite(self) -> bool:
-        """Whether a symmetric K seems so: multigrid works, or its diagonal and a smooth mode agree."""
-        if anywhere(self.comm, (self.sign * self.K.diagonal() <= 0).any()):
-            return False
-        source = self._weights * self.smooth_probe(self.size)
-        return (
-            not self.solver.is_factor
-            or self.sign * totals(self.comm, source @ self.solver.solve(source))[0] > 0
         )
 
     def _free_blocks(self) -> None:

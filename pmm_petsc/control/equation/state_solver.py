@@ -30,6 +30,12 @@ class StateSolver(Protocol):
     def is_factor(self) -> bool:
         """Whether it is right up to round-off."""
 
+    def set_up(self) -> StateSolver:
+        """Raises Breakdown if the operator does not suit it."""
+
+    def like(self, operator: Block) -> StateSolver | None:
+        """A solver of the same kind for this operator with a shift, if there can be one."""
+
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray: ...
 
     def solve_transpose(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray: ...
@@ -46,7 +52,7 @@ class MatrixSolver:
         self, operator: Block, prefix: str, symmetric: bool, is_factor: bool, prolongations: Sequence = ()
     ) -> None:
         self.operator, self.symmetric, self.is_factor = operator, symmetric, is_factor
-        self.prolongations = prolongations
+        self.prolongations, self._prefix = prolongations, prefix
 
         def cycle(block: Block) -> BlockSolver:
             if prolongations:
@@ -67,6 +73,9 @@ class MatrixSolver:
             self._backward.set_up()
         self._forward.set_up()
         return self
+
+    def like(self, operator: Block) -> MatrixSolver:
+        return MatrixSolver(operator, self._prefix, self.symmetric, self.is_factor, self.prolongations)
 
     @property
     def name(self) -> str:

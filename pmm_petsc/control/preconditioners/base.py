@@ -3,10 +3,12 @@
 In those units K has the near null space that multigrid expects.
 """
 
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
 
+from pmm_petsc.control.preconditioners.border import Border
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
@@ -26,6 +28,7 @@ class ControlPreconditioner(Preconditioner):
         super().__init__(system, prefix)
         self.equation = self.problem.equation
         self.H = self.equation.H
+        self._border: Border | None = None
         self._residual = np.empty(system.diagonal.size)
         self._state_work = np.empty((3, self.equation.size))
         self._control_work = np.empty((2, self.problem.n - self.equation.size))
@@ -37,6 +40,30 @@ class ControlPreconditioner(Preconditioner):
     @property
     def name(self) -> str:
         return f"{super().name} ({self.equation.solver.name})"
+
+    @abstractmethod
+    def _refresh(self) -> bool: ...
+
+    @abstractmethod
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        """With the equation as the only rows."""
+
+    def refresh(self) -> bool:
+        rebuilt = self._refresh()
+        if self.problem.further_rows:
+            self._border = Border(self.problem, self.system, self._solve, definite=self.system.norm is None)
+            if self.system.norm is not None:
+                self.system.norm[self.problem.further] = np.sqrt(
+                    np.where(self._border.energy, self._border.energy, 1)
+                )
+        return rebuilt
+
+    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        self._solve(residual, out)
+        if self._border is not None:
+            self._border.correct(residual, out)
+        if self.system.norm is not None:
+            out *= self.system.norm
 
     def _use_gmres(self) -> None:
         self.norm_per_error = 1.0  # see _weigh_by_energy
@@ -54,7 +81,7 @@ class ControlPreconditioner(Preconditioner):
     def _weigh_by_energy(self, on_rows: np.ndarray | float) -> None:
         """Give the system the norm in which the preconditioned matrix is near normal."""
         problem = self.problem
-        energy = np.empty(problem.scale.size) if self.system.norm is None else self.system.norm
+        energy = np.ones(problem.scale.size) if self.system.norm is None else self.system.norm
         energy[problem.x], energy[problem.adjoints] = problem.curvature, 1 + on_rows
         energy[problem.states] = 1.0
         energy[problem.x] += self.system.diagonal[problem.x]
@@ -66,4 +93,5 @@ class ControlPreconditioner(Preconditioner):
     def _join(self, state: np.ndarray, control: np.ndarray, adjoint: np.ndarray, out: np.ndarray) -> None:
         problem = self.problem
         out[problem.states], out[problem.controls], out[problem.adjoints] = state, control, adjoint
+        out[problem.further] = 0.0
         out /= self.problem.scale

@@ -29,6 +29,8 @@ _SLIGHT = 1.0  # a diagonal term below this share of K's least eigenvalue is lef
 def applies_to(problem: ScaledControl) -> bool:
     """MINRES needs definite blocks, and lumping needs Hessians that are like masses."""
     equation = problem.equation
+    if not equation.is_single or equation.has_actuators:
+        return False
     if not (equation.symmetric and equation.is_definite and equation.control_is_like_a_mass):
         return False
     if not equation.H.is_like_a_mass(equation.H.times(np.ones(equation.size))):
@@ -60,7 +62,7 @@ class BlockDiagonal(ControlPreconditioner):
         self._shifts: dict[str, np.ndarray] = {}
         self._solvers: dict[str, StateSolver] = {}
 
-    def refresh(self) -> bool:
+    def _refresh(self) -> bool:
         first = not self._solvers
         on_states, on_controls, on_rows = self._added_diagonal()
         self.control_solver.shift(on_controls)
@@ -94,7 +96,7 @@ class BlockDiagonal(ControlPreconditioner):
         self._shifts[name] = measure
         return True
 
-    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, _ = self._state_work
         self._solvers["state block"].solve(for_state, state)

@@ -25,6 +25,12 @@ class ControlCholeskySchur(CholeskySchur):
 
 def preconditioners(problem: ScaledControl, settings: Settings) -> list[PreconditionerKind]:
     name = settings.preconditioner
+    if problem.has_many_rows and name not in ("normal", "direct") and settings.schur_type != "cholesky":
+        if name != "auto":
+            raise ValueError(f"pmm_preconditioner {name} takes only a few rows beside the state equation")
+        return [PivotedDirect]
+    if name == "coupled" and len(problem.equation.structure.parts) > 1:
+        raise ValueError("pmm_preconditioner coupled does not apply to a mixed state")
     first: PreconditionerKind
     if name == "auto":
         first = _by_coupling(problem)
@@ -55,4 +61,6 @@ def _by_coupling(problem: ScaledControl) -> PreconditionerKind:
 
 
 def _can_couple(problem: ScaledControl) -> bool:
-    return not problem.equation.solver.is_factor and problem.equation.control_is_like_a_mass
+    equation = problem.equation
+    cycles = equation.is_single and not equation.solver.is_factor
+    return cycles and equation.control_is_like_a_mass and not equation.has_actuators

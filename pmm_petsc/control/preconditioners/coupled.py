@@ -37,7 +37,7 @@ class Coupled(ControlPreconditioner):
         cycle = PairedMultigrid(self.H, equation.K, equation.symmetric, equation.prolongations, self.prefix)
         return self.keep("state and adjoint", cycle)
 
-    def refresh(self) -> bool:
+    def _refresh(self) -> bool:
         on_states, on_controls, on_rows = self._added_diagonal()
         self.control_solver.shift(on_controls)
         D = np.abs(self.equation.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
@@ -47,7 +47,7 @@ class Coupled(ControlPreconditioner):
         self._weigh_by_energy(D * self.problem.scale[self.problem.adjoints] ** 2)
         return True
 
-    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         for_state, for_control, for_rows = self._split(residual)
         _, adjoint, work = self._state_work
         control, control_work = self._control_work
@@ -62,4 +62,3 @@ class Coupled(ControlPreconditioner):
         for_control -= B.transpose_times(adjoint, control_work)
         self._join(solution[:, 0], self.control_solver.solve(for_control, control), adjoint, out)
         self._patch.correct(residual, out)
-        out *= self.system.norm

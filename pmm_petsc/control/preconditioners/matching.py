@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
 from pmm_petsc.backend.reductions import maxima, norms
 from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver
+from pmm_petsc.control.equation.system_solver import UserSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.linear.diagonal import MINRES
@@ -40,7 +41,7 @@ class Matching(ControlPreconditioner):
         self.theta: np.ndarray | None = None
         self._last: np.ndarray | None = None
 
-    def refresh(self) -> bool:
+    def _refresh(self) -> bool:
         problem, equation = self.problem, self.equation
         on_states, on_controls, on_rows = self._added_diagonal()
         self._state_shift = on_states.copy()
@@ -52,7 +53,9 @@ class Matching(ControlPreconditioner):
         # In scaled units K⁻¹ and B have norm one, so a control with more curvature than that needs no Θ.
         observed = state_diagonal * scale_states**2
         strongest = maxima(problem.comm, observed, 1 / (control_diagonal * scale_controls**2)).prod()
-        if strongest < 1 and is_factor == equation.solver.is_factor:
+        if (strongest < 1 and is_factor == equation.solver.is_factor) or isinstance(
+            equation.solver, UserSolver
+        ):
             first = self._last is None
             self.drop("Schur block")
             self.drop("matched operator")
@@ -72,10 +75,14 @@ class Matching(ControlPreconditioner):
         self._last, self.theta = measure, self._sign * theta
         self.drop("Schur block")
         operator = self.keep("matched operator", self._matched_operator(theta))
-        levels = equation.prolongations
-        solver = MatrixSolver(borrowed(operator), equation.prefix, equation.symmetric, is_factor, levels)
+        self._operator = borrowed(operator)
+        if is_factor:
+            solver: StateSolver | None = MatrixSolver(
+                self._operator, equation.prefix, equation.symmetric, True
+            )
+        else:
+            solver = equation.solver.like(self._operator)
         self.solver = self.keep("Schur block", solver).set_up()
-        self._operator = solver.operator
         return True
 
     def _matched_operator(self, theta: np.ndarray) -> PETSc.Mat:
@@ -114,8 +121,8 @@ class MatchingSchur(Matching):
         self._cycles = max(1, math.ceil(math.log(self.problem.stiffness / _ONE_CYCLE, _GAIN)))
         self._cycle_work = np.empty((2, self.equation.size))
 
-    def refresh(self) -> bool:
-        rebuilt = super().refresh()
+    def _refresh(self) -> bool:
+        rebuilt = super()._refresh()
         self.state_solver.shift(self._state_shift)
         return rebuilt
 
@@ -127,7 +134,7 @@ class MatchingSchur(Matching):
             out += solver.solve(residual, correction)
         return out
 
-    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, work = self._state_work
         self._state_block_times(self._factor_solve(for_rows, adjoint), work, spare=state)

@@ -49,6 +49,7 @@ class ContactPatch:
         rows, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
         x = np.zeros(problem.n, dtype=bool)
         x[equation.states], x[equation.controls] = rows, equation.B.transpose_times(noise * rows) != 0
+        rows = np.pad(rows, (0, problem.m - equation.size))
         self._entries = np.flatnonzero(np.concatenate([x, rows]))
         self._work = np.empty((2, self._entries.size))
 

@@ -18,13 +18,13 @@ class Triangular(Matching):
         super().__init__(system, prefix)
         self._use_gmres()
 
-    def refresh(self) -> bool:
-        rebuilt = super().refresh()
+    def _refresh(self) -> bool:
+        rebuilt = super()._refresh()
         states, _, rows = self.problem.parts(self.problem.scale)
         self._weigh_by_energy(0.0 if self.theta is None else (self.theta * rows / states) ** 2)
         return rebuilt
 
-    def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, work = self._state_work
         control, control_work = self._control_work
@@ -40,4 +40,3 @@ class Triangular(Matching):
             state += np.multiply(self.theta, adjoint, out=work)
         for_control -= B.transpose_times(adjoint, control_work)
         self._join(state, self.control_solver.solve(for_control, control), adjoint, out)
-        out *= self.system.norm

@@ -16,6 +16,7 @@ def infeasibility_proof(problem: ScaledControl, before: Point, after: Point) -> 
     drift = after.multiplier - before.multiplier
     y, states = drift[problem.rows], problem.states
     drift[states] = problem.piecewise[states].support(drift[states])[0]
+    y[problem.equation.size :] = problem.piecewise[problem.further].support(drift[problem.further])[0]
     if not farkas_margin(problem, y, drift[problem.x]) > 0:
         return None
     prefix, correction = problem.equation.prefix + "check_", np.empty(problem.equation.size)

@@ -65,7 +65,9 @@ def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Ch
     checked = _with_bound(test, checked, errors, sizes, tolerance)
     if checked.error <= tolerance:
         gradient = (problem.c + products.Qx + corrections.hessian_state / 2)[problem.states]
-        objective = checked.objective + total(problem.comm, gradient @ corrections.state)
+        f, rows = problem.piecewise[problem.further], point.value[problem.further] + corrections.rows
+        on_rows = (f(rows) - f(products.Gx[problem.equation.size :])).sum()
+        objective = checked.objective + total(problem.comm, gradient @ corrections.state + on_rows)
         checked = checked._replace(point=_corrected(test, point, corrections), objective=objective)
     return Checked(checked, poor, at_round_off)
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import chunks, maxima, totals
+from pmm_petsc.backend.reductions import chunks, maxima, norms, totals
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.scaled import Products
@@ -32,6 +32,7 @@ class Corrections(NamedTuple):
     hessian_state: np.ndarray  # Q·[ε; 0]
     adjoint: np.ndarray  # add it to the adjoint
     gradient: np.ndarray  # the dual residual of the controls after these
+    rows: np.ndarray  # the further rows' true values less the point's
     doubt: tuple[float, float] = (0.0, 0.0)  # norms of the residuals that the two solves left
 
 
@@ -68,11 +69,14 @@ def point_sizes(problem: ScaledControl, point: Point, products: Products, correc
     state_move, adjoint = moved[problem.states], point.multiplier[problem.adjoints] + corrections.adjoint
     cost = problem.c[controls] + products.Qx[controls]
     through_state = corrections.gradient - cost - z
+    rows, at_idle = problem.further, problem.further_values(idle)
+    on_rows = point.multiplier[rows] @ (point.value[rows] - at_idle)
+    on_rows += (problem.piecewise[rows](at_idle) - problem.piecewise[rows](point.value[rows])).sum()
     quadratic, slack, held, *squares = totals(
         problem.comm,
         quadratic,
         slack,
-        point.multiplier[problem.states] @ state_move,
+        point.multiplier[problem.states] @ state_move + on_rows,
         *(v @ v for v in (state_move, adjoint, moved[controls], cost, through_state, z)),
         u @ (problem.least_curvature * u),
     )
@@ -81,7 +85,8 @@ def point_sizes(problem: ScaledControl, point: Point, products: Products, correc
     # Where the target is met the terms vanish, but the slope of the way there does not.
     gradient = max(*terms, decrease / move if move else 0.0)
     # The adjoint shows the misfit, which was one at the origin. It grows beyond if bounds cannot be met.
-    return Sizes(max(state, min(adjoint_size, 1.0)), max(adjoint_size, gradient), gradient, control, decrease)
+    state = max(state, min(adjoint_size, 1.0), move if problem.further_rows else 0.0)
+    return Sizes(state, max(adjoint_size, gradient), gradient, control, decrease)
 
 
 def control_errors(problem: ScaledControl, point: Point, corrections: Corrections) -> ControlErrors:
@@ -96,6 +101,9 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
     doubt = adjoint_doubt + theta * state_doubt
     from_state = (1 - theta) * (in_H + state_doubt)
     contact = _contact_gap(problem, point, corrections.state) if problem.has_state_bounds else 0.0
+    if problem.further_rows:
+        contact += _row_gap(problem, point, corrections.rows)
+        state = math.hypot(state, norms(comm, corrections.rows)[0])
 
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
@@ -150,3 +158,19 @@ def _contact_gap(problem: ScaledControl, point: Point, state_error: np.ndarray) 
         problem.comm, *(multiplier[field] @ root[field] for field in fields), multiplier @ np.abs(state_error)
     )
     return float(near + maxima(problem.comm, *(violation[field] for field in fields)) @ masses)
+
+
+def _row_gap(problem: ScaledControl, point: Point, error: np.ndarray) -> float:
+    """|f(v) − f(s) − y(v − s)| + ‖y‖ ‖violation‖ for the true values v of the rows beside the equation."""
+    f, s, y = (
+        problem.piecewise[problem.further],
+        point.value[problem.further],
+        point.multiplier[problem.further],
+    )
+    true = s + error
+    violation = true - np.clip(true, f.lower, f.upper)
+    bounded = np.where(np.isfinite(f.lower) | np.isfinite(f.upper), y, 0.0)
+    excess, *squares = totals(
+        problem.comm, np.abs(f(true) - f(s) - y * error).sum(), bounded @ bounded, violation @ violation
+    )
+    return float(excess + math.sqrt(squares[0] * squares[1]))

@@ -57,19 +57,21 @@ class ReducedTest:
         whole = np.zeros(problem.n)
         whole[problem.states] = state
         hessian_state = problem.hessian_times(whole)
+        rows = primal[equation.size :] + problem.further_values(whole)
         dual += np.multiply(hessian_state, problem.feedback, out=whole)
         rhs = -dual[problem.states]
         adjoint, adjoint_doubt = adjoint_solve(rhs) if adjoint_solve else (problem.adjoint_cycle(rhs), 0.0)
         gradient = equation.B.transpose_times(scale_rows * adjoint)
         gradient *= scale_controls
         gradient += dual[problem.controls]
-        return Corrections(state, hessian_state, adjoint, gradient, (state_doubt, adjoint_doubt))
+        return Corrections(state, hessian_state, adjoint, gradient, rows, (state_doubt, adjoint_doubt))
 
     def objective(self, point: Point, products: Products) -> float:
         problem, x = self.problem, point.value[self.problem.x]
         nonsmooth = slice(problem.first_nonsmooth, problem.n)
         l1 = problem.piecewise[nonsmooth](x[nonsmooth]).sum()
-        return total(problem.comm, problem.c @ x + x @ products.Qx / 2 + l1)
+        losses = problem.piecewise[problem.further](products.Gx[problem.equation.size :]).sum()
+        return total(problem.comm, problem.c @ x + x @ products.Qx / 2 + l1 + losses)
 
     def assessment(self, point: Point, objective: float, errors: ControlErrors, sizes: Sizes) -> Assessment:
         # A control that is still zero is judged by the step that its gradient asks for.
