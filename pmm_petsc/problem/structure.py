@@ -39,10 +39,10 @@ def _fields(parts: tuple[Part, ...]) -> tuple[Entries, ...]:
     for mask, size, _ in parts:
         entries = entries_of(mask)
         for first in range(size):
-            is_slice = isinstance(entries, slice)
-            fields.append(
-                slice(entries.start + first, entries.stop, size) if is_slice else entries[first::size]
-            )
+            if isinstance(entries, slice):
+                fields.append(slice(entries.start + first, entries.stop, size))
+            else:
+                fields.append(entries[first::size])
     return tuple(fields)
 
 

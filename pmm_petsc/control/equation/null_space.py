@@ -8,29 +8,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from pmm_petsc.backend.matrix import Block, borrowed
-from pmm_petsc.backend.reductions import anywhere, totals, typical
+from pmm_petsc.backend.reductions import anywhere, maxima, totals, typical
 from pmm_petsc.control.equation.state_solver import MatrixSolver
 from pmm_petsc.problem.structure import Entries
 
 _SINGULAR = 1e-14  # the image of a null vector, beside the terms of its rows, is no more than round-off
 _TRIAL_SHIFT, _LEAST_SHIFT = 1e-9, 1e-7  # of the diagonal: just enough for multigrid, and for a factor
+MULTIPLIER_SHIFT = 1e-8  # of a free multiplier's Schur block: enough for a factor, and too little to matter
 _PROBES = 4  # random products, whose sum of sizes is never far below that of a row's terms
 
 
-def annihilates_constant(K: Block, field: Entries) -> bool:
+def annihilates_constant(K: Block, field: Entries, fields: Sequence[Entries]) -> bool:
     comm = K.mat.comm.tompi4py()
-    vector = np.zeros(K.shape[1])
+    vector, terms, random = np.zeros(K.shape[1]), np.zeros(K.shape[0]), np.random.default_rng(comm.rank)
     vector[field] = 1.0
-    image, terms = np.abs(K.times(vector)), np.zeros(K.shape[0])
-    random = np.random.default_rng(comm.rank)
-    for probe in range(_PROBES):
+    image = np.abs(K.times(vector))
+    for _ in range(_PROBES):
         vector[field] = random.standard_normal(vector[field].size)
         terms += np.abs(K.times(vector))
-        if probe == 0 and anywhere(
-            comm, image.max(initial=0) > _TRIAL_SHIFT * comm.allreduce(terms.max(initial=0), max)
-        ):
-            return False  # the usual case, found at half the cost
-    return not anywhere(comm, (image > _PROBES * _SINGULAR * terms).any())
+        largest_image, largest_terms = maxima(comm, image, terms)
+        if largest_image > _TRIAL_SHIFT * largest_terms:
+            return False  # the usual case, which one probe shows
+    for rows in fields:  # a row whose entries should all be zero holds only the round-off of its neighbours
+        terms[rows] += typical(comm, terms[rows])
+    return not anywhere(comm, (image > _SINGULAR * terms).any())
 
 
 def shift_off_constants(K: Block, fields: Sequence[Entries], weights: np.ndarray, prefix: str) -> None:

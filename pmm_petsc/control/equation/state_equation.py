@@ -8,7 +8,12 @@ from pmm_petsc.backend.bordered import column_counts, dense_count
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, writable_copy, zero_matrix
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, total, totals
-from pmm_petsc.control.equation.null_space import annihilates_constant, shift_off_constants, without_mean
+from pmm_petsc.control.equation.null_space import (
+    MULTIPLIER_SHIFT,
+    annihilates_constant,
+    shift_off_constants,
+    without_mean,
+)
 from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver, converges
 from pmm_petsc.control.equation.sweep import Splitting
 from pmm_petsc.control.equation.system_solver import SystemSolver, UserSolver
@@ -16,7 +21,6 @@ from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.problem.structure import Entries
 
 _NOISE = 0.1  # in a smooth probe, so that no response cancels
-_MULTIPLIER_SHIFT = 1e-8  # of a free multiplier's Schur block: enough for a factor, and too little to matter
 _FEW_CONTROLS = 1000  # a field with no more unknowns than this may be one of actuators
 #: Solvers of K, each sturdier and costlier than the one before.
 SOLVERS = ("user", "multigrid", "hypre", "mumps")
@@ -43,9 +47,8 @@ class StateEquation:
         self._probe()
         #: Whether a part of the state is free, and stands in K with a shift that is not slight.
         self.is_shifted = False
-        self._free_fields = [
-            field for field in self.structure.state_fields if annihilates_constant(self.K, field)
-        ]
+        fields = self.structure.state_fields
+        self._free_fields = [field for field in fields if annihilates_constant(self.K, field, fields)]
         if self._free_fields:
             self._shift_off_null_space()
 
@@ -166,12 +169,13 @@ class StateEquation:
             solver.destroy()
         return None
 
+    def pivots(self) -> np.ndarray:
+        """The diagonal of K, with that of its Schur block on the multipliers."""
+        return np.where(self._in_multiplier, self._schur_diagonal, self.K.diagonal())
+
     def _row_roots(self) -> np.ndarray:
         """For each state, the root of a typical diagonal entry of its field, or of its Schur block."""
-        roots, diagonal = (
-            np.empty(self.size),
-            np.where(self._in_multiplier, self._schur_diagonal, self.K.diagonal()),
-        )
+        roots, diagonal = np.empty(self.size), self.pivots()
         for field in self.structure.state_fields:
             roots[field] = np.sqrt(self.typical_entry(diagonal, field))
         return roots
@@ -206,7 +210,7 @@ class StateEquation:
         for part, is_multiplier in zip(parts, self._is_multiplier, strict=True):
             self._in_multiplier |= part.mask & ~self.isolated & is_multiplier
 
-        root = np.sqrt(np.abs(np.where(self._in_multiplier, self._schur_diagonal, diagonal)))
+        root = np.sqrt(np.abs(self.pivots()))
         root[root == 0] = 1.0
         probe /= root
         product = self.K.times(probe)
@@ -227,7 +231,7 @@ class StateEquation:
         for field in self._free_fields:
             self.is_shifted |= anywhere(self.comm, not self._in_multiplier[field].all())
         self.is_shifted |= not self._free_fields
-        self.K.set_diagonal(diagonal + _MULTIPLIER_SHIFT * (shift + self.is_shifted * diagonal))
+        self.K.set_diagonal(diagonal + MULTIPLIER_SHIFT * (shift + self.is_shifted * diagonal))
 
     def _hessian_block(self, mask: np.ndarray) -> Block:
         Q = self.Q

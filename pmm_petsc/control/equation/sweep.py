@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal
 from pmm_petsc.backend.reductions import anywhere, total, totals
-from pmm_petsc.control.equation.null_space import annihilates_constant, shift_off_constants, without_mean
+from pmm_petsc.control.equation.null_space import MULTIPLIER_SHIFT, shift_off_constants, without_mean
 from pmm_petsc.control.equation.state_solver import MatrixSolver
 from pmm_petsc.problem.structure import Part, components
 
@@ -32,6 +33,14 @@ class Splitting(NamedTuple):
     weights: np.ndarray
 
 
+def _is_nearly_free(block: Block, field: slice) -> bool:
+    """Whether a constant costs no more than the slight shift of a free multiplier."""
+    constant = np.zeros(block.shape[0])
+    constant[field] = 1.0
+    image, diagonal = np.abs(block.times(constant)[field]), np.abs(block.diagonal()[field])
+    return not anywhere(block.mat.comm.tompi4py(), (image > 2 * MULTIPLIER_SHIFT * diagonal).any())
+
+
 class _Cycle:
     """Multigrid on a diagonal block, which is shifted if it is singular. Frees the block."""
 
@@ -40,7 +49,7 @@ class _Cycle:
         if anywhere(block.mat.comm.tompi4py(), not block.diagonal().all()):
             block.destroy()
             raise Breakdown("a part of the state has some zeros on its diagonal")
-        if any(annihilates_constant(block, field) for field in fields):
+        if any(_is_nearly_free(block, field) for field in fields):
             shift_off_constants(block, fields, weights, prefix)
         self._solver = MatrixSolver(block, prefix, True, False, part.prolongations).set_up()
         self.solve, self.destroy = self._solver.solve, self._solver.destroy
@@ -75,7 +84,7 @@ class _DenseSchur:
 
 
 class _Stage(NamedTuple):
-    index: np.ndarray
+    entries: np.ndarray
     rows: Block | None  # of the operator, which couple this part to those before it
     solver: _Cycle | _SchurCycle | _DenseSchur
     work: np.ndarray
@@ -136,6 +145,9 @@ class Sweep:
             with product(self._inverse_diagonal) as simple:
                 diagonal = simple.diagonal()
             laplacian = product(self._mobility)
+        with Block(submatrix(self._K.mat, part.mask, part.mask)) as own:  # a shift, if there is any
+            diagonal -= own.diagonal()
+            laplacian.mat.axpy(-1.0, own.mat, PETSc.Mat.Structure.DIFFERENT)
         # A multiplier that only Dirichlet values meet, as in a corner, is free. It gets a typical entry.
         entries, missing = laplacian.diagonal(), diagonal == 0
         count, *sums = totals(self._comm, (~missing).sum(), diagonal.sum(), entries.sum())

@@ -96,8 +96,9 @@ class SystemSolver:
         self._directions[0].krylov.ksp.view(viewer)
 
     def destroy(self) -> None:
-        for part in (*self._directions, self.operator):
-            part.destroy()
+        for direction in self._directions:
+            direction.destroy()
+        self.operator.destroy()
 
 
 class UserSolver:

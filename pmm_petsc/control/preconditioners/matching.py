@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
-from pmm_petsc.backend.reductions import maxima, norms
+from pmm_petsc.backend.reductions import maxima, norms, total
 from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver
 from pmm_petsc.control.equation.system_solver import UserSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
@@ -34,7 +34,9 @@ class Matching(ControlPreconditioner):
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         self._own_diagonal = self.H.diagonal()
-        self._sign = self.equation.sign
+        self._pivots, self._sign = self.equation.pivots(), np.empty(self.equation.size)
+        for field in self.equation.structure.state_fields:  # each equation may have either sign
+            self._sign[field] = math.copysign(1, total(self.problem.comm, np.sign(self._pivots[field]).sum()))
         self.solver: StateSolver = self.equation.solver
         self._operator = self.equation.K  # which the solver inverts
         self._B_squared = self.keep("squares of B", self.equation.B.mapped(np.square))
@@ -66,7 +68,7 @@ class Matching(ControlPreconditioner):
         theta = np.sqrt((self._B_squared.times(1 / control_diagonal) - on_rows) / state_diagonal)
         theta *= observed / (observed + _UNOBSERVED)
         with np.errstate(divide="ignore", invalid="ignore"):
-            np.fmin(theta, _LARGEST_SHIFT * np.abs(equation.K.diagonal() / self._own_diagonal), out=theta)
+            np.fmin(theta, _LARGEST_SHIFT * np.abs(self._pivots / self._own_diagonal), out=theta)
         measure = theta * observed
         if self.theta is not None and self._last is not None:
             change, size = norms(problem.comm, measure - self._last, measure)
@@ -87,10 +89,10 @@ class Matching(ControlPreconditioner):
 
     def _matched_operator(self, theta: np.ndarray) -> PETSc.Mat:
         root = np.sqrt(theta)
-        shift = Block(with_diagonal(self.H.scaled(root, root)))
-        shift.set_diagonal(theta * (self._own_diagonal + self._state_shift))
+        shift = Block(with_diagonal(self.H.scaled(self._sign * root, root)))
+        shift.set_diagonal(self._sign * theta * (self._own_diagonal + self._state_shift))
         operator = self.equation.K.mat.duplicate(copy=True)
-        operator.axpy(self._sign, shift.mat, PETSc.Mat.Structure.UNKNOWN)
+        operator.axpy(1.0, shift.mat, PETSc.Mat.Structure.UNKNOWN)
         shift.destroy()
         return operator
 
