@@ -53,7 +53,8 @@ def _are_near(points: fd.Function, coordinates: fd.Function, candidates: np.ndar
 
 def _slopes_at_centre(coordinates: fd.Function) -> np.ndarray:
     """The reference gradient of each basis function, with a row for each direction."""
-    element = coordinates.function_space().finat_element.base_element
+    element = coordinates.function_space().finat_element
+    element = getattr(element, "base_element", element)
     centre = np.mean(element.cell.get_vertices(), axis=0)
     table = element.fiat_equivalent.tabulate(1, [tuple(centre)])
     return np.array([table[tuple(direction)].ravel() for direction in np.eye(centre.size, dtype=int)])

@@ -126,15 +126,17 @@ def test_coarsened_problem_is_the_one_posed_on_the_coarse_mesh():
     assert summaries[0] == pytest.approx(summaries[1])
 
 
-def interval_problem(mesh, **bounds):
+def interval_problem(mesh, control="CG", **bounds):
+    """With a control in DG1 the coarse problems come from the forms, and else from the matrices."""
     V = FunctionSpace(mesh, "CG", 1)
-    y, u, v = Function(V), Function(V), TestFunction(V)
+    y, u, v = Function(V), Function(FunctionSpace(mesh, control, 1)), TestFunction(V)
     F = inner(grad(y), grad(v)) * dx + y * v * dx - u * v * dx
     return ControlProblem(F, (y - 2) ** 2 / 2 * dx + u**2 / 2 * dx, y, u, l1=0.5, **bounds)
 
 
-def test_cofunction_source_reaches_every_level_and_may_change():
-    problem = interval_problem(MeshHierarchy(UnitIntervalMesh(2), 1)[-1])
+@pytest.mark.parametrize("control", ["CG", "DG"])
+def test_cofunction_source_reaches_every_level_and_may_change(control):
+    problem = interval_problem(MeshHierarchy(UnitIntervalMesh(2), 1)[-1], control)
     source = assemble(problem.F.arguments()[0] * dx)
     solver = ControlSolver(replace(problem, F=problem.F - source), solver_parameters={"pmm_tol": 1e-8})
     assert len(solver.solve().levels) == 1
@@ -147,7 +149,7 @@ def test_cofunction_source_reaches_every_level_and_may_change():
 def test_level_with_moved_coordinates_is_skipped(tmp_path):
     mesh = MeshHierarchy(UnitIntervalMesh(32), 1)[-1]
     mesh.coordinates.dat.data[:] **= 3
-    solver = ControlSolver(interval_problem(mesh))
+    solver = ControlSolver(interval_problem(mesh, "DG"))
     assert solver.solve().objective == pytest.approx(1.4375)
     assert "skipped, as its cells do not cover" in view_of(solver, tmp_path)
 
@@ -156,7 +158,7 @@ def test_coarse_levels_that_fail_do_not_fail_the_solve(tmp_path):
     mesh = MeshHierarchy(UnitIntervalMesh(2), 2)[-1]
     h = CellDiameter(mesh)
     # y = u >= 0.75 misses the state bound on the middle mesh, and the coarsest has crossed bounds.
-    problem = interval_problem(mesh, control_bounds=(0.75, 1.125 - h), state_bounds=(None, 1.5 - 4 * h))
+    problem = interval_problem(mesh, "DG", control_bounds=(0.75, 1.125 - h), state_bounds=(None, 1.5 - 4 * h))
     solver = ControlSolver(problem)
     assert solver.solve().objective == pytest.approx(1.4375)
     shown = view_of(solver, tmp_path)
@@ -164,13 +166,14 @@ def test_coarse_levels_that_fail_do_not_fail_the_solve(tmp_path):
     assert "5 states: INFEASIBLE" in shown
 
 
-def test_an_error_that_may_strike_one_rank_alone_is_not_skipped(monkeypatch):
+@pytest.mark.parametrize(("control", "step"), [("CG", "_solve_system"), ("DG", "coarsened")])
+def test_an_error_that_may_strike_one_rank_alone_is_not_skipped(monkeypatch, control, step):
     def exhausted(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr("pde_models.methods.coarse_start.coarsened", exhausted)
+    monkeypatch.setattr(f"pde_models.methods.coarse_start.{step}", exhausted)
     with pytest.raises(MemoryError):
-        ControlSolver(poisson_control("paper", 24)).solve()
+        ControlSolver(interval_problem(MeshHierarchy(UnitIntervalMesh(2), 1)[-1], control)).solve()
 
 
 @pytest.mark.parallel([1, 2])
