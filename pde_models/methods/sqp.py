@@ -47,6 +47,7 @@ class SQP:
 
     def solve(self, point: PrimalDual, callback: Callable[[Result], None] | None = None) -> Result:
         point = self._within_bounds(point)
+        self._first_state = point.x[self.discretisation.fields.states].copy()
         while True:
             hessian = self._linearise(point)
             # About its own centre the model has the residuals of the problem itself.
@@ -203,7 +204,7 @@ class SQP:
     def _relative_step(self, point: PrimalDual, target: PrimalDual) -> np.ndarray:
         """The step, scaled so that its Euclidean norm is the relative change of state and control in L2.
 
-        A state is measured about its mean, since an offset says nothing of how far it may move.
+        An offset says nothing of how far a state may move, so it is measured about its mean or its start.
         """
         fields, comm = self.discretisation.fields, self.comm
         step = (target.x - point.x) * np.sqrt(fields.weights)
@@ -211,12 +212,12 @@ class SQP:
             weights, ends = fields.weights[part], [point.x[part], target.x[part]]
             floors = []
             if part is fields.states:
-                floors = [_LEAST_VARIATION * end for end in ends]
+                floors = [_LEAST_VARIATION * ends[1], *(end - self._first_state for end in ends)]
                 ends = [nodal.centred(end, weights, components, comm) for end in ends]
             squares = np.max(
                 [nodal.sum_of_each(weights * a**2, components, comm) for a in ends + floors], axis=0
             )
-            shares = self._shares(target, part, np.maximum(*map(abs, ends)), components)
+            shares = self._shares(target, part, np.max(np.abs(ends + floors), axis=0), components)
             step[part] *= nodal.at_each_node(
                 np.sqrt(shares / np.where(squares > 0, squares, 1.0)), weights.size
             )
