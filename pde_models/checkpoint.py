@@ -17,6 +17,7 @@ __all__ = ["Checkpoint", "load", "save"]
 
 FORMAT_VERSION = 1
 _GROUP = "/pde_models"
+_DRAFT_NAME = 40  # characters of the name that the draft keeps, so that MPI can open it however long that is
 
 
 class Checkpoint(NamedTuple):
@@ -36,7 +37,7 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
         "parameters": json.dumps(dict(parameters or {})),
     }
     with (
-        staged(Path(path), mesh.comm, "draft.h5") as draft,
+        staged(Path(path), mesh.comm, Path(path).name[-_DRAFT_NAME:]) as draft,
         short_path(draft, mesh.comm) as short,
         fd.CheckpointFile(short, "w", comm=mesh.comm) as file,
     ):
