@@ -52,12 +52,11 @@ class CoarseLevels:
     def _from_matrices(self, fine: Model) -> PrimalDual | None:
         """Solve the restrictions of the assembled problem to the coarse spaces."""
         levels: list[CoarseSystem] = []
-        with fine.clock.assembling():
-            on_controls, system = _control_prolongations(fine), fine.discretisation.system
-            multiples = find_multiples(system) if on_controls == fine.prolongations else {}
-            for pair in zip(fine.prolongations[::-1], on_controls[::-1], strict=True):
-                levels.append(CoarseSystem(system, *pair, multiples))
-                system = levels[-1].system
+        on_controls, system = _control_prolongations(fine), fine.discretisation.system
+        multiples = find_multiples(system) if on_controls == fine.prolongations else {}
+        for pair in zip(fine.prolongations[::-1], on_controls[::-1], strict=True):
+            levels.append(CoarseSystem(system, *pair, multiples))
+            system = levels[-1].system
         start, meshes = None, len(levels)
         for number in range(meshes):
             level, states = levels.pop(), fine.prolongations[number].getSize()[1]

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.reductions import chunks, total
+from pmm_petsc.backend.reductions import chunks, norms, total
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.solver import Accuracy
 from pmm_petsc.nonsmooth.piecewise import Point
@@ -20,6 +20,7 @@ from pmm_petsc.pmm.subproblem import Step, Subproblem
 # and so stops at the first break point that it passes: with a consistent mass matrix it could otherwise jump
 # to and fro across zero for ever. An active entry without curvature is let go only a finite way.
 _FREE_WEIGHT, _LEAST_ACTIVE_WEIGHT = 0.05, 1e-3
+_LEAST_TIE = 1e-9  # of the L1 weight: a control below it changes the objective by less than round-off
 _PROGRESS, _SETBACKS = 0.9, 2  # a guess must cut the mismatch to this share, and may fail to so often
 _LONGEST_MOVE = 0.5  # the data have size one, so a longer move is multipliers blowing up
 _PROXIMAL_RESIDUALS = 10  # residuals within this many times those of the proximal terms are no fault
@@ -40,11 +41,13 @@ class ControlSubproblem(Subproblem):
         dz[states] = self.beta[states] * dx[states]
         return dz
 
-    def guess(self, point: Point, step: Step, tie: float) -> tuple[Point, float]:
+    def guess(self, point: Point, step: Step, tolerance: float) -> tuple[Point, float]:
         """The point on the graph of ∂f after a full step, and its distance from where the step ended."""
         problem = self.problem
         guess = Point(point.value + step.value, point.multiplier + step.multiplier, point.active.copy())
-        mismatch = 0.0
+        # An entry that is tiny beside its L1 weight, and beside the other controls, is zero.
+        size, slope = norms(problem.comm, guess.value[problem.controls], problem.control_terms.right)
+        mismatch, tie = 0.0, min(tolerance / 2, max(tolerance * size / (slope or 1.0), _LEAST_TIE))
         for part in chunks(problem.n, start=problem.first_nonsmooth):  # the rows are equations
             f, curvature = problem.piecewise[part], problem.curvature[part] + self.proximal
             held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
@@ -52,7 +55,6 @@ class ControlSubproblem(Subproblem):
             np.copyto(weight, self.beta[part], where=problem.equation.is_state[part])
             value, multiplier = guess.value[part], guess.multiplier[part]
             moved, slope, active = f.project(value, multiplier, weight)
-            # An entry that the tolerance cannot tell from zero is zero.
             tied = np.abs(moved) * np.maximum(curvature, 1.0) < tie * f.right
             tied &= (f.lower <= 0) & (f.upper >= 0)
             moved[tied] = 0.0
@@ -75,7 +77,7 @@ class PrimalDualActiveSet:
         while setbacks <= _SETBACKS and not newton.deadline.has_passed():
             size_before = now.size
             step = newton.step(subproblem, now.point, self.accuracy(closest, _LOOSEST))
-            point, mismatch = subproblem.guess(now.point, step, tie=self._tolerance / 2)
+            point, mismatch = subproblem.guess(now.point, step, self._tolerance)
             del step  # as large as the iterate
             now = newton.assess(point)
             if now.error <= self._tolerance:

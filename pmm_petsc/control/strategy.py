@@ -14,7 +14,7 @@ from pmm_petsc.control.start import nearest_point, refined
 from pmm_petsc.control.stopping.certificates import infeasibility_proof
 from pmm_petsc.control.stopping.check import Checked, last_check
 from pmm_petsc.control.stopping.estimate import ReducedTest
-from pmm_petsc.control.stopping.round_off import is_round_off, round_off
+from pmm_petsc.control.stopping.round_off import is_round_off
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Point
@@ -86,10 +86,10 @@ class ControlStrategy(Strategy):
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:
         return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False)
 
-    def suspects(self, progress: Progress) -> bool:
-        if progress.stalled == _SUSPICIOUS or not progress.stalled:
-            return bool(progress.stalled)
-        return is_round_off(progress.best, round_off(self.assess, progress.best.point), self.settings.tol)
+    def suspect(self, progress: Progress) -> Assessment | None:
+        stalled, now = progress.stalled, progress.now
+        at_fault = stalled == _SUSPICIOUS or (stalled and is_round_off(self.assess, now, self.settings.tol))
+        return now if at_fault else None
 
     def check(self, candidate: Assessment) -> Assessment:
         self._checked = last_check(self.assess, candidate, self.settings.tol)
@@ -100,14 +100,14 @@ class ControlStrategy(Strategy):
         checked, equation = self._checked, self.problem.equation
         if checked.at_round_off:
             cause = (
-                f"round-off stops the solve at a relative gap of {progress.best.residuals.gap:.0e}, "
+                f"round-off stops the solve at a relative gap of {progress.now.residuals.gap:.0e}, "
                 f"as the state operator has a condition number of about {self.problem.stiffness:.0e}"
             )
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         if checked.cycle_is_poor and self._analysis.take_sturdier_solver("the last check found it wrong"):
-            start = self.estimate(progress.best.point)
+            start = self.estimate(progress.now.point)
             return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, start)
-        if progress.best.error == math.inf:
+        if progress.now.error == math.inf:
             cause = f"the state equation cannot be solved accurately, even with {equation.solver.name}"
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         return self

@@ -124,6 +124,11 @@ class LinearSolver:
             viewer.printfASCII(f"gave up on {failure}\n")
         self._ksp.view(viewer)
 
+    def release(self) -> None:
+        """Let go of the Krylov method's vectors until the next solve, to make room for other work."""
+        self._ksp.reset()
+        self._ksp.setOperators(self._matrix)
+
     def _free_ksp(self) -> None:
         self._ksp.destroy()
         self.preconditioner.free()

@@ -94,22 +94,30 @@ class ProximalMethod:
                 self.verdict = proven
                 return
         at_limit = self.verdict.status != Status.ITERATING
-        if at_limit or (not strategy.wants_polishing(progress) if within else strategy.suspects(progress)):
-            progress.best = strategy.check(progress.best)
-            if self._is_within_tolerance():
-                self.verdict = Verdict(Status.OPTIMAL, message=progress.best.remark)
-            elif not at_limit:
-                self._recover()
+        if at_limit or within:
+            candidate = progress.best if at_limit or not strategy.wants_polishing(progress) else None
+        else:
+            candidate = strategy.suspect(progress)
+        if candidate is None:
+            return
+        self.linear.release()
+        progress.now = strategy.check(candidate)
+        if candidate is progress.best or progress.now.error < progress.best.error:
+            progress.best = progress.now
+        if self._is_within_tolerance():
+            self.verdict = Verdict(Status.OPTIMAL, message=progress.best.remark)
+        elif not at_limit:
+            self._recover()
 
     def _recover(self) -> None:
         progress = self.progress
         progress.rejections += 1
-        progress.now, progress.polished = progress.best, 0
+        progress.polished = 0
         remedy = self.strategy.recover(progress)
         if isinstance(remedy, Verdict):
             self.verdict = remedy
         elif remedy is not self.strategy:
-            start = self.strategy.estimate(progress.best.point)
+            start = self.strategy.estimate(progress.now.point)
             self.destroy()
             first = remedy.assess(remedy.start(start))
             self.progress = Progress(first, first, progress.counts, progress.history)

@@ -127,11 +127,11 @@ class Strategy(ABC):
 
     @abstractmethod
     def recover(self, progress: Progress) -> Strategy | Verdict:
-        """After `progress.best` has failed the check: this strategy, a sturdier one, or the end."""
+        """After `progress.now` has failed the check: this strategy, a sturdier one, or the end."""
 
-    def suspects(self, progress: Progress) -> bool:
-        """Whether to check a point that misses the tolerance, as the stopping test may be at fault."""
-        return False
+    def suspect(self, progress: Progress) -> Assessment | None:
+        """A point to check though it misses the tolerance, as the stopping test may be at fault."""
+        return None
 
     @property
     def factor_is_cheap(self) -> bool:

@@ -47,10 +47,15 @@ class ScaledProblem:
         self.c = gradient * units.x / units.objective
 
         value_unit = self.value_unit()
+        # A kink without slopes may stay at zero, where it takes no memory.
+        sloped = np.concatenate(
+            [form.variables.left != form.variables.right, form.rows.left != form.rows.right]
+        )
+        kinks_move = origin is not None and origin.any(where=sloped)
 
         def joined(name: str, is_slope: bool = False) -> np.ndarray:
             values = np.concatenate([getattr(form.variables, name), getattr(form.rows, name)])
-            if origin is not None and not is_slope:
+            if origin is not None and not is_slope and (name != "kink" or kinks_move):
                 values -= origin
             if not values.any():
                 return np.broadcast_to(0.0, values.shape)

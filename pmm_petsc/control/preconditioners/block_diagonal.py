@@ -23,7 +23,9 @@ from pmm_petsc.linear.system import NewtonSystem
 _STALE = 0.2  # relative change of a block's diagonal term at which its cycle is set up again
 _PATIENCE = 150  # iterations; a solve takes 5 to 40 where the blocks fit the problem
 _MISMATCH = 30  # between the two outer blocks, at which the iterations have about doubled
-_SLIGHT = 1.0  # a diagonal term below this share of K's least eigenvalue is left out, which saves a set-up
+# A diagonal term below this many times K's least eigenvalue changes only a few modes. MINRES finds those in
+# less time than a set-up takes.
+_SLIGHT = 3.0
 
 
 def applies_to(problem: ScaledControl) -> bool:

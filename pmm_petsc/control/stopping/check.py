@@ -28,7 +28,7 @@ from pmm_petsc.result import Residuals
 
 _KRYLOV = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_min_it": 1}
 _TIGHTEST = 1e-10  # a residual that has fallen so far leaves no doubt, even in rows far stiffer than the rest
-_DOUBT_PER_ERROR = 3  # a solve may leave this much doubt beside the estimated error,
+_DOUBT_PER_ERROR = 5  # a solve may leave this much doubt beside the estimated error,
 _DOUBT_PER_ROOM = 0.4  # and this share of the room between that and the tolerance,
 _LEAST_ROOM = 0.1  # of which there is always a little to try for
 _POOR_CYCLE = 2  # solves that find an error this many times the estimate show that the cycle misses a mode
@@ -54,7 +54,7 @@ def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Ch
     errors = control_errors(problem, point, corrections)
     sizes = point_sizes(problem, point, products, corrections)
     checked = test.assessment(point, candidate.objective, errors, sizes)
-    at_round_off = checked.error > tolerance and is_round_off(checked, round_off(test, point), tolerance)
+    at_round_off = checked.error > tolerance and is_round_off(test, checked, tolerance)
     poor = checked.size > _POOR_CYCLE * candidate.size and not at_round_off
     if at_round_off:
         # No better point can be told from this one. The gap decides, unless it is lost in the objective.
@@ -77,6 +77,7 @@ def _converged_corrections(
     problem, converged = test.problem, []
     # Doubt counts in the gap and in the error bound. The estimated errors use so much of those:
     used = max(estimate.residuals.gap, estimate.control_error, EPSILON) / tolerance
+    used = used if estimate.error <= tolerance else 1.0
     share = min(_DOUBT_PER_ERROR, _DOUBT_PER_ROOM * max(1 / used - 1, _LEAST_ROOM))
     # An error of the adjoint counts 1/√L, and one of the state 1 − θ + θ/√L.
     root = math.sqrt(problem.weakest_curvature or 1.0)

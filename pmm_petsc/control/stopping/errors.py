@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import chunks, maxima, totals
+from pmm_petsc.backend.reductions import anywhere, chunks, maxima, totals
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.scaled import Products
@@ -99,6 +99,11 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
 
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
+    # The errors of state and adjoint move no entry of the gradient by more than this.
+    unsure = 2 * (in_H + state_doubt + adjoint_doubt)
+    if contact == 0 and not problem.equation.is_shifted and not anywhere(comm, (margin <= unsure).any()):
+        bound = 0.0 if problem.is_strongly_convex else math.inf  # every control is held, and so is right
+        return ControlErrors(state, adjoint, gradient, left, 0.0, 0.0, bound)
     if not problem.is_strongly_convex:
         return ControlErrors(state, adjoint, gradient, left, gap, math.inf, math.inf)
     linear = in_L + doubt / math.sqrt(problem.weakest_curvature) + from_state

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import maxima, norms
+from pmm_petsc.backend.reductions import anywhere, maxima, norms
 from pmm_petsc.control.stopping.errors import BOUND_PER_TOLERANCE, ControlErrors, control_errors
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.nonsmooth.piecewise import Point
@@ -42,9 +42,14 @@ def rough_round_off(test: ReducedTest, point: Point) -> tuple[float, float]:
     return state, state + adjoint / math.sqrt(problem.weakest_curvature or math.inf)
 
 
-def is_round_off(assessment: Assessment, noise: ControlErrors, tolerance: float) -> bool:
+def is_round_off(test: ReducedTest, assessment: Assessment, tolerance: float) -> bool:
     """Whether each error is within the tolerance, or else no larger than round-off."""
-    primal, dual, gap = assessment.residuals
+    problem, (primal, dual, gap) = test.problem, assessment.residuals
+    # A control that is just about to leave zero has no size to be relative to.
+    moves = (assessment.point.value[problem.controls] != problem.idle[0][problem.controls]).any()
+    if max(primal, dual) <= tolerance and assessment.size**2 <= EPSILON and not anywhere(problem.comm, moves):
+        return True
+    noise = round_off(test, assessment.point)
     state_is_noise = assessment.primal_norm <= _MARGIN * noise.state
     gradient_is_noise = assessment.dual_norm <= _MARGIN * noise.gradient
     control_is_noise = BOUND_PER_TOLERANCE * assessment.control_error <= _MARGIN * noise.bound < math.inf
