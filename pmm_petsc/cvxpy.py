@@ -1,5 +1,6 @@
 """A CVXPY solver for linear and quadratic programs: `problem.solve(solver=PMM())`."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +47,8 @@ class Outcome:
     residuals: Residuals
     counts: Counts
     times: dict[str, float]
+    error_bound: float = math.inf
+    message: str = ""
 
 
 class PMM(QpSolver):
@@ -118,7 +121,8 @@ class PMM(QpSolver):
                 result.destroy()
         finally:
             problem.destroy()
-        return Outcome(result.status, result.objective, x, y, result.residuals, result.counts, result.times)
+        details = result.residuals, result.counts, result.times, result.error_bound, result.message
+        return Outcome(result.status, result.objective, x, y, *details)
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         data, inverse_data = super().apply(problem)

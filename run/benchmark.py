@@ -12,6 +12,7 @@ from benchmarks.paper import paper
 from benchmarks.peers import peers
 from benchmarks.plot import plot
 from benchmarks.processes import CHECKOUT
+from benchmarks.random_programs import programs
 from benchmarks.ranks import ranks
 from benchmarks.scale import scale
 from benchmarks.selection import Selection
@@ -19,7 +20,7 @@ from benchmarks.standard_sets import maros, netlib
 
 SUITES = {
     suite.__name__: suite
-    for suite in (maros, netlib, applications, campaign, scale, cost, peers, paper, gallery, ranks, plot)
+    for suite in (maros, netlib, applications, programs, campaign, scale, cost, peers, paper, gallery, ranks, plot)
 }
 NEED_DATA = {"maros", "netlib", "applications"}
 

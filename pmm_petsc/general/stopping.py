@@ -35,6 +35,18 @@ class EntrywiseTest(StoppingTest):
         dual_gap, noise = point.value[problem.x] @ dual, 2 * np.finfo(float).eps * gap_terms
         return Errors(errors[0], errors[1], primal_norm, dual_norm, dual_gap, noise)
 
+    def terms(self, point: Point) -> np.ndarray:
+        """The sums of magnitudes in each entry of the gradient and in each row, origin included."""
+        problem, value, multiplier = self.problem, np.abs(point.value), np.abs(point.multiplier)
+        x = value[problem.x]
+        if problem.x_origin is not None:
+            x = x + np.abs(problem.x_origin) / problem.value_unit()[problem.x]
+        gradient = np.abs(problem.c) + multiplier[problem.x]
+        gradient += self._abs_G.transpose_times(multiplier[problem.rows])
+        if self._abs_Q is not None:
+            gradient += self._abs_Q.times(x)
+        return np.concatenate([gradient, value[problem.rows] + self._abs_G.times(x)])
+
     def destroy(self) -> None:
         self._abs_G.destroy()
         if self._abs_Q is not None:

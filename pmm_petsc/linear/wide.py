@@ -11,6 +11,10 @@ from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 _LARGEST_RANK_ONE = 1e4  # what a dense column may add to the Schur block, over its diagonal, for CG to cope
 
 
+def _scale(block: Block, rows: np.ndarray, columns: np.ndarray) -> None:
+    apply_in_place(block.mat.diagonalScale, block.row_vec, rows, block.column_vec, columns)
+
+
 class _SchurComplement:
     """B·B' + diag(shift) as a shell matrix, with a given diagonal for its Jacobi preconditioner."""
 
@@ -58,52 +62,42 @@ class IterativeSchur(Preconditioner):
         entries = 0 if problem.Q is None else problem.count(problem.Q.mat.getValuesCSR()[2] != 0)
         is_diagonal = entries <= problem.count(problem.hessian_diagonal > 0)
         self.krylov = {"ksp_type": "preonly"} if is_diagonal else {"ksp_type": "fgmres", "ksp_max_it": 100}
-        self.keep("squares", problem.G.mapped(np.square))
-        self.keep("pattern", problem.G.mapped(np.ones_like))
         self._dense = column_counts(problem.G) > max(NEVER_DENSE, problem.sizes[1] / 2)
         self._schur: _SchurComplement | None = None
-        self._x_work, self._row_work = np.empty(problem.n), np.empty(problem.m)
+        self._x_work = np.empty(problem.n)
 
     def refresh(self) -> bool:
+        """All of it works on a scaled copy of the active rows, which are few."""
         problem, system, x, rows = self.problem, self.system, self.problem.x, self.problem.rows
-        squares, scale, active = self.parts["squares"], problem.scale**2, system.active[rows]
-
-        def row_sums(weights: np.ndarray) -> np.ndarray:
-            return scale[rows] * squares.times(scale[x] * weights) - system.diagonal[rows]
-
-        hessian = problem.hessian_diagonal + system.diagonal[x]
-        # A dense column adds a matrix of rank one, which no diagonal resembles and CG finds by itself,
-        # unless, as for an intercept with no curvature, it dwarfs the rest.
-        diagonal = row_sums(~self._dense / hessian)
-        reach = scale[x] * squares.transpose_times(scale[rows] * active / diagonal)
-        self._inverse = 1 / np.maximum(hessian, 1 / _LARGEST_RANK_ONE * self._dense * reach)
-
-        shared = self.parts["pattern"].transpose_times(active.astype(float)) > 1
-        part = Block(submatrix(problem.G.mat, active, shared))
-        weights = problem.scale[rows][active], (problem.scale[x] * np.sqrt(self._inverse))[shared]
-        apply_in_place(part.mat.diagonalScale, part.row_vec, weights[0], part.column_vec, weights[1])
+        active = system.active[rows]
+        self._active = problem.n + np.flatnonzero(active)
+        G = self.keep("active rows", Block(submatrix(problem.G.mat, active, np.ones(problem.n, dtype=bool))))
+        _scale(G, problem.scale[self._active], problem.scale[x])
+        hessian, penalty = problem.hessian_diagonal + system.diagonal[x], -system.diagonal[self._active]
+        with G.mapped(np.square) as squares:
+            # A dense column adds a matrix of rank one, which no diagonal resembles and CG finds by itself,
+            # unless, as for an intercept with no curvature, it dwarfs the rest.
+            diagonal = squares.times(~self._dense / hessian) + penalty
+            reach = squares.transpose_times(1 / diagonal)
+            self._inverse = 1 / np.maximum(hessian, 1 / _LARGEST_RANK_ONE * self._dense * reach)
+            shared = column_counts(G) > 1
+            shift = squares.times(~shared * self._inverse) + penalty
+        root = Block(submatrix(G.mat, np.ones(G.shape[0], dtype=bool), shared))
+        _scale(root, np.ones(G.shape[0]), np.sqrt(self._inverse[shared]))
         self._drop_schur()
-        shift = row_sums(~shared * self._inverse)
-        self._schur = _SchurComplement(part, shift[active], diagonal[active], self.prefix + "schur_")
-        self._active = np.flatnonzero(active)
+        self._schur = _SchurComplement(root, shift, diagonal, self.prefix + "schur_")
         self._rhs, self._dy = np.empty((2, self._active.size))
         return True
 
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         assert self._schur is not None
-        problem, x, rows = self.problem, self.problem.x, self.problem.rows
-        G, scale = problem.G, problem.scale
-        work = np.multiply(self._inverse, residual[x], out=self._x_work)
-        work *= scale[x]
-        rhs = G.times(work, self._row_work)
-        rhs *= scale[rows]
-        rhs -= residual[rows]
-        rhs.take(self._active, out=self._rhs, mode="clip")
-        self.inner_iterations += self._schur.solve(self._rhs, self._dy, self.rtol)
-        out[rows] = 0.0
-        out[rows][self._active] = self._dy
-        dx = G.transpose_times(np.multiply(out[rows], scale[rows], out=rhs), out[x])
-        dx *= scale[x]
+        G, x = self.parts["active rows"], self.problem.x
+        rhs = G.times(np.multiply(self._inverse, residual[x], out=self._x_work), self._rhs)
+        rhs -= residual[self._active]
+        self.inner_iterations += self._schur.solve(rhs, self._dy, self.rtol)
+        out[self.problem.rows] = 0.0
+        out[self._active] = self._dy
+        dx = G.transpose_times(self._dy, out[x])
         np.subtract(residual[x], dx, out=dx)
         dx *= self._inverse
 

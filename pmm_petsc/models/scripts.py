@@ -3,6 +3,7 @@
 import argparse
 import csv
 import io
+import math
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -153,6 +154,7 @@ def _record(result: Result, data: Data, comm: MPI.Intracomm) -> dict[str, Any]:
         "status": result.status.name,
         "objective": result.objective,
         "residuals": result.residuals._asdict(),
+        "error_bound": result.error_bound,
         "unknowns": result.x.getSize(),
         "samples": data.rows,
         "target": data.target,
@@ -174,6 +176,8 @@ def _print_summary(result: Result, details: dict[str, Any]) -> None:
         "objective": result.objective,
         **details,
         "residuals": ", ".join(f"{name} {value:.1e}" for name, value in result.residuals._asdict().items()),
+        "error bound": f"{result.error_bound:.1e}" if math.isfinite(result.error_bound) else "none",
+        **({"message": result.message} if result.message else {}),
         "linear solver": f"{result.krylov_method.upper()}, preconditioner {result.preconditioner}",
         "iterations": f"{counts.pmm} PMM, {counts.newton} Newton, {counts.krylov} Krylov",
         "solve time": f"{result.times['solve']:.2f} s",

@@ -1,5 +1,6 @@
 """MATLAB files that hold a matrix of samples and a vector."""
 
+import inspect
 import io
 from typing import Any
 
@@ -8,6 +9,9 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from pmm_petsc.readers.dataset import Dataset, ReadOptions, excerpt
+
+# New releases of SciPy warn unless they are told which kind of sparse matrix to return; old ones cannot be.
+_SPARSE_ARRAYS = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).parameters else {}
 
 
 def read_mat(content: bytes, options: ReadOptions) -> Dataset:
@@ -37,7 +41,7 @@ def read_mat(content: bytes, options: ReadOptions) -> Dataset:
 
 def _real_arrays(content: bytes) -> dict[str, Any]:
     try:
-        variables = loadmat(io.BytesIO(content))
+        variables = loadmat(io.BytesIO(content), **_SPARSE_ARRAYS)
     except NotImplementedError:
         raise ValueError("SciPy does not read version 7.3 of the format: save the file with -v7") from None
     except Exception as error:  # SciPy reports a damaged file with half a dozen types
