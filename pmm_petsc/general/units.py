@@ -18,12 +18,13 @@ _OBJECTIVE_WEIGHT, _PUSH_WEIGHT = 0.1, 1e-5
 _ROUND_OFF = 1e-14  # of a row's terms at the origin: so small a distance from its data is none
 
 
-def equilibrated_units(form: StandardForm, origin: Origin, least_size: float = 0.0) -> Units:
+def equilibrated_units(form: StandardForm, origin: Origin | None = None, least_size: float = 0.0) -> Units:
     """They follow any change in the user's units, so that the scaled problem stays the same.
 
     `least_size` is that of an iterate which has shown the first units to be far too small, in those units.
     """
     comm, rows, n = form.comm, form.rows, form.c.size
+    origin = origin or Origin(np.zeros(n), form.c)
     curvature, no_rows = hessian_diagonal(form), np.zeros(rows.kink.size)
     with borrowed(form.G) as G, G.mapped(np.square) as squares:
         lower, upper, kink = _distances(form, G, squares, origin.x)
