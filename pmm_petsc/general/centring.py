@@ -18,7 +18,8 @@ from pmm_petsc.backend.reductions import anywhere, maxima, total
 _FEWEST_ROWS, _LEAST_SHARE = 4, 0.2  # an intercept is in so many rows; CVXPY adds rows that lack it
 _DENSE = 0.5  # share of the intercept's rows from which centring a column at most doubles its entries
 # The deviation of log|entry| beside its row's: 1.1 for a normal feature, at most half that for an intercept.
-_LARGEST_SPREAD = 0.7
+# The limit is lower by _CHANCE/√rows, as a few rows may look even by chance.
+_LARGEST_SPREAD, _CHANCE = 0.7, 1.2
 _TIE = 1e-6  # weight of the spread in the user's units, which tells an intercept from a lone feature
 _ROUND_OFF = 4 * np.finfo(float).eps
 
@@ -50,8 +51,11 @@ def find_intercept(comm: MPI.Intracomm, G: Block, free: np.ndarray) -> np.ndarra
             row_mean = pattern.transpose_times(row) / counts
             covariance = logs.transpose_times(row) / counts - mean * row_mean
         beside_rows = plain - 2 * covariance + pattern.transpose_times(row**2) / counts - row_mean**2
-    even = free & (dense > 0) & ((beside_rows < _LARGEST_SPREAD**2) | (plain < _TIE))
-    spread = np.where(even, beside_rows * (plain >= _TIE) + _TIE * plain + 1 - counts / fullest, np.inf)
+    limit = np.maximum(_LARGEST_SPREAD - _CHANCE / np.sqrt(counts), 0.0)
+    even = free & (dense > 0) & (counts >= _FEWEST_ROWS) & ((beside_rows < limit**2) | (plain < _TIE))
+    # Of several constant columns the smallest is the intercept: the others are features with huge means.
+    spread = np.where(plain < _TIE, _TIE**2 * mean, beside_rows + _TIE * plain) + (1 - counts / fullest)
+    spread[~even] = np.inf
     least, rank = comm.allreduce((spread.min(initial=np.inf), comm.rank), MPI.MINLOC)
     if np.isfinite(least) and rank == comm.rank:
         nothing[spread.argmin()] = True

@@ -19,7 +19,8 @@ from pmm_petsc.result import Residuals
 _ROUND_OFF = 16 * np.finfo(float).eps  # of a sum's terms: what storing the answer and adding up may cost
 # Terms below these shares of the answer's largest count as zero. Multipliers converge more slowly than x.
 _VANISHING_VALUE, _VANISHING_GRADIENT = 1e-4, 1e-1
-_CANCELLATION = 1e-4  # an objective or a loss counts as no smaller than this share of its terms
+# The objective, and its losses, count as no smaller than these shares of their terms.
+_CANCELLATION, _EXACT_FIT = 1e-4, 1e-6
 
 
 def user_residuals(form: StandardForm, answer: Estimate, origin: np.ndarray, units: np.ndarray) -> Residuals:
@@ -61,7 +62,7 @@ def user_residuals(form: StandardForm, answer: Estimate, origin: np.ndarray, uni
         np.abs(gradient) @ np.abs(step) + step @ Q_step / 2,
         np.abs(y) @ row_terms + np.abs(step) @ dual_terms,
     )
-    sizes = np.array([objective + losses + _CANCELLATION * terms, losses + _CANCELLATION * loss_terms])
+    sizes = np.array([objective + losses + _CANCELLATION * terms, losses + _EXACT_FIT * loss_terms])
     errors = (
         _shares(primal, row_terms + np.abs(primal)),
         _shares(dual, dual_terms),

@@ -51,6 +51,7 @@ def error_bound(newton: Newton, test: EntrywiseTest, answer: Point, eigenvalue: 
 def _refinements(newton: Newton, answer: Point, proximal: float, beta: np.ndarray) -> Iterator[Point]:
     """Full steps, which need one factor if the active set is right; then PMM, which needs no such luck."""
     problem, point = newton.assess.problem, answer
+    yield point
     for _ in range(_FULL_STEPS):
         if newton.deadline.has_passed():
             return
@@ -77,15 +78,15 @@ def _bound(newton: Newton, subproblem: Subproblem, answer: Point, noise: np.ndar
 
     weights = 1.0 if problem.form.weights is None else np.sqrt(problem.form.weights)
     unit = problem.value_unit()[x] * weights * ~firm[x]
-    random, effect = np.random.default_rng(comm.rank), 0.0
+    random, effect = np.random.default_rng(comm.rank), np.zeros(problem.n)
     for _ in range(_PROBES if anywhere(comm, noise.any()) else 0):
         rhs = noise * random.standard_normal(noise.size)
         change = newton.linear.solve(subproblem.proximal, subproblem.beta, firm, rhs, _ACCURACY)
-        effect = max(effect, norms(comm, unit * change[x])[0])
+        effect = np.maximum(effect, unit * np.abs(change[x]))
     given, exact = (problem.user_x(point) * weights for point in (answer, refined))
-    distance, size = norms(comm, given - exact, exact)
-    doubt = _SAFETY * effect + _EPSILON * size
+    effect = _SAFETY * effect + _EPSILON * np.abs(exact)
+    distance, doubt, size = norms(comm, given - exact, effect, np.maximum(np.abs(exact) - effect, 0.0))
     if distance + doubt == 0:
         return 0.0
     # Twice the distance, so that the bound also holds against a reference with a small error of its own.
-    return float((2 * distance + doubt) / (size - doubt)) if size > doubt else math.inf
+    return float((2 * distance + doubt) / size) if size else math.inf

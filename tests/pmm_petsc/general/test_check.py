@@ -120,3 +120,11 @@ def test_rare_features_are_left_out_of_the_solve(monkeypatch):
     assert sizes[0] < sizes[1] / 2
     assert (whole.status, whole.counts.newton) == (Status.OPTIMAL, 0)
     solver.destroy()
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("l1", [0.0, 5.0])
+def test_a_bound_where_the_start_is_the_answer(l1):
+    result = solve(Problem([1.0, -2.0], Q=np.diag([1.0, 3.0]), l1=l1))
+    assert result.status == Status.OPTIMAL
+    assert result.error_bound < 1e-12

@@ -148,7 +148,7 @@ def test_the_block_diagonal_preconditioner_suits_minres(l2, sign):
 def wide_svm(l2):
     rng, rows, words = np.random.default_rng(0), 320, 7000
     X = sparse.csr_array((rng.random((rows, words)) < 30 / (30 + np.arange(words))) / 13)
-    return linear_svm(X, X[:, :100] @ rng.standard_normal(100) > 0, l1=1e-3, l2=l2)
+    return linear_svm(X, X[:, :100] @ rng.standard_normal(100) > 0, l1=2e-4, l2=l2)
 
 
 def test_stored_zeros_do_not_make_a_hessian_full(view_of):
