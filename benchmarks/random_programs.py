@@ -33,7 +33,9 @@ def programs(selection: Selection) -> None:
     table = Table(selection.results, "programs", title, {"hessian": "9"}, columns)
     for hessian in selection.pick_cases(HESSIANS):
         batches = [list(range(first, min(first + BATCH, count))) for first in range(0, count, BATCH)]
-        calls = [{"hessian": hessian, "seeds": seeds, "parameters": selection.parameters} for seeds in batches]
+        calls = [
+            {"hessian": hessian, "seeds": seeds, "parameters": selection.parameters} for seeds in batches
+        ]
         limit, rows = selection.limit or LIMIT_SECONDS, []
         answers = measure_all("random_programs.solve_batch", limit, calls, selection.jobs)
         for seeds, answer in zip(batches, answers, strict=True):
@@ -137,4 +139,6 @@ def in_random_units(program: HingeProgram, random: np.random.Generator) -> tuple
     b_lower, b_upper = np.clip([p.b_lower, p.b_upper], -huge, huge) * rows
     A = sp.csr_array((p.A @ D).toarray() * np.reshape(rows, (-1, 1)))
     smooth = QuadraticProgram(cost * columns * p.c, cost * D @ p.Q @ D, A, b_lower, b_upper, lower, upper)
-    return replace(program, smooth=smooth, C=program.C @ D, weight=cost, l1=cost * columns * program.l1), columns
+    return replace(
+        program, smooth=smooth, C=program.C @ D, weight=cost, l1=cost * columns * program.l1
+    ), columns

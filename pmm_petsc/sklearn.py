@@ -54,7 +54,9 @@ class _LinearModel(BaseEstimator):
             problem.destroy()
         if result.status != Status.OPTIMAL:
             message = f"the solve ended with {result.status.name} and residual {max(result.residuals):.1e}"
-            warnings.warn(message + (result.message and f": {result.message}"), ConvergenceWarning, stacklevel=4)
+            warnings.warn(
+                message + (result.message and f": {result.message}"), ConvergenceWarning, stacklevel=4
+            )
         return x, result.counts.pmm
 
     def _linear_function(self, X: ArrayLike) -> np.ndarray:

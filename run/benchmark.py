@@ -20,7 +20,20 @@ from benchmarks.standard_sets import maros, netlib
 
 SUITES = {
     suite.__name__: suite
-    for suite in (maros, netlib, applications, programs, campaign, scale, cost, peers, paper, gallery, ranks, plot)
+    for suite in (
+        maros,
+        netlib,
+        applications,
+        programs,
+        campaign,
+        scale,
+        cost,
+        peers,
+        paper,
+        gallery,
+        ranks,
+        plot,
+    )
 }
 NEED_DATA = {"maros", "netlib", "applications"}
 

@@ -123,7 +123,9 @@ class GeneralStrategy(Strategy):
             simpler = (self._in_user_units(self.assess(point)) for point in self._rounded(candidate.point))
             checked = next((other for other in simpler if other.error <= tolerance), checked)
         # A point that fails a check for which the loop has asked is not the answer yet.
-        if checked.error > tolerance and (candidate.error <= tolerance or self._outgrown or self._needs_bounds):
+        if checked.error > tolerance and (
+            candidate.error <= tolerance or self._outgrown or self._needs_bounds
+        ):
             return checked
         return checked._replace(error_bound=self._error_bound(checked.point))
 
@@ -185,7 +187,9 @@ class GeneralStrategy(Strategy):
 
     def _in_units(self, units: Units | None, *, afresh: bool = False) -> Strategy:
         user, tests = self._presolve.user, self._may_test_feasibility
-        rescaled = GeneralStrategy(user, self.settings, self.deadline, tests_feasibility=tests, centred=self._centred, units=units)
+        rescaled = GeneralStrategy(
+            user, self.settings, self.deadline, tests_feasibility=tests, centred=self._centred, units=units
+        )
         rescaled._rescalings, rescaled._afresh = self._rescalings + (units is not None), afresh
         return rescaled
 

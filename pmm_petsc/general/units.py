@@ -48,7 +48,9 @@ def equilibrated_units(form: StandardForm, origin: Origin | None = None, least_s
         unconstrained = typical(comm, origin.gradient / curvature / x)
         ahead = np.abs(np.where(descent > 0, upper, lower) / unit)[descent != 0]
     pushed, stopped = typical(comm, pushes / unit), _nearest(comm, np.append(ahead, unconstrained))
-    size = max(pushed, _HELD_BACK * unconstrained) if pushed else stopped or typical(comm, origin.x / x) or 1.0
+    size = (
+        max(pushed, _HELD_BACK * unconstrained) if pushed else stopped or typical(comm, origin.x / x) or 1.0
+    )
     if least_size:
         size = max(least_size * size, stopped)
     x, row_units = size * x, size * row_units

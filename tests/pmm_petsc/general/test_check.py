@@ -49,7 +49,9 @@ def misjudged(monkeypatch):
     def misjudge(factor):
         def wrong(*arguments):
             units = right(*arguments)
-            return units._replace(x=factor * units.x, rows=factor * units.rows, objective=factor**2 * units.objective)
+            return units._replace(
+                x=factor * units.x, rows=factor * units.rows, objective=factor**2 * units.objective
+            )
 
         monkeypatch.setattr(strategy, "equilibrated_units", wrong)
 

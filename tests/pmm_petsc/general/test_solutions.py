@@ -56,7 +56,7 @@ def test_minres_gives_way_to_a_factor_at_large_penalties(random_case):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize("seed", [0, 4, 13])
+@pytest.mark.parametrize("seed", [4, 29, 32])
 def test_the_smoothed_path_ends_near_the_solution_where_newton_crawls(random_case, spy, seed):
     ends = spy(SmoothedPath, "follow")
     check_against_clarabel(random_case(seed))

@@ -51,7 +51,9 @@ def test_a_large_number_for_no_limit(b, huge):
 def test_inactive_bounds(random_case, huge):
     for seed in SEEDS:
         case = random_case(seed, hessian="full")
-        bounds = {name: getattr(case, name).clip(-huge, huge) for name in ("lower", "upper", "b_lower", "b_upper")}
+        bounds = {
+            name: getattr(case, name).clip(-huge, huge) for name in ("lower", "upper", "b_lower", "b_upper")
+        }
         (x, plain), (bounded, steps) = answer(case.problem()), answer(replace(case, **bounds).problem())
         assert bounded == pytest.approx(x, abs=1e-6)
         assert same_work(steps, plain)
@@ -91,7 +93,9 @@ def test_a_weighted_fit_with_the_intercept_first(huge):
 
     def fit(shift, level, huge):
         C = weights[:, None] * np.column_stack([np.ones(len(y)), X + shift])
-        return answer(Problem(np.zeros(4), terms=[Absolute(C, -weights * (y + level))], lower=-huge, upper=huge))
+        return answer(
+            Problem(np.zeros(4), terms=[Absolute(C, -weights * (y + level))], lower=-huge, upper=huge)
+        )
 
     (x, plain), (shifted, steps) = fit(0, 0, np.inf), fit(TIMESTAMP, 1e9, huge)
     assert shifted[1:] == pytest.approx(x[1:], abs=1e-5)
@@ -113,7 +117,9 @@ def test_level_of_a_filter(fit, order):
     def filtered(y):
         if fit == "absolute":
             return answer(Problem(0 * y, terms=[Absolute(identity, -y), Absolute(1.375 * D)]))
-        return answer(Problem(-y, Q=identity + (fit == "smooth") * D.T @ D, terms=[Absolute(0.5 * D)], lower=-10))
+        return answer(
+            Problem(-y, Q=identity + (fit == "smooth") * D.T @ D, terms=[Absolute(0.5 * D)], lower=-10)
+        )
 
     (x, plain), (raised, steps) = filtered(signal()), filtered(signal() + 1e8)
     assert raised - 1e8 == pytest.approx(x, abs=1e-5)
@@ -149,7 +155,10 @@ def test_unix_times_in_scikit_learn():
     random = np.random.default_rng(1)
     seconds = random.uniform(0, 3e7, (400, 1))
     y = seconds[:, 0] / 6e6 + random.normal(size=400)
-    fits = [estimators.QuantileRegressor(quantile=0.8).fit(X, y).predict(X) for X in (seconds, seconds + TIMESTAMP)]
+    fits = [
+        estimators.QuantileRegressor(quantile=0.8).fit(X, y).predict(X)
+        for X in (seconds, seconds + TIMESTAMP)
+    ]
     assert fits[1] == pytest.approx(fits[0], abs=1e-6)
     assert abs(np.sum(y > fits[1] + 1e-4) - 80) <= 2
 
