@@ -20,6 +20,7 @@ from pmm_petsc.pmm.optimality import Assessment
 _REGULARISATION, _RAISE = 1e-10, 10  # and its growth whenever a factorisation breaks down
 _NEAR = 1e-4  # above this error a falling barrier counts as progress too
 _IDLE_STEPS = {"far": 20, "near": 5, "within tolerance": 0}  # steps without progress worth waiting for
+_FIRST_STEPS = 100  # from afar, the way to a solution of quite another size may show no progress for so long
 _PROGRESS = 0.9  # of the error
 _LEAST_BARRIER = 1e-12  # below it the barrier falls whether or not there is a solution
 _LEAST_WEIGHT = 1e-30  # of an entry without a break point, whose reciprocal must stay finite
@@ -87,9 +88,11 @@ class SmoothedPath:
     def follow(self, tolerance: float) -> Assessment | None:
         """The best point seen along the path."""
         newton, best, error, least_barrier, idle = self.newton, None, math.inf, math.inf, 0
+        grace = newton.counts.newton + _FIRST_STEPS * self._from_afar
         while error > self._goal:
             stage = "within tolerance" if error <= tolerance else "near" if error < _NEAR else "far"
-            if idle > _IDLE_STEPS[stage] or newton.deadline.has_passed():
+            on_the_way = stage == "far" and newton.counts.newton < grace and self._barrier > _LEAST_BARRIER
+            if (idle > _IDLE_STEPS[stage] and not on_the_way) or newton.deadline.has_passed():
                 break
             newton.counts.newton += 1
             idle += 1
