@@ -36,7 +36,8 @@ def programs(selection: Selection) -> None:
         calls = [
             {"hessian": hessian, "seeds": seeds, "parameters": selection.parameters} for seeds in batches
         ]
-        limit, rows = selection.limit or LIMIT_SECONDS, []
+        limit = selection.limit or LIMIT_SECONDS
+        rows: list[Row] = []
         answers = measure_all("random_programs.solve_batch", limit, calls, selection.jobs)
         for seeds, answer in zip(batches, answers, strict=True):
             rows += answer.get("rows") or [{"seed": seed, **answer} for seed in seeds]
@@ -120,7 +121,8 @@ def random_program(hessian: str, random: np.random.Generator) -> tuple[HingeProg
     x = normal(n) * ((l1 == 0) | (random.random(n) < 0.6))
     root = matrix({"full": n, "deficient": n // 2}.get(hessian, 0))
     Q = root.T @ root + np.diag(2.0 ** random.integers(-7, 3, n) * (hessian in HESSIANS[:2]))
-    A, C = matrix(random.integers(0, n + 5)), matrix(random.choice([0, random.integers(1, 2 * n)]))
+    A = matrix(int(random.integers(0, n + 5)))
+    C = matrix(int(random.choice([0, random.integers(1, 2 * n)])))
     (lower, upper, z), (b_lower, b_upper, y) = box(x, 0.02), box(A @ x, 0.2)
     hinges, within = normal(len(C)) * (random.random(len(C)) < 0.8), np.clip(normal(n + len(C)) / 2, -1, 1)
     z += l1 * np.where(x == 0, within[:n], np.sign(x))
