@@ -66,7 +66,7 @@ class GeneralStrategy(Strategy):
         self._may_test_feasibility = tests_feasibility
         self._centred, self._needs_bounds = centred, False
         self._rescalings = self._retries = 0
-        self._outgrown = 0.0  # the size of an iterate that has outgrown the units
+
         self._afresh = False  # whether the iterate of the strategy before is of no use
 
     @staticmethod
@@ -124,7 +124,7 @@ class GeneralStrategy(Strategy):
             checked = next((other for other in simpler if other.error <= tolerance), checked)
         # A point that fails a check for which the loop has asked is not the answer yet.
         if checked.error > tolerance and (
-            candidate.error <= tolerance or self._outgrown or self._needs_bounds
+            candidate.error <= tolerance or self._outgrown(candidate) or self._needs_bounds
         ):
             return checked
         return checked._replace(error_bound=self._error_bound(checked.point))
@@ -158,11 +158,13 @@ class GeneralStrategy(Strategy):
     def _size(self, iterate: Assessment) -> float:
         return float(maxima(self.problem.comm, np.abs(iterate.point.value[self.problem.x]))[0])
 
-    def suspects(self, progress: Progress) -> bool:
-        """Whether x has outgrown the first units, as when only round-off in b pushed it off the origin."""
-        size = self._size(progress.now)
-        self._outgrown = size if not self._rescalings and _OUTGROWN < size < math.inf else 0.0
-        return bool(self._outgrown) or self._needs_bounds
+    def _outgrown(self, iterate: Assessment) -> float:
+        """The size of x if it has outgrown the first units, as when only round-off in b set those."""
+        size = self._size(iterate)
+        return size if not self._rescalings and _OUTGROWN < size < math.inf else 0.0
+
+    def suspect(self, progress: Progress) -> Assessment | None:
+        return progress.now if self._outgrown(progress.now) else progress.best if self._needs_bounds else None
 
     def recover(self, progress: Progress) -> Strategy | Verdict:
         """Iterate on; then take the units from the iterate, or if they were right, magnify about it."""
@@ -170,8 +172,8 @@ class GeneralStrategy(Strategy):
         if self._needs_bounds or self._presolve.breaks_bounds(self.problem.user_x(progress.best.point)):
             self._centred = False
             return self._in_units(None, afresh=True)
-        if self._outgrown:
-            return self._in_units(equilibrated_units(form, self._origin, self._outgrown), afresh=True)
+        if outgrown := self._outgrown(progress.now):
+            return self._in_units(equilibrated_units(form, self._origin, outgrown), afresh=True)
         self._retries += 1
         if self._retries <= _RETRIES:
             return self
