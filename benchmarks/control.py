@@ -15,7 +15,7 @@ from benchmarks.table import Row
 LIMIT_SECONDS = 600
 GRACE_SECONDS = 120  # for Firedrake's meshes and compilation
 REFERENCE_TOLERANCE = 1e-9
-BOUND_REFERENCE_TOLERANCE = 1e-8  # under a state bound the gap counts 50 times, and stalls near 1e-9 at 512²
+BOUND_REFERENCE_TOLERANCE = 1e-8  # under a state bound, round-off limits the bound to about this
 
 
 @functools.cache

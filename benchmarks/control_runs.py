@@ -115,6 +115,8 @@ def solve(problem: ControlProblem, parameters: Row, callback: Callable | None = 
     return {
         "status": result.status.name,
         "objective": result.objective,
+        "error_bound": result.error_bound,
+        "preconditioner": result.preconditioner,
         "unknowns": WORLD.allreduce(local_unknowns(problem)),
         **asdict(result.counts),
         "coarse_krylov": sum(level.krylov for level in result.levels),

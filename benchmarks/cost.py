@@ -18,14 +18,17 @@ SOLVE = {"status": "8", **COUNTS, "seconds": ".2f", "unit_seconds": ".3f", "Pois
 MEMORY = {"peak_GB": ".2f", "solver_bytes_per_unknown": ".0f"}
 SCHUR_OPTIONS: dict[str, Row] = {
     OURS: {},
-    "matching": {"pmm_schur_type": "matching"},
+    "hypre": {"pmm_schur_type": "hypre"},
+    "triangular": {"pmm_preconditioner": "triangular"},
+    "coupled": {"pmm_preconditioner": "coupled"},
+    "diagonal": {"pmm_preconditioner": "diagonal"},
     "cholesky": {"pmm_schur_type": "cholesky"},
 }
 
 
 def cost(selection: Selection) -> None:
-    """Control solves in Poisson solves. Tables: hierarchy, flat, refinement, growth, speedup, command."""
-    for table in (hierarchy, flat, refinement, growth, speedup, command):
+    """In Poisson solves. Tables: hierarchy, flat, choice, refinement, growth, speedup, command."""
+    for table in (hierarchy, flat, choice, refinement, growth, speedup, command):
         if selection.wants_table(table.__name__):
             table(selection)
 
@@ -39,25 +42,38 @@ def flat(selection: Selection) -> None:
 
 
 def full_sizes(selection: Selection, name: str, title: str, hierarchy: bool) -> None:
-    columns = {"unknowns": "d", **SOLVE, "aim": "d", **ERRORS, **MEMORY}
+    columns = {"unknowns": "d", **SOLVE, "aim": "g", **ERRORS, **MEMORY}
     columns |= {"mesh_seconds": ".1f", "assembly_seconds": ".1f"}
     table = Table(selection.results, name, title, {"case": "13", "cells": "d"}, columns)
     for case_name in selection.pick_cases(CASES, quick=["paper"]):
         case, full, aim = CASES[case_name]
         for cells in selection.pick_cells([full], quick=[32 if case.dimension == 2 else 12]):
             row = solve_in_units(selection, case, cells, hierarchy=hierarchy, errors=True)
-            row["aim"] = (aim if hierarchy else 2 * aim) if cells == full else None
+            row["aim"] = aim[not hierarchy] if cells == full else None
             table.add({"case": case_name, "cells": cells, **row})
+
+
+def choice(selection: Selection) -> None:
+    """What `auto` rests on."""
+    keys = {"case": "13", "solver": "10", "hierarchy": "", "cells": "d"}
+    table = Table(selection.results, "cost-choice", "Each preconditioner", keys, SOLVE | {"peak_GB": ".2f"})
+    for name in selection.pick_cases(["paper", "stadler", "stadler-1e-6"], quick=["paper"]):
+        for solver in selection.pick_solvers(["diagonal", "hypre", "triangular", "coupled"]):
+            for cells in selection.pick_cells([512], quick=[32]):
+                for nested in (True,) if selection.quick else (True, False):
+                    options = SCHUR_OPTIONS[solver]
+                    row = solve_in_units(selection, CASES[name][0], cells, options=options, hierarchy=nested)
+                    table.add({"case": name, "solver": solver, "hierarchy": nested, "cells": cells, **row})
 
 
 def refinement(selection: Selection) -> None:
     """Counts from a cold start, with BoomerAMG: a hierarchy would hide most steps on its coarse meshes."""
     keys = {"case": "7", "solver": "8", "cells": "d"}
-    title = "Counts and errors under refinement, without a hierarchy: the default and each pmm_schur_type"
+    title = "Counts and errors under refinement, without a hierarchy: the default and the paper's form"
     columns = {**SOLVE, "krylov_per_newton": ".1f", **ERRORS, "peak_GB": ".2f"}
     table = Table(selection.results, "cost-refinement", title, keys, columns)
     for name in selection.pick_cases(["paper", "stadler"], quick=["paper"]):
-        for solver in selection.pick_solvers(SCHUR_OPTIONS):
+        for solver in selection.pick_solvers([OURS, "cholesky"]):
             for cells in selection.pick_cells([64, 256, 1024], quick=[32]):
                 options = SCHUR_OPTIONS[solver]
                 row = solve_in_units(

@@ -17,6 +17,7 @@ from benchmarks.ranks import ranks
 from benchmarks.scale import scale
 from benchmarks.selection import Selection
 from benchmarks.standard_sets import maros, netlib
+from benchmarks.state_bounds import bounds
 
 SUITES = {
     suite.__name__: suite
@@ -28,6 +29,7 @@ SUITES = {
         campaign,
         scale,
         cost,
+        bounds,
         peers,
         paper,
         gallery,

@@ -2,7 +2,8 @@
 
     minimise  |y - target|^2 / 2 + l2 |u|^2 / 2 + l1 |u|_L1   subject to  -div grad y = u  and bounds on u
 
-With no arguments it solves the paper's case on 1024 x 1024 cells, which is 2.1 million unknowns.
+With no arguments it solves the paper's case on 1024 x 1024 cells, which is 2.1 million unknowns,
+by MINRES with the block-diagonal active-set preconditioner.
 The exit code is 0 if the solve is optimal, 1 if it is not, and 2 for bad input.
 """
 
@@ -28,6 +29,10 @@ def make_parser() -> Parser:
     add("--l1", type=number(float, 0), help="weight of the L1 term (default: 1e-2, or 1e-3 for stadler)")
     add("--l2", type=number(float, 0), help="weight of the L2 term (default: 1e-2, or 1e-4 for stadler)")
     add("--state-upper", type=number(float), metavar="BOUND", help="upper bound on y (default: none)")
+    schur = (
+        "the solver of the Schur block of block-diagonal MINRES (default: multigrid, if MINRES is quickest)"
+    )
+    add("--schur", choices=["multigrid", "hypre", "mumps"], help=schur)
     parser.add_output("--json", "write the summary as JSON")
     parser.add_output("--output", "write the fields for ParaView (.pvd)", (".pvd",), needs="vtk")
     parser.add_output("--checkpoint", "save the iterate after each PMM iteration (HDF5)")
@@ -76,7 +81,8 @@ def main() -> None:
     problem, start, parameters = pose(arguments)
     settings = ", ".join(f"{name} {value}" for name, value in parameters.items() if value is not None)
     fd.PETSc.Sys.Print(f"{'Restarting' if start else 'Solving'} Poisson control: {settings}")
-    solver = ControlSolver(problem, solver_parameters={"pmm_monitor": None}, options_prefix="")
+    options = {"pmm_monitor": None} | ({"pmm_schur_type": arguments.schur} if arguments.schur else {})
+    solver = ControlSolver(problem, solver_parameters=options, options_prefix="")
     failure = None
     try:
         result = solver.solve(start, callback=save if arguments.checkpoint else None)

@@ -19,11 +19,9 @@ def strong_convexity(equation: StateEquation, known: float) -> float:
         return 0.0
     if known:
         return known
-    with borrowed(equation.Q) as Q:
-        control = np.zeros(Q.shape[0])
-        control[equation.controls] = equation.smooth_probe(equation.C.shape[0])
-        if anywhere(equation.comm, Q.times(control)[equation.states].any()):
-            return _by_lanczos(Q, _MOST_STEPS["whole"])  # the state can cancel a part of the control's cost
+    if equation.has_cross_terms:  # the state can cancel a part of the control's cost
+        with borrowed(equation.Q) as Q:
+            return _by_lanczos(Q, _MOST_STEPS["whole"])
     return _by_lanczos(equation.C, _MOST_STEPS["control"]) or _by_inverse_iteration(equation)
 
 

@@ -84,6 +84,16 @@ class ScaledControl(ScaledProblem):
         return values[self.states], values[self.controls], values[self.adjoints]
 
     @cached_property
+    def curvature_per_least(self) -> float:
+        """By how much the control's cost exceeds L in the L² norm of a function, which C gives exactly.
+
+        L must also cover the roughest vector, which that norm counts less than the weights do.
+        """
+        if self.equation.has_cross_terms or not self.equation.control_is_like_a_mass:
+            return 1.0
+        return 1 / float(maxima(self.comm, self.least_curvature / self.curvature[self.controls])[0])
+
+    @cached_property
     def stiffness(self) -> float:
         """A typical diagonal entry of the state operator over its least eigenvalue."""
         return typical(self.comm, self.operator_diagonal()) or 1.0

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, writable_copy, zero_matrix
+from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, times, writable_copy, zero_matrix
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, totals
 from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver, converges
 from pmm_petsc.problem.standard_form import StandardForm
@@ -168,6 +168,13 @@ class StateEquation:
         return Block(
             zero_matrix(int(mask.sum()), self.comm) if Q is None else shared_submatrix(Q, mask, mask)
         )
+
+    @cached_property
+    def has_cross_terms(self) -> bool:
+        """Whether Q couples the states to the controls."""
+        control = np.zeros(self.weights.size)
+        control[self.controls] = self.smooth_probe(self.C.shape[0])
+        return self.Q is not None and anywhere(self.comm, times(self.Q, control)[self.states].any())
 
     @cached_property
     def control_is_like_a_mass(self) -> bool:
