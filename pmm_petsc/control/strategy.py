@@ -31,6 +31,10 @@ from pmm_petsc.settings import Settings
 _STRONG_PROXIMAL = 1e-2  # below this, a failed subproblem is made easier rather than searched
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
+_NEAR, _FAR = (
+    1e-4,
+    0.1,
+)  # distances from the solution of a start that knows the contact set, and that does not
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
@@ -80,7 +84,10 @@ class ControlStrategy(Strategy):
         return preconditioner.is_factor or held
 
     def is_crawling(self, progress: Progress) -> bool:
-        moving = progress.last_steps > _MOVING_CONTACT and self.problem.holds_a_state(progress.now.point)
+        """Newton moves a contact set by a layer of nodes a step, unless the start has it nearly right."""
+        near = progress.now.distance <= _NEAR and progress.last_steps <= _MOVING_CONTACT
+        has_found_it = progress.now.distance <= _FAR or progress.counts.pmm > 0
+        moving = not near and has_found_it and self.problem.holds_a_state(progress.now.point)
         return progress.failures > 0 or moving
 
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:

@@ -5,6 +5,7 @@ predictor-corrector steps. The Newton systems are the usual ones, with weights i
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,8 +25,13 @@ _FIRST_STEPS = 100  # from afar, the way to a solution of quite another size may
 _PROGRESS = 0.9  # of the error
 _LEAST_BARRIER = 1e-12  # below it the barrier falls whether or not there is a solution
 _LEAST_WEIGHT = 1e-30  # of an entry without a break point, whose reciprocal must stay finite
-_TO_BOUNDARY = 0.99  # share of the longest step that keeps the slacks positive
-_ACCURACY = Accuracy(1e-3, size=None)  # the next step corrects what is left
+# Share of the longest step that keeps the slacks positive. A start beside a point is less well centred.
+_TO_BOUNDARY = {"from afar": 0.99, "beside": 0.95}
+# The next step corrects what a linear solve leaves, unless the path goes round in circles: then it tightens.
+_FIRST_ACCURACY, _TIGHTENING, _BEST_ACCURACY = 1e-3, 30, 1e-7
+# Gondzio's correctors aim at a longer step, by moving the products that stray from the target back within a
+# factor of it. On a control problem up to three save a third of the steps, at no more set-ups.
+_CORRECTORS, _LONG_STEP, _AMBITION, _LEAST_GAIN, _BAND, _LEAST_TARGET = 3, 0.85, 0.3, 0.02, 10, 0.03
 _REACH = 1e4  # a bound this many times further out than the iterate would only bend the path
 
 
@@ -81,13 +87,14 @@ class SmoothedPath:
             self._start_far_inside(slope, height, primal, dual)
         else:
             self._start_beside(slope, height, point, near.distance / self._pairs)
-        self._regularisation = _REGULARISATION
+        self._regularisation, self._accuracy = _REGULARISATION, _FIRST_ACCURACY
         self._barrier = 1.0  # the complementarity over its first value
         self._first_complementarity = self._complementarity(self.slack, self.dual_slack)
 
     def follow(self, tolerance: float) -> Assessment | None:
         """The best point seen along the path."""
         newton, best, error, least_barrier, idle = self.newton, None, math.inf, math.inf, 0
+        last_dual = math.inf
         grace = newton.counts.newton + _FIRST_STEPS * self._from_afar
         while error > self._goal:
             stage = "within tolerance" if error <= tolerance else "near" if error < _NEAR else "far"
@@ -105,9 +112,12 @@ class SmoothedPath:
             if self._reach < math.inf and maxima(self.problem.comm, np.abs(now.point.value))[0] > self._reach:
                 self._start(math.inf)  # the far bounds are needed after all
                 return self.follow(tolerance)
+            if now.residuals.dual > last_dual:
+                self._accuracy = max(self._accuracy / _TIGHTENING, _BEST_ACCURACY)
+            last_dual = now.residuals.dual
             if now.error < _PROGRESS * error:
                 best, error, idle = now, now.error, 0
-            if error > _NEAR and _LEAST_BARRIER < self._barrier < least_barrier / 2:
+            if (error > _NEAR or not self._from_afar) and _LEAST_BARRIER < self._barrier < least_barrier / 2:
                 least_barrier, idle = self._barrier, 0
         return best
 
@@ -158,7 +168,9 @@ class SmoothedPath:
             force = stiffness * (misfit + self._by_break(self._sign * products / dual_slack))
             on_owner = self._by_owner(force)
             rhs = -np.concatenate([gradient + on_owner[problem.x], (on_owner / weights)[problem.rows]])
-            change = self.newton.linear.solve(proximal, weights, everything, rhs, _ACCURACY)
+            change = self.newton.linear.solve(
+                proximal, weights, everything, rhs, Accuracy(self._accuracy, None)
+            )
             change[problem.rows] = ((change - on_owner) / weights)[problem.rows]
             d_multiplier = stiffness * change[breaks.owner] + force
             d_dual = self._sign * d_multiplier[self._break]
@@ -172,8 +184,8 @@ class SmoothedPath:
             slack + primal * predictor.slack, dual_slack + dual * predictor.dual_slack
         )
         target = mean * min(1.0, predicted / (mean or 1.0)) ** 3  # Mehrotra's centring
-        corrector = direction(target - slack * dual_slack - predictor.slack * predictor.dual_slack)
-        primal, dual = self._longest(corrector, _TO_BOUNDARY)
+        products = target - slack * dual_slack - predictor.slack * predictor.dual_slack
+        corrector, primal, dual = self._centred(direction, products, max(target, _LEAST_TARGET * mean))
         self.x += primal * corrector.x
         self.slack += primal * corrector.slack
         self.multiplier += dual * corrector.multiplier
@@ -182,6 +194,27 @@ class SmoothedPath:
         multiplier = self._base + self._by_owner(self.multiplier)
         arguments = np.concatenate([self.x, problem.products(self.x, multiplier[problem.rows]).Gx])
         return problem.piecewise.project(arguments, multiplier, np.full(weights.size, self.balance))
+
+    def _centred(
+        self, direction: Callable[[np.ndarray], _Direction], products: np.ndarray, target: float
+    ) -> tuple[_Direction, float, float]:
+        """The direction for these changes of the products, after Gondzio's correctors, and its lengths."""
+        fraction, best = _TO_BOUNDARY["from afar" if self._from_afar else "beside"], direction(products)
+        primal, dual = self._longest(best, fraction)
+        for _ in range(0 if self._from_afar else _CORRECTORS):
+            if min(primal, dual) > _LONG_STEP:
+                break
+            trial = self.slack + min(primal + _AMBITION, 1) * best.slack
+            trial *= self.dual_slack + min(dual + _AMBITION, 1) * best.dual_slack
+            products = products + np.maximum(
+                np.clip(trial, target / _BAND, _BAND * target) - trial, -_BAND * target
+            )
+            corrected = direction(products)
+            lengths = self._longest(corrected, fraction)
+            if sum(lengths) < primal + dual + _LEAST_GAIN:
+                break
+            best, (primal, dual) = corrected, lengths
+        return best, primal, dual
 
     def _longest(self, direction: _Direction, fraction: float) -> tuple[float, float]:
         """The primal and dual step lengths that go this fraction of the way to a zero slack."""

@@ -26,6 +26,9 @@ from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.problem.scaled import Products
 from pmm_petsc.result import Residuals
 
+_CONTACT_CYCLES = (
+    3  # the largest violation of a state bound is a small difference, which one cycle would blur
+)
 #: Solves with the scaled K or K', and also returns the norm of the residual that it is seen to leave.
 Solve: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
@@ -53,7 +56,7 @@ class ReducedTest:
         problem, equation = self.problem, self.problem.equation
         _, scale_controls, scale_rows = problem.parts(problem.scale)
         rhs = -primal[equation.rows]
-        state, state_doubt = state_solve(rhs) if state_solve else (problem.state_cycle(rhs), 0.0)
+        state, state_doubt = state_solve(rhs) if state_solve else (self._state_error(rhs), 0.0)
         whole = np.zeros(problem.n)
         whole[problem.states] = state
         hessian_state = problem.hessian_times(whole)
@@ -64,6 +67,17 @@ class ReducedTest:
         gradient *= scale_controls
         gradient += dual[problem.controls]
         return Corrections(state, hessian_state, adjoint, gradient, (state_doubt, adjoint_doubt))
+
+    def _state_error(self, rhs: np.ndarray) -> np.ndarray:
+        problem = self.problem
+        error = problem.state_cycle(rhs)
+        for _ in range(
+            _CONTACT_CYCLES - 1 if problem.has_state_bounds and not problem.equation.solver.is_factor else 0
+        ):
+            residual = np.empty_like(error)
+            problem.state_operator(error, residual)
+            error += problem.state_cycle(np.subtract(rhs, residual, out=residual))
+        return error
 
     def objective(self, point: Point, products: Products) -> float:
         problem, x = self.problem, point.value[self.problem.x]
