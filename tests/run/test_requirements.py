@@ -121,11 +121,11 @@ def test_a_package_that_is_not_used_is_not_missed(remove, package, pose, paramet
     [
         (small_qp, {"pmm_preconditioner": "direct"}, ("fgmres", "direct")),
         (small_qp, {"pmm_preconditioner": "diagonal"}, ("minres", "diagonal")),
-        (control_of_a_rod, {}, ("gmres", "triangular (hypre)")),
+        (control_of_a_rod, {}, ("minres", "diagonal (hypre)")),
         (
             control_of_a_rod,
             {"pmm_ksp_type": "fgmres", "pmm_schur_pc_type": "gamg"},
-            ("fgmres", "triangular (gamg)"),
+            ("fgmres", "diagonal (gamg)"),
         ),
     ],
 )
@@ -161,8 +161,8 @@ def test_each_stage_is_announced_once_and_the_summary_names_the_linear_solver(tm
         "Solving on coarse mesh 2 of 2, with 1089 states",
     ]
     assert iteration.split()[:2] == ["0", "PMM"]
-    assert "linear solver  GMRES, preconditioner triangular (geometric multigrid)" in lines
-    assert solver == ("gmres", "triangular (geometric multigrid)")
+    assert "linear solver  MINRES, preconditioner diagonal (geometric multigrid)" in lines
+    assert solver == ("minres", "diagonal (geometric multigrid)")
 
 
 def test_without_the_monitor_no_stage_is_announced(tmp_path):

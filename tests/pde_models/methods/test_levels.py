@@ -48,20 +48,48 @@ def test_coarse_start_saves_newton_steps_and_changes_no_answer(state_upper, opti
     nested = solver.solve()
     cold = ControlSolver(problem, solver_parameters={"pmm_tol": 1e-8, "pmm_coarse_start": False}).solve()
     assert (len(nested.levels), cold.levels) == (1, [])
-    if state_upper is None:  # under a state bound the coarse start costs steps on this mesh
-        assert nested.counts.newton < cold.counts.newton
+    assert nested.counts.newton < cold.counts.newton
     assert nested.objective == pytest.approx(optimum, rel=1e-6)
     assert errornorm(nested.iterate.control, cold.iterate.control) < 1e-5 * norm(problem.u)
     assert solver.solve().levels == []
 
 
-@pytest.mark.parametrize(("case", "preconditioner"), [("paper", "triangular:"), ("stadler", "coupled:")])
-def test_the_finest_mesh_needs_two_newton_steps_at_most(case, preconditioner, tmp_path):
-    with ControlSolver(poisson_control(case, 256)) as solver:
+@pytest.mark.parametrize(
+    ("case", "choice", "shown", "iterations"),
+    [
+        ("paper", "auto", "diagonal:", 10),
+        ("stadler", "auto", "diagonal:", 20),
+        ("paper", "triangular", "triangular:", 6),
+        ("stadler", "coupled", "coupled:", 6),
+    ],
+)
+def test_the_finest_mesh_needs_two_newton_steps_at_most(case, choice, shown, iterations, tmp_path):
+    with ControlSolver(
+        poisson_control(case, 256), solver_parameters={"pmm_preconditioner": choice}
+    ) as solver:
         counts = solver.solve().counts
         view = view_of(solver, tmp_path)
-    assert counts.newton <= 2 and counts.krylov <= 6
-    assert preconditioner in view and "type: mg" in view
+    assert counts.newton <= 2 and counts.krylov <= iterations
+    assert shown in view and "type: mg" in view
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("case, optimum", [("paper", 0.21745971), ("stadler", 0.02481559)])
+@pytest.mark.parametrize(
+    "schur, solver", [("multigrid", "geometric multigrid"), ("hypre", "hypre"), ("mumps", "LU")]
+)
+def test_minres_with_each_solver_of_the_schur_block(schur, solver, case, optimum):
+    result = ControlSolver(poisson_control(case, 32), solver_parameters={"pmm_schur_type": schur}).solve()
+    assert (result.krylov_method, result.preconditioner) == ("minres", f"diagonal ({solver})")
+    assert result.objective == pytest.approx(optimum, abs=1e-8)
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_normal_equations_take_blocks():
+    result = ControlSolver(
+        poisson_control("paper", 16), solver_parameters={"pmm_preconditioner": "normal"}
+    ).solve()
+    assert result.objective == pytest.approx(0.21815851, abs=1e-8)
 
 
 @pytest.mark.parallel([1, 2])

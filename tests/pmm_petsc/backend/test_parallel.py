@@ -81,3 +81,16 @@ def test_local_part_takes_vectors_arrays_and_scalars():
     for bad in (np.append(whole, 0), np.append(whole[1:], np.nan), None):
         with pytest.raises(ValueError, match="^start"):
             local_part("start", bad, len(mine), WORLD)
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_destroyed_problem_needs_no_communicator():
+    """PETSc frees its duplicate of a communicator with the last object on it."""
+    from pmm_petsc import Problem
+
+    c = PETSc.Vec().createMPI(6, comm=MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // 2))
+    problem = Problem(c)
+    c.destroy()
+    problem.destroy()
+    with pytest.raises(ValueError, match="destroyed"):
+        problem.update(c=1.0)
