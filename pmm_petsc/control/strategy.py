@@ -22,7 +22,7 @@ from pmm_petsc.pmm.certificates import descent_ray
 from pmm_petsc.pmm.newton import Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.smoothing import SmoothedPath
-from pmm_petsc.pmm.strategy import Penalties, Progress, Strategy, Verdict
+from pmm_petsc.pmm.strategy import STALL, Penalties, Progress, Strategy, Verdict
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.result import Status
@@ -31,6 +31,7 @@ from pmm_petsc.settings import Settings
 _STRONG_PROXIMAL = 1e-2  # below this, a failed subproblem is made easier rather than searched
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
+_HOPELESS = 2 * STALL  # such iterations after which a factor has had its turn too
 _NEAR, _FAR = (
     1e-4,
     0.1,
@@ -95,6 +96,8 @@ class ControlStrategy(Strategy):
 
     def suspect(self, progress: Progress) -> Assessment | None:
         stalled, now = progress.stalled, progress.now
+        if stalled >= _HOPELESS and max(progress.best.residuals) <= self.settings.tol:
+            return progress.best
         at_fault = stalled == _SUSPICIOUS or (stalled and is_round_off(self.assess, now, self.settings.tol))
         return now if at_fault else None
 
@@ -114,6 +117,10 @@ class ControlStrategy(Strategy):
         if checked.cycle_is_poor and self._analysis.take_sturdier_solver("the last check found it wrong"):
             start = self.estimate(progress.now.point)
             return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, start)
+        if progress.stalled >= _HOPELESS and max(progress.now.residuals) <= self.settings.tol:
+            return Verdict(
+                Status.OPTIMAL, message="the error bound has stopped falling, so the duality gap decided"
+            )
         if progress.now.error == math.inf:
             cause = f"the state equation cannot be solved accurately, even with {equation.solver.name}"
             return Verdict(Status.NUMERICAL_ERROR, message=cause)

@@ -84,7 +84,9 @@ def point_sizes(problem: ScaledControl, point: Point, products: Products, correc
     return Sizes(max(state, min(adjoint_size, 1.0)), max(adjoint_size, gradient), gradient, control, decrease)
 
 
-def control_errors(problem: ScaledControl, point: Point, corrections: Corrections) -> ControlErrors:
+def control_errors(
+    problem: ScaledControl, point: Point, corrections: Corrections, with_contact: bool = True
+) -> ControlErrors:
     comm, L, theta = problem.comm, problem.least_curvature, problem.feedback
     u = point.value[problem.controls]
     residual, margin = best_residual(problem, point, corrections.gradient)
@@ -95,7 +97,9 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
     state_doubt, adjoint_doubt = corrections.doubt
     doubt = adjoint_doubt + theta * state_doubt
     from_state = (1 - theta) * (in_H + state_doubt)
-    contact = _contact_gap(problem, point, corrections.state) if problem.has_state_bounds else 0.0
+    contact = (
+        _contact_gap(problem, point, corrections.state) if with_contact and problem.has_state_bounds else 0.0
+    )
 
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact

@@ -30,7 +30,9 @@ def round_off(test: ReducedTest, point: Point, *, in_data: bool = False) -> Cont
     on_controls = dual[problem.controls].copy()
     dual[problem.controls] = 0.0
     noise = test.corrections(EPSILON * np.abs(Gx), dual)
-    return control_errors(problem, point, noise._replace(gradient=np.abs(noise.gradient) + on_controls))
+    noise = noise._replace(gradient=np.abs(noise.gradient) + on_controls)
+    # A solution moves in proportion to its data. Only the proof of an iterate's error takes a root.
+    return control_errors(problem, point, noise, with_contact=not in_data)
 
 
 def rough_round_off(test: ReducedTest, point: Point) -> tuple[float, float]:
