@@ -74,15 +74,17 @@ def _bound(newton: Newton, subproblem: Subproblem, answer: Point, noise: np.ndar
     firm = np.zeros_like(refined.active)
     firm[breaks.owner[margin > _WEAK * force]] = True
     firm &= refined.active
-    noise[problem.rows] *= firm[problem.rows]
 
-    weights = 1.0 if problem.form.weights is None else np.sqrt(problem.form.weights)
-    unit = problem.value_unit()[x] * weights * ~firm[x]
+    # An entry that is only just held may move; yet holding it may magnify the noise in nearly parallel rows.
     random, effect = np.random.default_rng(comm.rank), np.zeros(problem.n)
-    for _ in range(_PROBES if anywhere(comm, noise.any()) else 0):
-        rhs = noise * random.standard_normal(noise.size)
-        change = newton.linear.solve(subproblem.proximal, subproblem.beta, firm, rhs, _ACCURACY)
-        effect = np.maximum(effect, unit * np.abs(change[x]))
+    for held in [firm, refined.active] if anywhere(comm, (firm != refined.active).any()) else [firm]:
+        felt = np.concatenate([noise[x], (noise * held)[problem.rows]])
+        for _ in range(_PROBES if anywhere(comm, felt.any()) else 0):
+            rhs = felt * random.standard_normal(felt.size)
+            change = newton.linear.solve(subproblem.proximal, subproblem.beta, held, rhs, _ACCURACY)
+            effect = np.maximum(effect, np.abs(change[x]) * ~held[x])
+    weights = 1.0 if problem.form.weights is None else np.sqrt(problem.form.weights)
+    effect *= problem.value_unit()[x] * weights
     given, exact = (problem.user_x(point) * weights for point in (answer, refined))
     effect = _SAFETY * effect + _EPSILON * np.abs(exact)
     distance, doubt, size = norms(comm, given - exact, effect, np.maximum(np.abs(exact) - effect, 0.0))
