@@ -10,6 +10,7 @@ from pmm_petsc.general.conjugate_gradients import conjugate_gradients
 from pmm_petsc.general.presolve import hessian_diagonal
 from pmm_petsc.problem.standard_form import StandardForm
 
+_UNCANCELLED = 0.9  # of its terms: an equation Gx = 0 that is missed by so much shares no level with x
 _OVERSHOOT = 10  # an origin that misses the rows by this many times their own data is worse than zero
 
 
@@ -32,7 +33,7 @@ def find_origin(form: StandardForm, costs: np.ndarray, intercept: np.ndarray) ->
             in_losses = pattern.transpose_times((form.rows.left < form.rows.right).astype(float)) > 0
             signals = (pattern.transpose_times(np.ones(G.shape[0])) > 1) & ((costs == 0) | in_losses)
         x = _fitted_to_rows(form, G, x, signals & (curvature == 0) & (f.right == 0), curvature)
-        return Origin(np.zeros(x.size), costs) if _overshoots(form, G.times(x)) else Origin(x, gradient)
+        return Origin(np.zeros(x.size), costs) if _overshoots(form, G, x) else Origin(x, gradient)
 
 
 def _minimiser(form: StandardForm, curvature: np.ndarray) -> Origin:
@@ -70,9 +71,13 @@ def _fitted_to_rows(
     return np.where(fitted & (counts > 0), np.clip(sums / np.maximum(counts, 1), f.lower, f.upper), x)
 
 
-def _overshoots(form: StandardForm, Gx: np.ndarray) -> bool:
+def _overshoots(form: StandardForm, G: Block, x: np.ndarray) -> bool:
     """Whether the rows hold x far nearer to zero, as where Q only regularises a linear program."""
-    rows = form.rows
+    rows, Gx = form.rows, G.times(x)
+    with G.mapped(np.abs) as magnitudes:
+        uncancelled = np.abs(Gx) > _UNCANCELLED * magnitudes.times(np.abs(x))
+    if anywhere(form.comm, (uncancelled & (rows.lower == 0) & (rows.upper == 0)).any()):
+        return True
     data = np.where(rows.left < rows.right, rows.kink, np.clip(Gx, rows.lower, rows.upper))
     missed = (data != Gx) & (data != 0)
     logs, count = totals(form.comm, np.log(np.abs((Gx - data)[missed] / data[missed])).sum(), missed.sum())
