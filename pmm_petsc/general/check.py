@@ -27,7 +27,7 @@ def user_residuals(form: StandardForm, answer: Estimate, origin: np.ndarray, uni
     """`units` may have any common factor, and is zero for an unknown that takes no part."""
     comm, rows, (x, y, z) = form.comm, form.rows, answer
     step, in_use = x - origin, units > 0
-    z = np.clip(z, *_subgradients(form.variables, x))
+    z = np.clip(z, *form.variables.subgradients(x))
     Qx, Q_step, Q_terms, Q_noise = np.zeros((4, x.size))
     if form.Q is not None:
         with borrowed(form.Q) as Q, Q.mapped(np.abs) as magnitudes:
@@ -78,12 +78,6 @@ def _beyond(residual: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def _shares(residual: np.ndarray, terms: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         return np.divide(np.abs(residual), terms, out=np.zeros(terms.size), where=residual != 0)
-
-
-def _subgradients(f: Piecewise, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the interval ∂f(x)."""
-    least = np.where(x <= f.lower, -np.inf, np.where(x <= f.kink, f.left, f.right))
-    return least, np.where(x >= f.upper, np.inf, np.where(x >= f.kink, f.right, f.left))
 
 
 def _values(f: Piecewise, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
