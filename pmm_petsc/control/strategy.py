@@ -14,7 +14,7 @@ from pmm_petsc.control.start import nearest_point, refined
 from pmm_petsc.control.stopping.certificates import infeasibility_proof
 from pmm_petsc.control.stopping.check import Checked, last_check
 from pmm_petsc.control.stopping.estimate import ReducedTest
-from pmm_petsc.control.stopping.round_off import is_round_off, round_off
+from pmm_petsc.control.stopping.round_off import is_round_off
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Point
@@ -22,7 +22,7 @@ from pmm_petsc.pmm.certificates import descent_ray
 from pmm_petsc.pmm.newton import Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.smoothing import SmoothedPath
-from pmm_petsc.pmm.strategy import Penalties, Progress, Strategy, Verdict
+from pmm_petsc.pmm.strategy import STALL, Penalties, Progress, Strategy, Verdict
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.result import Status
@@ -31,7 +31,8 @@ from pmm_petsc.settings import Settings
 _STRONG_PROXIMAL = 1e-2  # below this, a failed subproblem is made easier rather than searched
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
-_NEAR_FOR_ROWS = 1e-4  # a start this near is likely to have most rows on the right piece
+_HOPELESS = 2 * STALL  # such iterations after which a factor has had its turn too
+_NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
@@ -81,18 +82,22 @@ class ControlStrategy(Strategy):
         return preconditioner.is_factor or held
 
     def is_crawling(self, progress: Progress) -> bool:
-        moving = progress.last_steps > _MOVING_CONTACT and self.problem.has_contact(progress.now.point)
+        """Newton moves a contact set by a layer of nodes a step, unless the start has it nearly right."""
+        near = progress.now.distance <= _NEAR and progress.last_steps <= _MOVING_CONTACT
+        has_found_it = progress.now.distance <= _FAR or progress.counts.pmm > 0
         # Many rows, as of total variation, change by the thousand, and no guess at them settles.
-        far = self.problem.has_many_rows and progress.now.distance > _NEAR_FOR_ROWS
-        return progress.failures > 0 or moving or far
+        moving = self.problem.has_many_rows or (has_found_it and self.problem.has_contact(progress.now.point))
+        return progress.failures > 0 or (moving and not near)
 
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:
         return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False)
 
-    def suspects(self, progress: Progress) -> bool:
-        if progress.stalled == _SUSPICIOUS or not progress.stalled:
-            return bool(progress.stalled)
-        return is_round_off(progress.best, round_off(self.assess, progress.best.point), self.settings.tol)
+    def suspect(self, progress: Progress) -> Assessment | None:
+        stalled, now = progress.stalled, progress.now
+        if stalled >= _HOPELESS and max(progress.best.residuals) <= self.settings.tol:
+            return progress.best
+        at_fault = stalled == _SUSPICIOUS or (stalled and is_round_off(self.assess, now, self.settings.tol))
+        return now if at_fault else None
 
     def check(self, candidate: Assessment) -> Assessment:
         self._checked = last_check(self.assess, candidate, self.settings.tol)
@@ -103,14 +108,18 @@ class ControlStrategy(Strategy):
         checked, equation = self._checked, self.problem.equation
         if checked.at_round_off:
             cause = (
-                f"round-off stops the solve at a relative gap of {progress.best.residuals.gap:.0e}, "
+                f"round-off stops the solve at a relative gap of {progress.now.residuals.gap:.0e}, "
                 f"as the state operator has a condition number of about {self.problem.stiffness:.0e}"
             )
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         if checked.cycle_is_poor and self._analysis.take_sturdier_solver("the last check found it wrong"):
-            start = self.estimate(progress.best.point)
+            start = self.estimate(progress.now.point)
             return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, start)
-        if progress.best.error == math.inf:
+        if progress.stalled >= _HOPELESS and max(progress.now.residuals) <= self.settings.tol:
+            return Verdict(
+                Status.OPTIMAL, message="the error bound has stopped falling, so the duality gap decided"
+            )
+        if progress.now.error == math.inf:
             cause = f"the state equation cannot be solved accurately, even with {equation.solver.name}"
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         return self

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmm_petsc.backend.bordered import column_counts, dense_count
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, writable_copy, zero_matrix
+from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, times, writable_copy, zero_matrix
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, total, totals
 from pmm_petsc.control.equation.null_space import (
     MULTIPLIER_SHIFT,
@@ -238,6 +238,13 @@ class StateEquation:
         return Block(
             zero_matrix(int(mask.sum()), self.comm) if Q is None else shared_submatrix(Q, mask, mask)
         )
+
+    @cached_property
+    def has_cross_terms(self) -> bool:
+        """Whether Q couples the states to the controls."""
+        control = np.zeros(self.weights.size)
+        control[self.controls] = self.smooth_probe(self.C.shape[0])
+        return self.Q is not None and anywhere(self.comm, times(self.Q, control)[self.states].any())
 
     def _free_blocks(self) -> None:
         for block in (self.K, self.B, self.H, self.C):

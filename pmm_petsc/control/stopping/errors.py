@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import chunks, maxima, norms, totals
+from pmm_petsc.backend.reductions import anywhere, chunks, maxima, norms, totals
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.scaled import Products
@@ -89,7 +89,9 @@ def point_sizes(problem: ScaledControl, point: Point, products: Products, correc
     return Sizes(state, max(adjoint_size, gradient), gradient, control, decrease)
 
 
-def control_errors(problem: ScaledControl, point: Point, corrections: Corrections) -> ControlErrors:
+def control_errors(
+    problem: ScaledControl, point: Point, corrections: Corrections, with_contact: bool = True
+) -> ControlErrors:
     comm, L, theta = problem.comm, problem.least_curvature, problem.feedback
     u = point.value[problem.controls]
     residual, margin = best_residual(problem, point, corrections.gradient)
@@ -100,13 +102,20 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
     state_doubt, adjoint_doubt = corrections.doubt
     doubt = adjoint_doubt + theta * state_doubt
     from_state = (1 - theta) * (in_H + state_doubt)
-    contact = _contact_gap(problem, point, corrections.state) if problem.has_state_bounds else 0.0
-    if problem.further_rows:
+    contact = 0.0
+    if with_contact and problem.has_state_bounds:
+        contact += _contact_gap(problem, point, corrections.state)
+    if with_contact and problem.further_rows:
         contact += _row_gap(problem, point, corrections.rows)
         state = math.hypot(state, norms(comm, corrections.rows)[0])
 
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
+    # The errors of state and adjoint move no entry of the gradient by more than this.
+    unsure = 2 * (in_H + state_doubt + adjoint_doubt)
+    if contact == 0 and not problem.equation.is_shifted and not anywhere(comm, (margin <= unsure).any()):
+        bound = 0.0 if problem.is_strongly_convex else math.inf  # every control is held, and so is right
+        return ControlErrors(state, adjoint, gradient, left, 0.0, 0.0, bound)
     if not problem.is_strongly_convex:
         return ControlErrors(state, adjoint, gradient, left, gap, math.inf, math.inf)
     linear = in_L + doubt / math.sqrt(problem.weakest_curvature) + from_state
@@ -118,7 +127,10 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
         reach = np.fmin(1 / L, np.square(2 * energy / np.maximum(margin, 0.0)))
     if contact == 0:
         reach *= margin <= energy * math.sqrt(1 + problem.largest_curvature)
-    bound = _relative_bound(problem, u, energy, reach)
+    in_L = (
+        (linear + math.sqrt(linear**2 + 4 * contact / problem.curvature_per_least)) / 2 if contact else energy
+    )
+    bound = _relative_bound(problem, u, in_L, reach)
     return ControlErrors(state, adjoint, gradient, left, min(gap, energy**2 / 2), energy, bound)
 
 
