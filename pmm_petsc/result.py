@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -28,6 +29,8 @@ class Start(NamedTuple):
     x: Any
     y: Any = None
     z: Any = None
+    y_hinge: Any = None
+    y_terms: Sequence[Any] = ()
 
 
 class Residuals(NamedTuple):

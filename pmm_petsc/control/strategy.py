@@ -8,6 +8,7 @@ from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.analysis import Analysis
 from pmm_petsc.control.penalties import ControlPenalties
+from pmm_petsc.control.plateaus import at_user_x, levelled
 from pmm_petsc.control.preconditioners.choice import preconditioners
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start import nearest_point, refined
@@ -54,6 +55,7 @@ class ControlStrategy(Strategy):
         self.assess = ReducedTest(self.problem)
         self._active_set = PrimalDualActiveSet(settings.tol)
         self._checked: Checked | None = None
+        self._levelled: np.ndarray | None = None
 
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
         return nearest_point(self.problem, x, multiplier)
@@ -95,8 +97,19 @@ class ControlStrategy(Strategy):
         return is_round_off(progress.best, round_off(self.assess, progress.best.point), self.settings.tol)
 
     def check(self, candidate: Assessment) -> Assessment:
+        problem, self._levelled = self.problem, None
+        if problem.further_rows and candidate.error <= self.settings.tol:
+            self._levelled = levelled(problem, candidate.point)
+        if self._levelled is not None:  # the check judges the control that the user gets
+            candidate = self.assess(at_user_x(problem, candidate.point, self._levelled))
         self._checked = last_check(self.assess, candidate, self.settings.tol)
         return self._checked.assessment
+
+    def estimate(self, point: Point) -> Estimate:
+        estimate, controls = super().estimate(point), self.problem.controls
+        if self._levelled is not None and self._checked and point is self._checked.assessment.point:
+            estimate.x[controls] = self._levelled[controls]  # scaling there and back has rounded them
+        return estimate
 
     def recover(self, progress: Progress) -> Strategy | Verdict:
         assert self._checked is not None

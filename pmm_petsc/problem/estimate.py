@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
 
         given = start if isinstance(start, Result | Start) else Start(start)
         y = np.zeros(form.rows.kink.size)
-        multipliers = [given.y, given.y_hinge, *given.y_terms] if isinstance(given, Result) else [given.y]
+        multipliers = [given.y, given.y_hinge, *given.y_terms]
         for block, multiplier in zip(form.blocks, multipliers, strict=False):
             y[block] = part("y", multiplier, block.stop - block.start)
         y[form.blocks[0]] *= -1

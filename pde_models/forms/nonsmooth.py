@@ -1,0 +1,113 @@
+"""The piecewise-linear terms of J, `w * abs(e)` and `w * max_value(e1, e2)`, apart from the smooth rest."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives, extract_type
+from ufl.corealg.traversal import unique_pre_traversal
+
+from pde_models.forms.parts import aliases, operators_in, terminals
+
+_C = ufl.classes
+_KINKS = _C.Abs, _C.MaxValue, _C.MinValue
+
+
+class KinkedTerm(NamedTuple):
+    """The integral of `weight` times the absolute value of one piece, or times the larger of two."""
+
+    weight: ufl.classes.Expr
+    pieces: tuple[ufl.classes.Expr, ...]
+    integral: ufl.Integral  # as the user wrote it, with this term alone
+
+    @property
+    def name(self) -> str:
+        return f"the term {self.integral.integrand()} of J"
+
+
+def split_objective(
+    J: ufl.Form, unknowns: Sequence[fd.Function]
+) -> tuple[ufl.Form, tuple[KinkedTerm, ...], tuple[str, ...]]:
+    """The rest of J, its terms with affine pieces, and the names of the kinks that stay in the rest."""
+    unknowns = [*unknowns, *(alias for unknown in unknowns for alias in aliases(unknown, J))]
+    rest, terms, left = [], [], []
+    for integral in J.integrals():
+        parts = list(_summands(integral.integrand(), ufl.as_ufl(1.0), unknowns))
+        found = [_term(factor, part, integral, unknowns) for factor, part in parts]
+        others = [factor * part for (factor, part), term in zip(parts, found, strict=True) if term is None]
+        terms += filter(None, found)
+        left += [str(part) for part in others if _has_kink(part, unknowns)]
+        if not any(found):
+            rest.append(integral)
+        elif others:
+            rest.append(integral.reconstruct(sum(others)))
+    if not terms:
+        return J, (), tuple(left)
+    # A form needs an integral to be assembled.
+    nothing = fd.Constant(0.0) * ufl.dx(domain=terms[0].integral.ufl_domain())
+    return ufl.Form(rest) if rest else nothing, tuple(terms), tuple(left)
+
+
+def depends_on(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> bool:
+    return any(leaf is unknown for leaf in terminals(expression) for unknown in unknowns)
+
+
+def is_affine(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> bool:
+    """Whether it is so by the way that it is written."""
+    for operator in operators_in(expression):
+        if depends_on(operator, unknowns) and not is_affine(operator.ufl_operands[0], unknowns):
+            return False
+    stand_ins = {op: fd.Function(op.target_space) for op in operators_in(expression) if depends_on(op, unknowns)}
+    unknowns = [*unknowns, *stand_ins.values()]
+    expression = ufl.replace(expression, stand_ins)
+    kinks = (node for node in unique_pre_traversal(expression) if isinstance(node, (*_KINKS, _C.Condition)))
+    slopes = (
+        expand_derivatives(ufl.derivative(expression, unknown, fd.Function(unknown.function_space())))
+        for unknown in unknowns
+        if depends_on(expression, [unknown])
+    )
+    return not any(depends_on(part, unknowns) for parts in (kinks, slopes) for part in parts)
+
+
+def _has_kink(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> bool:
+    return any(depends_on(node, unknowns) for node in extract_type(expression, _KINKS))
+
+
+def _summands(
+    expression: ufl.classes.Expr, factor: ufl.classes.Expr, unknowns: Sequence[fd.Function]
+) -> Iterator[tuple[ufl.classes.Expr, ufl.classes.Expr]]:
+    """Pairs of a factor of data and an expression, whose products add up to `factor * expression`."""
+    operands = expression.ufl_operands
+    if expression.ufl_free_indices or not _has_kink(expression, unknowns):
+        yield factor, expression
+    elif isinstance(expression, _C.Sum):
+        for operand in operands:
+            yield from _summands(operand, factor, unknowns)
+    elif isinstance(expression, _C.Variable | _C.Conj | _C.Real):
+        yield from _summands(operands[0], factor, unknowns)
+    elif isinstance(expression, _C.Restricted):
+        for inner, part in _summands(operands[0], ufl.as_ufl(1.0), unknowns):
+            side = expression.side()
+            restricted = type(part)(*(e(side) for e in part.ufl_operands)) if type(part) in _KINKS else part(side)
+            yield factor * inner(side), restricted
+    elif isinstance(expression, _C.Product | _C.Division) and not depends_on(operands[1], unknowns):
+        scaled = factor * operands[1] if isinstance(expression, _C.Product) else factor / operands[1]
+        yield from _summands(operands[0], scaled, unknowns)
+    elif isinstance(expression, _C.Product) and not depends_on(operands[0], unknowns):
+        yield from _summands(operands[1], factor * operands[0], unknowns)
+    else:
+        yield factor, expression
+
+
+def _term(
+    factor: ufl.classes.Expr, part: ufl.classes.Expr, integral: ufl.Integral, unknowns: Sequence[fd.Function]
+) -> KinkedTerm | None:
+    if not (isinstance(part, _KINKS) and depends_on(part, unknowns)):
+        return None
+    if not all(is_affine(piece, unknowns) for piece in part.ufl_operands):
+        return None
+    written = integral.reconstruct(factor * part)
+    if isinstance(part, _C.MinValue):
+        return KinkedTerm(-factor, tuple(-piece for piece in part.ufl_operands), written)
+    return KinkedTerm(factor, part.ufl_operands, written)
