@@ -190,6 +190,22 @@ def _part_of_nest(nest: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_
     return merged
 
 
+def stacked_nest(nest: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
+    """Further rows below a nest, whose own blocks are not copied."""
+    rows, columns = nests.spans(nest)
+    blocks = [[nest.getNestSubMatrix(i, j) or None for j in range(len(columns))] for i in range(len(rows))]
+    masks = np.zeros((len(columns), nest.getLocalSize()[1]), dtype=bool)
+    for mask, span in zip(masks, columns, strict=True):
+        mask[span] = True
+    blocks += [
+        [submatrix(other, np.ones(other.getLocalSize()[0], bool), mask) for mask in masks] for other in others
+    ]
+    stack = PETSc.Mat().createNest(blocks, comm=nest.comm)
+    for block in filter(None, chain(*blocks)):
+        block.destroy()
+    return stack
+
+
 def shared_submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
     """Like `submatrix`, but a block of a nest is referenced and not copied, so it must not be changed."""
     for leaf in nests.leaves(mat) if nests.is_nest(mat) else ():

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, fields
-from itertools import accumulate, chain, pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend import nests
-from pmm_petsc.backend.matrix import submatrix
+from pmm_petsc.backend.matrix import stacked_nest
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.checks import check_index_range
@@ -141,7 +141,7 @@ def stack_matrices(blocks: Sequence[RowBlock], unknowns: Layout, comm: MPI.Intra
     if len(matrices) == 1:
         return matrices[0]
     if matrices and nests.is_nest(matrices[0]):
-        return _stacked_nest(*matrices)
+        return stacked_nest(*matrices)
     parts = [local_csr(matrix) for matrix in matrices]
     with shared_errors(comm):
         rows, nonzeros = sum(matrix.getSize()[0] for matrix in matrices), sum(part.nnz for part in parts)
@@ -149,22 +149,6 @@ def stack_matrices(blocks: Sequence[RowBlock], unknowns: Layout, comm: MPI.Intra
     stack = sparse.vstack(parts, format="csr") if parts else sparse.csr_array((0, unknowns.size))
     parts.clear()  # Make room for PETSc's copy.
     return mat_from_csr(stack, unknowns.local_size, comm)
-
-
-def _stacked_nest(nest: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
-    """Further rows below a nest, whose own blocks are not copied."""
-    rows, columns = nests.spans(nest)
-    blocks = [[nest.getNestSubMatrix(i, j) or None for j in range(len(columns))] for i in range(len(rows))]
-    masks = np.zeros((len(columns), nest.getLocalSize()[1]), dtype=bool)
-    for mask, span in zip(masks, columns, strict=True):
-        mask[span] = True
-    blocks += [
-        [submatrix(other, np.ones(other.getLocalSize()[0], bool), mask) for mask in masks] for other in others
-    ]
-    stack = PETSc.Mat().createNest(blocks, comm=nest.comm)
-    for block in filter(None, chain(*blocks)):
-        block.destroy()
-    return stack
 
 
 def stack_rows(blocks: Sequence[RowBlock]) -> tuple[Piecewise, tuple[slice, ...]]:
