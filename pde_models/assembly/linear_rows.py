@@ -35,7 +35,8 @@ class Bounded(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def violation(self, values: np.ndarray) -> np.ndarray:
+    def violation(self, x: np.ndarray) -> np.ndarray:
+        values = self.rows(x)
         return abs(values - np.clip(values, self.lower, self.upper))
 
 
@@ -65,14 +66,22 @@ class LinearRows:
         ends = np.cumsum([0, *(block.offset.size for block in self.blocks)])
         return np.split(multipliers if multipliers.size else np.zeros(ends[-1]), ends[1:])[:-1]
 
+    def pull(self, multipliers: np.ndarray) -> np.ndarray | float:
+        """What the rows add to the gradient of the Lagrangian."""
+        shares = iter(self.split(multipliers))
+        parts = [part.rows.transpose_times(-next(shares)) for part in self.constraints]
+        for pieces, share in zip(self.terms, shares, strict=True):
+            parts += [piece.transpose_times(w) for piece, w in zip(pieces, (share, 1 - share), strict=False)]
+        return sum(parts, start=0.0)
+
     def cost(self, x: np.ndarray) -> float:
         values = [[piece(x) for piece in pieces] for pieces in self.terms]
         own = sum((abs(v[0]) if len(v) == 1 else np.maximum(*v)).sum() for v in values)
         return total(self.comm, own + (0.0 if self.l1 is None else self.l1 @ abs(x)))
 
-    def sides(self, b: np.ndarray, slack: Sequence[float] | None = None) -> dict[str, np.ndarray]:
+    def sides(self, b: np.ndarray, slack: np.ndarray | float = 0.0) -> dict[str, np.ndarray]:
         """Of the rows of A, with each constraint widened by its slack."""
-        pairs = list(zip(self.constraints, slack or [0.0] * len(self.constraints), strict=True))
+        pairs = list(zip(self.constraints, np.broadcast_to(slack, len(self.constraints)), strict=True))
         return {
             "b_lower": np.concatenate([b, *(c.lower - c.rows.offset - room for c, room in pairs)]),
             "b_upper": np.concatenate([b, *(c.upper - c.rows.offset + room for c, room in pairs)]),

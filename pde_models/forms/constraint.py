@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.domain import extract_domains
 
 from pde_models.forms.parts import terminals
 
@@ -59,6 +60,12 @@ class Constraint:
     def is_integral(self) -> bool:
         return isinstance(self.e, ufl.Form)
 
+    def at_its_mesh(self) -> Any:
+        """The expression, interpolated if its space is on another mesh, such as one of points."""
+        if self.space is None or self.space.mesh() in extract_domains(self.e):
+            return self.e
+        return fd.interpolate(self.e, with_shape(self.space, self.e.ufl_shape))
+
     def _bound(self, value: Any) -> Any:
         if value is None:
             return None
@@ -74,6 +81,15 @@ class Constraint:
         if self.is_integral and not is_number(value):
             raise ValueError("a bound on an integral must be made of numbers and Constants")
         return value
+
+
+def with_shape(space: WithGeometry, shape: tuple[int, ...]) -> WithGeometry:
+    """A scalar space for each component."""
+    if space.value_shape == shape:
+        return space
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=shape[0])
+    return fd.TensorFunctionSpace(space.mesh(), space.ufl_element(), shape=shape)
 
 
 def is_number(value: ufl.classes.Expr) -> bool:

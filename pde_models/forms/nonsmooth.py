@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from pde_models.forms.parts import aliases, operators_in, terminals
+from pde_models.forms.constraint import is_number
+from pde_models.forms.parts import aliases, data_in, operators_in, terminals
+from pmm_petsc.backend.reductions import NEGLIGIBLE
 
 _C = ufl.classes
 _KINKS = _C.Abs, _C.MaxValue, _C.MinValue
@@ -23,7 +25,7 @@ class KinkedTerm(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"the term {self.integral.integrand()} of J"
+        return f"the term {_spelled(self.integral.integrand())} of J"
 
 
 def split_objective(
@@ -37,7 +39,7 @@ def split_objective(
         found = [_term(factor, part, integral, unknowns) for factor, part in parts]
         others = [factor * part for (factor, part), term in zip(parts, found, strict=True) if term is None]
         terms += filter(None, found)
-        left += [str(part) for part in others if _has_kink(part, unknowns)]
+        left += [_spelled(part) for part in others if _has_kink(part, unknowns)]
         if not any(found):
             rest.append(integral)
         elif others:
@@ -63,15 +65,31 @@ def is_affine(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> 
     expression = ufl.replace(expression, stand_ins)
     kinks = (node for node in unique_pre_traversal(expression) if isinstance(node, (*_KINKS, _C.Condition)))
     slopes = (
-        expand_derivatives(ufl.derivative(expression, unknown, fd.Function(unknown.function_space())))
+        expand_derivatives(ufl.derivative(expression, unknown, ufl.Coefficient(unknown.function_space())))
         for unknown in unknowns
         if depends_on(expression, [unknown])
     )
     return not any(depends_on(part, unknowns) for parts in (kinks, slopes) for part in parts)
 
 
+def is_multiple_of(expression: ufl.classes.Expr, unknown: fd.Function) -> bool:
+    """Whether an affine expression is the unknown, or one of its components, times numbers and Constants."""
+    operands = expression.ufl_operands
+    if isinstance(expression, _C.Product | _C.Division):
+        return any(is_number(b) and is_multiple_of(a, unknown) for a, b in (operands, operands[::-1]))
+    return (operands[0] if isinstance(expression, _C.Indexed) else expression) is unknown
+
+
+def bare_kinks(value: ufl.Form | ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> list[str]:
+    """The names of the kinks that are summands, and so not smoothed by a power or the like."""
+    unknowns = [*unknowns, *(alias for unknown in unknowns for alias in aliases(unknown, value))]
+    wholes = [it.integrand() for it in value.integrals()] if isinstance(value, ufl.Form) else [value]
+    parts = (part for whole in wholes for _, part in _summands(whole, ufl.as_ufl(1.0), unknowns))
+    return [_spelled(part) for part in parts if isinstance(part, _KINKS) and depends_on(part, unknowns)]
+
+
 def _has_kink(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> bool:
-    return any(depends_on(node, unknowns) for node in extract_type(expression, _KINKS))
+    return any(depends_on(node, unknowns) for node in unique_pre_traversal(expression) if isinstance(node, _KINKS))
 
 
 def _summands(
@@ -109,5 +127,25 @@ def _term(
         return None
     written = integral.reconstruct(factor * part)
     if isinstance(part, _C.MinValue):
-        return KinkedTerm(-factor, tuple(-piece for piece in part.ufl_operands), written)
-    return KinkedTerm(factor, part.ufl_operands, written)
+        term = KinkedTerm(-factor, tuple(-piece for piece in part.ufl_operands), written)
+    else:
+        term = KinkedTerm(factor, part.ufl_operands, written)
+    return None if _is_concave(term) else term
+
+
+def _is_concave(term: KinkedTerm) -> bool:
+    """Whether its weight is negative anywhere, as the data are now."""
+    if is_number(term.weight):
+        return float(term.weight) < 0
+    margin = ufl.min_value(term.weight, 0) + NEGLIGIBLE * abs(term.weight)
+    return bool(fd.assemble(ufl.Form([term.integral.reconstruct(margin)])) < 0)
+
+
+def _spelled(expression: ufl.classes.Expr) -> str:
+    """With the names of its Functions, and the values of its Constants."""
+    text = str(expression)
+    for leaf in sorted(data_in(expression), key=lambda leaf: -len(str(leaf))):
+        is_scalar = isinstance(leaf, fd.Constant) and not leaf.ufl_shape
+        if is_scalar or isinstance(leaf, fd.Function):
+            text = text.replace(str(leaf), f"{float(leaf):g}" if is_scalar else leaf.name())
+    return text

@@ -12,9 +12,12 @@ import ufl
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from firedrake.functionspaceimpl import WithGeometry
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, expand_indices, extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.domain import extract_domains
+
+from pde_models.forms.constraint import Constraint, with_shape
+from pde_models.forms.spaces import argument_space, is_real
 
 _C = ufl.classes
 _LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
@@ -25,9 +28,11 @@ class Sampling(NamedTuple):
 
     space: WithGeometry
     measure: ufl.Measure
+    #: The measure that gives the weights of the points, if they are nodes.
+    lumping: ufl.Measure | None = None
 
-    def form(self, expression: Any, measure: ufl.Measure | None = None) -> ufl.Form:
-        measure, test = measure or self.measure, fd.TestFunction(self.space)
+    def form(self, expression: Any) -> ufl.Form:
+        measure, test = self.measure, fd.TestFunction(argument_space(self.space))
         if not ufl.as_ufl(expression).ufl_shape and test.ufl_shape:
             expression = expression * ufl.as_tensor(np.ones(test.ufl_shape).tolist())
         on_both_sides = measure.integral_type().startswith("interior_facet")
@@ -49,47 +54,57 @@ class _Factor(NamedTuple):
         return bool(np.max(self.element.embedded_superdegree) <= self.derivatives * flat)
 
     @property
+    def is_uniform(self) -> bool:
+        return self.element is not None and self.element.family() == "Real"
+
+    @property
     def is_continuous(self) -> bool:
         if self.element is None:
             return isinstance(self.leaf, _C.SpatialCoordinate)
-        return self.element.family() == "Real" or (not self.derivatives and self.element in ufl.H1)
+        return self.is_uniform or (not self.derivatives and self.element in ufl.H1)
 
 
-def for_constraint(name: str, e: ufl.classes.Expr, space: WithGeometry | None) -> Sampling:
-    if space is None:
-        mesh, factors = _mesh_of(name, e), _factors(e)
+def for_constraint(name: str, e: ufl.classes.Expr, constraint: Constraint) -> Sampling:
+    mesh, factors, space = _mesh_of(name, e), _factors(e), constraint.space
+    bounds = [side for side in (constraint.lower, constraint.upper) if isinstance(side, _C.Expr)]
+    if space is None and all(f.is_uniform for part in (e, *bounds) for f in _factors(part)):
+        space = fd.FunctionSpace(mesh, "R", 0)
+    elif space is None:
         constant = all(factor.is_constant_on(mesh) for factor in factors)
         continuous = not constant and all(factor.is_continuous for factor in factors)
         space = _lagrange(mesh, 0 if constant else 1, continuous)
-    if space.value_shape != e.ufl_shape:
-        make = fd.VectorFunctionSpace if len(e.ufl_shape) == 1 else fd.TensorFunctionSpace
-        shape = {"dim": e.ufl_shape[0]} if len(e.ufl_shape) == 1 else {"shape": e.ufl_shape}
-        space = make(space.mesh(), space.ufl_element(), **shape)
-    return _at_nodes(space, "everywhere")
+    return Sampling(with_shape(space, e.ufl_shape), _at_nodes(space, "everywhere"))
 
 
 def for_term(
-    pieces: Sequence[ufl.classes.Expr], integral: ufl.Integral, unknowns: Sequence[fd.Function]
+    name: str,
+    weight: ufl.classes.Expr,
+    pieces: Sequence[ufl.classes.Expr],
+    integral: ufl.Integral,
+    unknowns: Sequence[fd.Function],
 ) -> Iterator[Sampling]:
     """First the nodes of the unknowns' space, which need positive weights, and then what always does."""
     mesh, kind, where = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
+    if any(other is not mesh for part in (weight, *pieces) for other in extract_domains(part)):
+        raise ValueError(f"{name} holds a Function from another mesh than its measure: interpolate it")
     factors = [factor for piece in pieces for factor in _factors(piece)]
-    own = [f for f in factors if any(f.leaf is unknown for unknown in unknowns)]
-    spaces = {_degree(f.element) if not f.derivatives else None for f in own if f.element.family() != "Real"}
-    continuous = all(factor.is_continuous for factor in factors)
+    own = [f for f in factors if not f.is_uniform and any(f.leaf is unknown for unknown in unknowns)]
+    degrees = {None if f.derivatives else _degree(f.element) for f in own}
     measure = ufl.Measure(kind, mesh, where, integral.metadata())
-    if kind == "cell" and mesh.topological_dimension == 0:
+    if mesh.topological_dimension == 0:
         yield Sampling(_lagrange(mesh, 0, False), measure)
-        return
-    if len(spaces) == 1 and (degree := spaces.pop()) is not None:
-        if kind == "cell" and degree == 0:
-            yield _at_nodes(_lagrange(mesh, 0, False), where)
-        elif kind == "cell" or (continuous and not kind.startswith("interior")):
-            if all(f.is_continuous for f in own):
-                space = _lagrange(mesh, degree, continuous)
-            else:
-                space = fd.FunctionSpace(mesh, next(f.element for f in own if f.element.family() != "Real"))
-            yield _at_nodes(space, where if kind == "cell" else "everywhere")
+    elif all(factor.is_uniform for factor in factors):
+        yield Sampling(fd.FunctionSpace(mesh, "R", 0), measure)
+    elif len(degrees) == 1 and (degree := degrees.pop()) is not None:
+        continuous, exact = all(f.is_continuous for f in factors), ufl.Measure(kind, mesh, where)
+        if kind == "cell":
+            broken = next((f.element for f in own if not f.is_continuous), None)
+            space = fd.FunctionSpace(mesh, broken) if broken else _lagrange(mesh, degree, continuous)
+            yield Sampling(space, _at_nodes(space, where), exact)
+        elif continuous and all(f.is_continuous for f in _factors(weight)):
+            space = _lagrange(mesh, degree, True)
+            on_cells = not any(extract_type(part, _C.Restricted) for part in (weight, *pieces))
+            yield from [Sampling(space, _at_nodes(space, "everywhere"), exact)] * on_cells
     constant = all(factor.is_constant_on(mesh) for factor in factors)
     if kind == "cell" and constant:
         yield Sampling(_lagrange(mesh, 0, False), measure)
@@ -97,28 +112,35 @@ def for_term(
         yield Sampling(_lagrange(mesh, 1, True), measure)
     elif kind != "cell" and constant:
         yield Sampling(fd.FunctionSpace(mesh, "HDiv Trace", (0, 0) if mesh.extruded else 0), measure)
+    elif kind != "cell" and (mesh.extruded or mesh.ufl_cell().cellname == "hexahedron"):
+        raise ValueError(f"{name} varies on facets, where Firedrake has no quadrature space for this mesh")
     else:
-        estimate = int(np.max(estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))))
-        degree = integral.metadata().get("quadrature_degree", estimate)
+        estimates = (estimate_total_polynomial_degree(expand_derivatives(e)) for e in (weight, *pieces))
+        of_weight, *of_pieces = (int(np.max(estimate)) for estimate in estimates)
+        degree = int(np.max(integral.metadata().get("quadrature_degree", of_weight + max(of_pieces))))
         family = "Quadrature" if kind == "cell" else "Boundary Quadrature"
-        element = fd.FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default")
-        yield Sampling(fd.FunctionSpace(mesh, element), ufl.Measure(kind, mesh, where, degree=degree))
+        space = fd.FunctionSpace(mesh, fd.FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default"))
+        yield Sampling(space, ufl.Measure(kind, mesh, where, {"quadrature_degree": degree}))
+
+
+def is_constant_on_cells(function: fd.Function) -> bool:
+    return all(factor.is_constant_on(function.function_space().mesh()) for factor in _factors(function))
 
 
 def _lagrange(mesh: fd.MeshGeometry, degree: int, continuous: bool) -> WithGeometry:
     if continuous or not degree:
         return fd.FunctionSpace(mesh, "CG" if continuous else "DG", degree)
-    # With the nodes of the continuous space, which include the vertices.
-    return fd.FunctionSpace(mesh, fd.BrokenElement(fd.FunctionSpace(mesh, "CG", degree).ufl_element()))
+    return fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")  # its nodes include the vertices
 
 
-def _at_nodes(space: WithGeometry, where: Any) -> Sampling:
+def _at_nodes(space: WithGeometry, where: Any) -> ufl.Measure:
     mesh, element = space.mesh(), space.finat_element
-    if mesh.topological_dimension == 0:
-        return Sampling(space, ufl.dx(where, domain=mesh))
+    if mesh.topological_dimension == 0 or is_real(space):
+        return ufl.dx(where, domain=mesh)
     points = np.asarray(getattr(element, "base_element", element).dual_basis[1].points)
     rule = QuadratureRule(PointSet(points), np.full(len(points), element.cell.volume() / len(points)))
-    return Sampling(space, ufl.dx(where, domain=mesh, scheme=rule, degree=1))
+    rule.ufl_signature = repr(rule)
+    return ufl.dx(where, domain=mesh, scheme=rule, degree=1)
 
 
 def _degree(element: Any) -> int | None:
@@ -145,7 +167,7 @@ def _factors(e: ufl.classes.Expr) -> list[_Factor]:
             index = tuple(map(int, leaf.ufl_operands[1])) if isinstance(leaf, _C.Indexed) else index
             leaf, derivatives = leaf.ufl_operands[0], derivatives + isinstance(leaf, _C.Grad)
         if isinstance(leaf, fd.Function):
-            factors.append(_Factor(leaf, _component(leaf.ufl_element(), leaf, index), derivatives))
+            factors.append(_Factor(leaf, _component(leaf, index), derivatives))
         elif isinstance(leaf, _C.GeometricQuantity):
             factors.append(_Factor(leaf, None, derivatives))
         else:
@@ -153,9 +175,9 @@ def _factors(e: ufl.classes.Expr) -> list[_Factor]:
     return factors
 
 
-def _component(element: Any, function: fd.Function, index: tuple[int, ...]) -> Any:
+def _component(function: fd.Function, index: tuple[int, ...]) -> Any:
     """The scalar element, or the vector-valued one such as Raviart-Thomas, that a component belongs to."""
-    V = function.function_space()
+    V, element = function.function_space(), function.ufl_element()
     if len(V) > 1:
         ends = np.cumsum([part.value_size for part in V])
         element = V[int(np.searchsorted(ends, index[0], side="right"))].ufl_element()

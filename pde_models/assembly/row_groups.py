@@ -1,0 +1,272 @@
+"""The rows of one constraint, or of one piecewise-linear term."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from petsc4py import PETSc
+
+from pde_models.assembly import nodal
+from pde_models.assembly.chain import Chain
+from pde_models.assembly.changes import Changes
+from pde_models.assembly.fields import Fields
+from pde_models.assembly.layout import side_by_side
+from pde_models.assembly.linear_rows import Affine, Bounded, from_dense_rows
+from pde_models.forms import sampling
+from pde_models.forms.constraint import Constraint
+from pde_models.forms.derivatives import Derivatives
+from pde_models.forms.nonsmooth import KinkedTerm, is_affine, is_multiple_of
+from pde_models.forms.quadrature import with_fixed_quadrature
+from pde_models.forms.spaces import argument_space, is_real
+from pmm_petsc.backend.matrix import Block, borrowed, submatrix, times
+from pmm_petsc.backend.parallel import local_csr, mat_from_csr, require
+from pmm_petsc.backend.reductions import NEGLIGIBLE
+
+
+class Context(NamedTuple):
+    """The point of the forms, and what assembles about it."""
+
+    x: np.ndarray
+    fields: Fields
+    changes: Changes
+    chain: Chain
+    assemble: Callable[[ufl.Form], PETSc.Mat]
+
+
+class Group:
+    """Each row is a kept entry of an assembled form, times its scale. Rank 0 has the row of an integral."""
+
+    kept: np.ndarray
+    scale: np.ndarray
+
+    def __init__(
+        self,
+        name: str,
+        given: Sequence[ufl.Form],
+        at_point: Sequence[ufl.Form],
+        space: WithGeometry | None,
+        forms: Derivatives,
+    ) -> None:
+        self.name, self.space, self.comm = name, space, forms.state.comm
+        #: The same forms in the user's own Functions.
+        self.given = given
+        self._forms, self._slopes = at_point, [forms.by_variables(form) for form in at_point]
+        self._variables = forms.variables
+        self.watched: list[Any] = list(at_point)
+        self.linear: list[Affine] = []
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.kept))
+
+    def rows_of(self, assembled: Any) -> np.ndarray:
+        return self._entries(assembled)[self.kept] * self.scale
+
+    def destroy(self) -> None:
+        while self.linear:
+            self.linear.pop().matrix.destroy()
+
+    def _entries(self, assembled: Any) -> np.ndarray:
+        if self.space is None:
+            return np.full(self.kept.size, float(assembled))
+        return nodal.folded(nodal.values(assembled), self.space)
+
+    def _linearise(self, context: Context, rescaled: bool) -> tuple[bool, bool]:
+        """Say whether the matrices are new, and whether anything is."""
+        slopes = [slope for row in self._slopes for slope in row]
+        observed = any(context.chain.is_new(k) for row in self._slopes for k, slope in enumerate(row) if slope)
+        new = rescaled or observed or context.changes.affect(*slopes)
+        if not (new or context.changes.affect(*self._forms)):
+            return False, False
+        if new:
+            self.destroy()
+            self.linear += (Affine(self._matrix(row, context), np.empty(0)) for row in self._slopes)
+        for number, form in enumerate(self._forms):
+            matrix, values = self.linear[number].matrix, self.rows_of(fd.assemble(form))
+            offset = values - times(matrix, context.x)
+            nodal.require_finite(self.name, offset, form, self.comm)
+            self.linear[number] = Affine(matrix, offset)
+        return new, True
+
+    def _matrix(self, slopes: list[ufl.Form | None], context: Context) -> PETSc.Mat:
+        fields, comm = context.fields, self.comm
+        free = np.ones(fields.weights.size)
+        free[fields.fixed] = 0.0
+        if self.space is None:
+            sizes = (nodal.local_size(argument_space(v.function_space())) for v in self._variables)
+            parts = [
+                np.zeros(size) if slope is None else nodal.values(fd.assemble(slope))
+                for slope, size in zip(slopes, sizes, strict=True)
+            ]
+            return from_dense_rows([fields.join(*context.chain.gradient(parts)) * free], self.size, comm)
+        strips = []
+        for j, columns in enumerate((np.ones(fields.states.stop, bool), fields.kept)):
+            whole = context.chain.rows(slopes, self.space, j, context.assemble)
+            with Block(submatrix(whole, self.kept, columns)) as block:
+                scaled = block.scaled(self.scale, free[fields.controls if j else fields.states])
+            strips.append(local_csr(scaled))
+            for matrix in whole, scaled:
+                matrix.destroy()
+        rows = side_by_side(strips, self.size, fields.sizes, comm)
+        rows.eliminate_zeros()
+        return mat_from_csr(rows, free.size, comm)
+
+    def _function(self, values: np.ndarray, name: str) -> fd.Function:
+        function, entries = fd.Function(self.space, name=name), np.zeros(self.kept.size)
+        entries[self.kept] = values
+        nodal.fill(function, entries)
+        return function
+
+    def _prolonged(self, coarse: fd.Function) -> np.ndarray:
+        """Zero on facets and at quadrature points, where the finer mesh has rows that the coarser lacks."""
+        fine = fd.Function(self.space)
+        if is_real(self.space) and is_real(coarse.function_space()):
+            return nodal.values(coarse)[self.kept]
+        if nodal.is_nodal(self.space) and coarse.ufl_element() == fine.ufl_element():
+            fd.prolong(coarse, fine)
+        return nodal.values(fine)[self.kept]
+
+
+class _Constraint(Group):
+    is_affine: bool
+    #: Its part of the Lagrangian, with the multiplier that was last set.
+    lagrangian: ufl.Form
+    _bounds: tuple[np.ndarray, np.ndarray]
+
+    def update(self, context: Context) -> bool:
+        new, _ = self._linearise(context, context.changes.mesh_moved)
+        rows, (lower, upper) = self.linear[0], self._bounds
+        require(self.comm, bool(np.all(lower <= upper)), f"the bounds of {self.name} are crossed or NaN")
+        # As with state bounds, a row that the Dirichlet data meet is redundant.
+        with borrowed(rows.matrix) as block, block.mapped(np.abs) as sizes:
+            met = sizes.times(np.ones(context.x.size)) == 0
+        bound = np.clip(rows.offset, lower, upper)
+        size = max(nodal.largest(rows.offset, self.comm), nodal.largest(bound, self.comm))
+        met &= abs(rows.offset - bound) <= NEGLIGIBLE * size
+        self.bounded = Bounded(rows, np.where(met, -np.inf, lower), np.where(met, np.inf, upper))
+        return new
+
+    def violation(self) -> np.ndarray:
+        """At the point of the forms."""
+        values = self.rows_of(fd.assemble(self._forms[0]))
+        return abs(values - np.clip(values, *self._bounds))
+
+
+class BoundedIntegral(_Constraint):
+    def __init__(self, name: str, constraint: Constraint, given: ufl.Form, e: ufl.Form, forms: Derivatives) -> None:
+        e = with_fixed_quadrature(e)
+        super().__init__(name, [given], [e], None, forms)
+        self._sides = constraint.lower, constraint.upper
+        self.kept, self.scale = np.ones(int(self.comm.rank == 0), bool), np.ones(int(self.comm.rank == 0))
+        self.is_affine = all(is_affine(it.integrand(), forms.moving) for it in e.integrals())
+        self._multiplier = fd.Constant(0.0)
+        self.lagrangian = ufl.Form([it.reconstruct(self._multiplier * it.integrand()) for it in e.integrals()])
+        self.watched.append(self._multiplier)
+
+    def update(self, context: Context) -> bool:
+        pairs = zip(self._sides, (-np.inf, np.inf), strict=True)
+        lower, upper = (np.full(self.size, none if side is None else float(side)) for side, none in pairs)
+        self._bounds = lower, upper
+        return super().update(context)
+
+    def in_function(self, values: np.ndarray) -> float:
+        return 0.0 - self.comm.allreduce(float(values.sum()))
+
+    def set_multiplier(self, values: np.ndarray) -> None:
+        self._multiplier.assign(self.in_function(values))
+
+    def prolonged(self, coarse: float) -> np.ndarray:
+        return np.full(self.size, -coarse)
+
+
+class BoundedPoints(_Constraint):
+    def __init__(
+        self, name: str, constraint: Constraint, given: ufl.classes.Expr, e: ufl.classes.Expr, forms: Derivatives
+    ) -> None:
+        self._points = points = sampling.for_constraint(name, e, constraint)
+        if not (nodal.is_nodal(points.space) or is_real(points.space)):
+            element = points.space.ufl_element().shortstr()
+            raise ValueError(f"{name} needs a space of nodal values, not {element}")
+        super().__init__(name, [points.form(given)], [points.form(e)], points.space, forms)
+        self._sides = constraint.lower, constraint.upper
+        self.kept = np.ones(nodal.local_size(points.space), bool)
+        self._measure()
+        self.is_affine = is_affine(e, forms.moving)
+        self._multiplier = fd.Function(points.space)
+        self.lagrangian = ufl.inner(e, self._multiplier) * points.measure
+        self.watched += [*self._sides, self._multiplier]
+
+    def update(self, context: Context) -> bool:
+        if context.changes.mesh_moved and self.linear:
+            self._measure()
+        if context.changes.affect(*self._sides):
+            self._bounds = nodal.bounds(f"the bounds of {self.name}", self._sides, self.space, slice(None))
+        return super().update(context)
+
+    def in_function(self, values: np.ndarray) -> fd.Function:
+        return self._function(0.0 - values * self.scale, "constraint_multiplier")
+
+    def set_multiplier(self, values: np.ndarray) -> None:
+        nodal.fill(self._multiplier, -values * self.scale)
+
+    def prolonged(self, coarse: fd.Function) -> np.ndarray:
+        return -self._prolonged(coarse) / self.scale
+
+    def _measure(self) -> None:
+        self.scale = 1 / self._entries(fd.assemble(self._points.form(1.0)))
+
+
+class Term(Group):
+    """Its weights are in the scale of its rows."""
+
+    def __init__(self, term: KinkedTerm, pieces: Sequence[ufl.classes.Expr], forms: Derivatives) -> None:
+        self._weight = forms.at_point(term.weight)
+        for points in sampling.for_term(term.name, self._weight, pieces, term.integral, forms.moving):
+            self._points, self.space = points, points.space
+            if self._measure():
+                break
+        self.kept = self._shares > 0
+        given, at_point = ([points.form(piece) for piece in some] for some in (term.pieces, pieces))
+        super().__init__(term.name, given, at_point, points.space, forms)
+        self.watched.append(self._weight)
+        #: Whether each row holds one unknown of a control and no more, so that it is a weight of the L1 term.
+        self.is_l1 = len(pieces) == 1 and any(
+            is_multiple_of(pieces[0], u) and (points.lumping is not None or sampling.is_constant_on_cells(u))
+            for u in forms.controls
+        )
+
+    def update(self, context: Context) -> bool:
+        if rescaled := context.changes.affect(self._weight):
+            if context.changes.mesh_moved and self.linear:
+                self._measure()
+            weight = self._entries(fd.assemble(self._points.form(self._weight)))[self.kept]
+            nodal.require_finite(f"the weight of {self.name}", weight, self._weight, self.comm)
+            is_convex = bool(np.all(weight >= -NEGLIGIBLE * nodal.largest(weight, self.comm)))
+            require(self.comm, is_convex, f"{self.name} is not convex, as its weight has the wrong sign")
+            self.scale = np.maximum(weight, 0.0) * self._shares[self.kept]
+        new, changed = self._linearise(context, rescaled)
+        if new and self.is_l1:
+            with borrowed(self.linear[0].matrix) as block, block.mapped(np.abs) as sizes:
+                self.l1 = sizes.transpose_times(np.ones(self.size))
+        return changed
+
+    def in_function(self, values: np.ndarray) -> fd.Function:
+        return self._function(values, "share")
+
+    def prolonged(self, coarse: fd.Function) -> np.ndarray:
+        return self._prolonged(coarse)
+
+    def _measure(self) -> bool:
+        """Find each point's weight over the square of its mass, and say whether those are of use."""
+        points = self._points
+        weights = mass = self._entries(fd.assemble(points.form(1.0)))
+        is_lumped = True
+        if not points.space.comm.allreduce(float(mass.sum())) > 0:
+            weights = np.zeros(mass.size)  # an empty subdomain adds nothing to J
+        elif points.lumping is not None:
+            weights, is_lumped = nodal.control_weights(points.space, points.lumping)
+        self._shares = np.divide(weights, mass**2, out=np.zeros(mass.size), where=mass > 0)
+        return is_lumped
