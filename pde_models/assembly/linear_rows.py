@@ -66,13 +66,13 @@ class LinearRows:
         ends = np.cumsum([0, *(block.offset.size for block in self.blocks)])
         return np.split(multipliers if multipliers.size else np.zeros(ends[-1]), ends[1:])[:-1]
 
-    def pull(self, multipliers: np.ndarray) -> np.ndarray | float:
+    def pull(self, multipliers: np.ndarray) -> np.ndarray:
         """What the rows add to the gradient of the Lagrangian."""
         shares = iter(self.split(multipliers))
         parts = [part.rows.transpose_times(-next(shares)) for part in self.constraints]
         for pieces, share in zip(self.terms, shares, strict=True):
             parts += [piece.transpose_times(w) for piece, w in zip(pieces, (share, 1 - share), strict=False)]
-        return sum(parts, start=0.0)
+        return np.sum(parts, axis=0)
 
     def cost(self, x: np.ndarray) -> float:
         values = [[piece(x) for piece in pieces] for pieces in self.terms]
@@ -81,6 +81,8 @@ class LinearRows:
 
     def sides(self, b: np.ndarray, slack: np.ndarray | float = 0.0) -> dict[str, np.ndarray]:
         """Of the rows of A, with each constraint widened by its slack."""
+        if not self.constraints:
+            return {}
         pairs = list(zip(self.constraints, np.broadcast_to(slack, len(self.constraints)), strict=True))
         return {
             "b_lower": np.concatenate([b, *(c.lower - c.rows.offset - room for c, room in pairs)]),

@@ -222,8 +222,8 @@ class BoundedPoints(_Constraint):
 class Term(Group):
     """Its weights are in the scale of its rows."""
 
-    def __init__(self, term: KinkedTerm, pieces: Sequence[ufl.classes.Expr], forms: Derivatives) -> None:
-        self._weight = forms.at_point(term.weight)
+    def __init__(self, term: KinkedTerm, weight: ufl.classes.Expr, pieces: Sequence[ufl.classes.Expr], forms: Derivatives) -> None:
+        self._weight = weight
         for points in sampling.for_term(term.name, self._weight, pieces, term.integral, forms.moving):
             self._points, self.space = points, points.space
             if self._measure():

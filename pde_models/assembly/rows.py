@@ -29,10 +29,10 @@ class Rows:
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, self.comm = problem, problem.comm
         #: The rest of J, and the names of the kinks that are left in it.
-        self.smooth, self._kinked, self.left = split_objective(problem.J, list(problem.unknowns.values()))
+        self.smooth, self._kinked, self._left = split_objective(problem.J, list(problem.unknowns.values()))
         self._bounded = [constraint.at_its_mesh() for constraint in problem.constraints]
         #: What `Derivatives` must write at its point too.
-        self.expressions = [*self._bounded, *(piece for term in self._kinked for piece in term.pieces)]
+        self.expressions = [*self._bounded, *(e for term in self._kinked for e in (term.weight, *term.pieces))]
         self.constraints: list[BoundedIntegral | BoundedPoints] = []
         self.terms: list[Term] = []
         self.linear = LinearRows(self.comm)
@@ -43,9 +43,16 @@ class Rows:
         for number, (constraint, given) in enumerate(zip(self._problem.constraints, self._bounded, strict=True)):
             kind = BoundedIntegral if constraint.is_integral else BoundedPoints
             self.constraints.append(kind(f"constraints[{number}]", constraint, given, next(at_point), forms))
-        self.terms = [Term(term, [next(at_point) for _ in term.pieces], forms) for term in self._kinked]
+        self.terms = [Term(term, next(at_point), [next(at_point) for _ in term.pieces], forms) for term in self._kinked]
         curved = [part.lagrangian for part in self.constraints if not part.is_affine]
         forms.constraint_terms = ufl.Form([it for form in curved for it in form.integrals()]) if curved else None
+
+    @property
+    def remark(self) -> str:
+        """For a solve that has failed: the nonsmooth parts of J that were left to SQP."""
+        names = " and ".join(self._left)
+        cause = "is no abs or max_value of affine expressions with a weight >= 0, so SQP took it to be smooth"
+        return names and f"{names} in J {cause}"
 
     @property
     def watched(self) -> list[Any]:
