@@ -126,10 +126,10 @@ def _term(
     if not all(is_affine(piece, unknowns) for piece in part.ufl_operands):
         return None
     written = integral.reconstruct(factor * part)
-    if isinstance(part, _C.MinValue):
-        term = KinkedTerm(-factor, tuple(-piece for piece in part.ufl_operands), written)
-    else:
-        term = KinkedTerm(factor, part.ufl_operands, written)
+    sign = -1 if isinstance(part, _C.MinValue) else 1
+    # UFL would drop the test function from a form of a plain zero.
+    pieces = (fd.Constant(0.0) if isinstance(e, _C.Zero) else sign * e for e in part.ufl_operands)
+    term = KinkedTerm(sign * factor, tuple(pieces), written)
     return None if _is_concave(term) else term
 
 

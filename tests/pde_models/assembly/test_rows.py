@@ -131,9 +131,9 @@ def test_integrals_and_a_warm_second_solve(p, r):
 
 @pytest.mark.parallel([1, 3])
 def test_a_gradient_and_state_and_control_together(p, r):
-    result = p.solve(p.J, Constraint(grad(p.y), -1.5, 1.5), Constraint(p.y + p.u / 50, upper=0.7))
+    result = p.solve(p.J, Constraint(grad(p.y), -1.5, 1.5), Constraint(p.y + p.u / 50, upper=0.45))
     together = (r.y[r.cells] + r.u[:, None] / 50).reshape(-1, r.y.shape[1])
-    _, exact = r.check(result, [(r.slopes.reshape(-1, r.y.shape[1]), -1.5, 1.5), (together, -np.inf, 0.7)])
+    _, exact = r.check(result, [(r.slopes.reshape(-1, r.y.shape[1]), -1.5, 1.5), (together, -np.inf, 0.45)])
     on_slopes, on_sums = result.constraint_multipliers
     assert on_slopes.ufl_shape == (2,) and norm(on_slopes) > 0
     assert assemble(on_sums * dx) == pytest.approx(exact.sum(), rel=1e-5) and exact.sum() > 1e-3
