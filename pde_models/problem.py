@@ -1,9 +1,10 @@
 """The statement of a control problem, and the checks that need no assembly."""
 
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,12 +13,22 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from pde_models.forms.parts import aliases, data_in, operators_in, split_sources, terminals
+from pde_models.forms.spaces import each, is_mixed, is_real, pieces
 from pde_models.internals import boundary_value
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.requirements import check_scalar_type
 
 #: Data given at the nodes: a number, a Constant, a Function or a UFL expression.
 Nodal = Any
+
+
+class Control(NamedTuple):
+    """One control, with what the problem says of it."""
+
+    function: fd.Function
+    l1: Nodal
+    bounds: tuple[Nodal, Nodal]
+    measure: ufl.Measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,69 +42,115 @@ class ControlProblem:
     J
         The smooth part of the objective: a convex functional of ``y`` and ``u``.
     y, u
-        The state and the control. A solve fills them.
+        The state, which may be mixed, and the control or a list of controls. A solve fills them.
     bcs
-        A ``DirichletBC`` on the state, or several.
+        A ``DirichletBC`` on the state, or several. Its value may be affine in the controls.
     l1
         The weight of the L1 term.
     control_bounds, state_bounds
         ``(lower, upper)``, with ``None`` for no bound.
     control_measure
         Where the control acts. Control unknowns outside it come back as zero.
+    nullspace
+        States that ``F`` does not see, beside a constant pressure: a Firedrake basis, or Functions.
 
     ``l1`` and the bounds are numbers, ``Constant``s, ``Function``s or UFL expressions. They are
-    interpolated at the nodes, and a scalar applies to each component of a vector.
+    interpolated at the nodes, and a scalar applies to each component of a vector. With a list of controls,
+    a list for ``l1``, ``control_bounds`` or ``control_measure`` has an entry for each.
     """
 
     F: ufl.BaseForm
     J: ufl.Form
     y: fd.Function
-    u: fd.Function
+    u: fd.Function | Sequence[fd.Function]
     bcs: Any = None
     _: KW_ONLY
     l1: Nodal = 0.0
-    control_bounds: tuple[Nodal, Nodal] = (None, None)
+    control_bounds: tuple[Nodal, Nodal] | list[Any] = (None, None)
     state_bounds: tuple[Nodal, Nodal] = (None, None)
-    control_measure: ufl.Measure = ufl.dx
+    control_measure: ufl.Measure | list[ufl.Measure] = ufl.dx
+    nullspace: Any = None
+    controls: tuple[Control, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_scalar_type()
+        several = isinstance(self.u, list | tuple)
+        object.__setattr__(self, "u", tuple(self.u) if several else self.u)
         self._check_unknowns()
+        object.__setattr__(self, "bcs", self._conditions())
         self._check_forms()
-        tidy = {
-            "bcs": self._conditions(),
-            "l1": self._nodal("l1", 0.0 if self.l1 is None else self.l1, self.u),
-            "control_bounds": self._bounds("control_bounds", self.u),
-            "state_bounds": self._bounds("state_bounds", self.y),
-        }
+        keywords = "l1", "control_bounds", "control_measure"
+        controls = tuple(map(self._control, each(self.u), *map(self._for_each_control, keywords)))
+        tidy = {"controls": controls, "state_bounds": self._bounds("state_bounds", self.state_bounds, self.y)}
+        for place, name in enumerate(keywords, start=1):
+            tidy[name] = [control[place] for control in controls] if several else controls[0][place]
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
-        if not isinstance(self.control_measure, ufl.Measure | ufl.measure.MeasureSum):
-            raise ValueError("control_measure must be a measure, such as dx, dx(1) or ds(2)")
 
     @property
     def mesh(self) -> fd.MeshGeometry:
-        """The mesh of the state and the control."""
-        return self.y.function_space().mesh()
+        """The mesh of the state."""
+        return pieces(self.y)[0].function_space().mesh()
 
     @property
     def comm(self) -> MPI.Intracomm:
         """The communicator of the mesh."""
         return self.mesh.comm
 
+    @property
+    def unknowns(self) -> dict[str, fd.Function]:
+        """The state and each control, by the names that messages give them."""
+        if isinstance(self.u, tuple):
+            return {"state y": self.y} | {f"control u[{i}]": u for i, u in enumerate(self.u)}
+        return {"state y": self.y, "control u": self.u}
+
+    def is_driven(self, bc: fd.DirichletBC) -> bool:
+        """Whether a control stands in the value of a condition."""
+        return any(self._drives(name, bc) for name in list(self.unknowns)[1:])
+
+    def _drives(self, name: str, bc: fd.DirichletBC) -> bool:
+        return self._occurs("bcs", boundary_value(bc), name, self.unknowns[name])
+
+    def _for_each_control(self, name: str) -> list[Any]:
+        given = getattr(self, name)
+        if not (isinstance(self.u, tuple) and isinstance(given, list)):
+            return [given] * len(each(self.u))
+        if len(given) != len(self.u):
+            raise ValueError(f"{name} has {len(given)} entries for {len(self.u)} controls")
+        return given
+
+    def _control(self, u: fd.Function, l1: Nodal, bounds: Any, measure: ufl.Measure) -> Control:
+        if not isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
+            raise ValueError("control_measure must be a measure, such as dx, dx(1) or ds(2)")
+        weight = self._nodal("l1", 0.0 if l1 is None else l1, u)
+        return Control(u, weight, self._bounds("control_bounds", bounds, u), measure)
+
     def _check_unknowns(self) -> None:
-        for name, unknown in ("state y", self.y), ("control u", self.u):
+        if not each(self.u):
+            raise ValueError("the list of controls u is empty")
+        for name, unknown in self.unknowns.items():
             if not isinstance(unknown, fd.Function):
                 raise ValueError(f"the {name} must be a Function, not {type(unknown).__name__}")
-            if len(unknown.function_space()) > 1:
-                raise ValueError(f"the {name} is in a mixed space, which is not supported")
-            if unknown.ufl_element().family() == "Real":
-                raise ValueError(f"the {name} is in the Real space, which is not supported")
-        if self.u.function_space().mesh() is not self.mesh:
-            raise ValueError("the state y and the control u must be on the same mesh")
-        if self.y is self.u or self._shares_values(self.y, self.u):
-            raise ValueError("the state y and the control u must be different Functions")
-        if any(self._shares_values(self.mesh.coordinates, unknown) for unknown in (self.y, self.u)):
+        parts = [part.function_space() for part in pieces(self.y)]
+        if all(map(is_real, parts)):
+            raise ValueError("the state y is in the Real space, which can only be a part of a mixed state")
+        if any(part.mesh() is not self.mesh for part in parts):
+            raise ValueError("the parts of the state y must be on the same mesh")
+        if is_mixed(self.y.function_space()) and any(part.boundary_set for part in parts):
+            raise ValueError("a mixed state y cannot have restricted parts: use bcs alone")
+        named = list(self.unknowns.items())
+        for number, (name, unknown) in enumerate(named[1:], start=1):
+            if is_mixed(unknown.function_space()):
+                raise ValueError(f"the {name} is in a mixed space: give a list of controls")
+            mesh = unknown.function_space().mesh()
+            while mesh is not None and mesh is not self.mesh:
+                mesh = mesh.submesh_parent
+            if mesh is None:
+                raise ValueError(f"the {name} must be on the same mesh as the state y, or on a Submesh of it")
+            for other_name, other in named[:number]:
+                if other is unknown or self._shares_values(other, unknown):
+                    raise ValueError(f"the {other_name} and the {name} must be different Functions")
+        if any(self._shares_values(self.mesh.coordinates, unknown) for _, unknown in named):
             raise ValueError("the coordinates of the mesh cannot be the state or the control")
 
     def _check_forms(self) -> None:
@@ -116,10 +173,11 @@ class ControlProblem:
             self._check_is_data("a Cofunction in F", source)
             self._check_is_data("the factor of a Cofunction in F", factor)
         integrals = expand_derivatives(integrals)
-        for name, unknown in ("state y", self.y), ("control u", self.u):
-            if not self._occurs("F", integrals, name, unknown):
+        for name, unknown in self.unknowns.items():
+            in_bcs = any(self._drives(name, bc) for bc in self.bcs)
+            if not (self._occurs("F", integrals, name, unknown) or in_bcs):
                 raise ValueError(f"F does not depend on the {name}")
-        self._occurs("J", self.J, "control u", self.u)
+            self._occurs("J", self.J, name, unknown)
         if not self._occurs("J", self.J, "state y", self.y):
             warnings.warn(
                 "J does not depend on the state y: is it written in another Function?", stacklevel=4
@@ -156,9 +214,8 @@ class ControlProblem:
     def _shares_values(self, leaf: Any, unknown: fd.Function) -> bool:
         if not isinstance(leaf, fd.Function | fd.Cofunction):
             return False
-        return anywhere(
-            self.comm, any(np.shares_memory(part.data_ro, unknown.dat.data_ro) for part in leaf.dat)
-        )
+        pairs = ((a.data_ro, b.data_ro) for a in leaf.dat for b in unknown.dat)
+        return anywhere(self.comm, any(np.shares_memory(*pair) for pair in pairs))
 
     def _conditions(self) -> tuple[fd.DirichletBC, ...]:
         bcs = () if self.bcs is None else self.bcs if isinstance(self.bcs, list | tuple) else (self.bcs,)
@@ -170,11 +227,26 @@ class ControlProblem:
                 space = space.parent
             if space != self.y.function_space():
                 raise ValueError("bcs must be on the space of the state y")
-            self._check_is_data("bcs", boundary_value(bc))
+            if not self.is_driven(bc):
+                self._check_is_data("bcs", boundary_value(bc))
+            else:
+                self._check_driven(bc)
         return tuple(bcs)
 
-    def _bounds(self, name: str, unknown: fd.Function) -> tuple[Nodal, Nodal]:
-        pair = getattr(self, name)
+    def _check_driven(self, bc: fd.DirichletBC) -> None:
+        value = boundary_value(bc)
+        if any(
+            isinstance(leaf, ufl.Argument) or self._shares_values(leaf, self.y) for leaf in terminals(value)
+        ):
+            raise ValueError("bcs must not depend on the state or a test function")
+        if operators_in(value):
+            raise ValueError("a DirichletBC whose value holds a control cannot hold an interpolate too")
+        driving = [u for name, u in list(self.unknowns.items())[1:] if self._drives(name, bc)]
+        for space in (f.function_space() for f in pieces([self.y, *driving])):
+            if space.boundary_set or space.mesh() is not self.mesh:
+                raise ValueError("a control as a Dirichlet value needs one mesh, and no restricted spaces")
+
+    def _bounds(self, name: str, pair: Any, unknown: fd.Function) -> tuple[Nodal, Nodal]:
         if pair is None:
             return None, None
         if not isinstance(pair, list | tuple) or len(pair) != 2:
@@ -199,8 +271,7 @@ class ControlProblem:
         self._check_operators(name, value)
         if any(
             isinstance(leaf, ufl.Argument)
-            or self._shares_values(leaf, self.y)
-            or self._shares_values(leaf, self.u)
+            or any(self._shares_values(leaf, f) for f in self.unknowns.values())
             for leaf in terminals(value)
         ):
             raise ValueError(f"{name} must not depend on the state, the control or a test function")

@@ -1,5 +1,6 @@
 """What a control solve returns, or raises."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,16 +15,24 @@ class Iterate(NamedTuple):
     """All that a solve needs to go on from a point. `ControlSolver.solve` takes it as `start`."""
 
     state: fd.Function
-    control: fd.Function
+    #: A tuple of Functions if the problem has a list of controls.
+    control: fd.Function | tuple[fd.Function, ...]
     adjoint: fd.Function
     #: The multiplier of the state bounds as a density: positive on the upper bound, negative on the lower.
     state_multiplier: fd.Function
 
     @classmethod
-    def zero(cls, y: fd.Function, u: fd.Function) -> "Iterate":
-        """New Functions for the state `y` and the control `u`, named after the fields."""
-        spaces = (f.function_space() for f in (y, u, y, y))
-        return cls(*(fd.Function(V, name=name) for V, name in zip(spaces, cls._fields, strict=True)))
+    def zero(cls, y: fd.Function, u: fd.Function | Sequence[fd.Function]) -> "Iterate":
+        """New Functions for the state `y` and the control or controls `u`, named after the fields."""
+
+        def new(
+            like: fd.Function | Sequence[fd.Function], name: str
+        ) -> fd.Function | tuple[fd.Function, ...]:
+            if isinstance(like, fd.Function):
+                return fd.Function(like.function_space(), name=name)
+            return tuple(new(function, f"{name}_{i}") for i, function in enumerate(like))
+
+        return cls(*map(new, (y, u, y, y), cls._fields))
 
 
 @dataclass(kw_only=True)

@@ -11,11 +11,12 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
+from pde_models.forms.spaces import each
 from pde_models.methods.agreement import assembled, disagreement
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
-from pde_models.methods.one_mesh import prepare, solve_level
+from pde_models.methods.one_mesh import prepare, refined, solve_level
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlConvergenceError, ControlResult, Iterate
@@ -68,7 +69,7 @@ class ControlSolver:
         """
         problem, clock = self.problem, Clock(self.problem.comm)
         # A tape gets no blocks, but must know that y and u have new values.
-        with stop_annotating(modifies=(problem.y, problem.u) if annotate_tape() else None):
+        with stop_annotating(modifies=tuple(problem.unknowns.values()) if annotate_tape() else None):
             self._coarse = CoarseLevels()
             if self._model is not None and self._model.discretisation.is_outdated:
                 self._discard_model()
@@ -85,7 +86,7 @@ class ControlSolver:
                 result.status, result.message, result.error_bound = Status.NUMERICAL_ERROR, fault, math.inf
             self._finish(result, clock)
             if result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT):
-                self._solution = Iterate(*(function.copy(deepcopy=True) for function in result.iterate))
+                self._solution = self._copied(result.iterate)
         if result.status != Status.OPTIMAL:
             raise ControlConvergenceError(result)
         return result
@@ -123,6 +124,7 @@ class ControlSolver:
             prepare(model, start)
             first = self._coarse.start_for(model) if start is None and self._options.coarse_start else start
             algebraic, self._sqp_steps = solve_level(model, first, report)
+            algebraic = refined(model, algebraic, report)
         except Exception as error:
             if is_collective(error):
                 model.destroy()
@@ -148,11 +150,18 @@ class ControlSolver:
             raise ValueError(
                 "start must be a result, or Functions (state, control[, adjoint[, state_multiplier]])"
             )
-        iterate = Iterate.zero(self.problem.y, self.problem.u)
-        for name, source, target in zip(Iterate._fields, given, iterate, strict=False):
-            if not isinstance(source, fd.Function) or source.function_space() != target.function_space():
-                raise ValueError(f"the {name} of start must be a Function in the problem's space for it")
+        y, u = self.problem.y, self.problem.u
+        for name, source, target in zip(Iterate._fields, given, (y, u, y, y), strict=False):
+            spaces = [f.function_space() if isinstance(f, fd.Function) else None for f in each(source)]
+            if spaces != [f.function_space() for f in each(target)]:
+                kind = "a Function for each control," if isinstance(target, tuple) else "a Function"
+                raise ValueError(f"the {name} of start must be {kind} in the problem's space for it")
             nodal.require_finite(f"the {name} of start", nodal.values(source), None, self.problem.comm)
+        return self._copied(given)
+
+    def _copied(self, given: Sequence[Any]) -> Iterate:
+        iterate = Iterate.zero(self.problem.y, self.problem.u)
+        for source, target in zip(given, iterate, strict=False):
             nodal.fill(target, nodal.values(source))
         return iterate
 
@@ -176,7 +185,7 @@ class ControlSolver:
 
     def _describe(self, viewer: PETSc.Viewer) -> None:
         lines = [f"ControlSolver: {self.problem.comm.size} MPI process{'es' * (self.problem.comm.size > 1)}"]
-        for name, unknown in ("state", self.problem.y), ("control", self.problem.u):
+        for name, unknown in ("state", self.problem.y), *(("control", u) for u in each(self.problem.u)):
             lines.append(f"  {name}: {unknown.function_space().dim()} unknowns in {unknown.ufl_element()}")
         if self._model is not None and not self._model.is_linear_quadratic:
             steps = ", ".join(f"{count} {name}" for name, count in self._sqp_steps.items())

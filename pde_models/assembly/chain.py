@@ -1,16 +1,20 @@
 """The chain rule through observations: from derivatives by the variables to those by state and control."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
-from pde_models.assembly import nodal
+from pde_models.assembly import nodal, real
 from pde_models.assembly.blocks import Term, TermGrid
 from pde_models.assembly.changes import Changes
-from pde_models.forms.derivatives import Derivatives, FormGrid, Observation
+from pde_models.assembly.layout import joined, merged
+from pde_models.forms.derivatives import Derivatives, FormGrid
+from pde_models.forms.spaces import argument_space, is_real
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import norms
 
@@ -24,6 +28,7 @@ class Chain:
         self._forms, self._unknowns = forms, len(forms.unknowns)
         self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
         self._is_new = False
+        self._spaces = [variable.function_space() for variable in forms.variables]
 
     def observe(self) -> None:
         """Give each observation its value at the point of the forms."""
@@ -37,9 +42,10 @@ class Chain:
             return
         self.destroy()
         for number, observation in enumerate(self._forms.observations, start=self._unknowns):
+            space, options = self._spaces[number], vars(observation.interpolation.options)
             for unknown in sorted(self._forms.reach[number]):
                 self._matrices[number, unknown] = _sum(
-                    self._times(_interpolation(observation, slope, self._forms.variables[k]), k, unknown)
+                    self._times(interpolation_matrix(slope, space, self._spaces[k], options), k, unknown)
                     for k, slope in observation.slopes.items()
                     if unknown in self._forms.reach[k]
                 )
@@ -48,34 +54,75 @@ class Chain:
         """Whether the last update changed a factor of the term."""
         return self._is_new and max(term.row, term.column) >= self._unknowns
 
-    def terms(self, forms: FormGrid) -> TermGrid:
-        """Sort the forms of a Jacobian, which has one row, or of a Hessian into the blocks they add to."""
-        reach = self._forms.reach
+    def terms(self, forms: FormGrid, rows: int = 2) -> TermGrid:
+        """Sort forms into the blocks of states and controls that they add to. A Jacobian has one row."""
+        reach, groups = self._forms.reach, self._forms.groups
         given = [Term(f, k, m) for k, row in enumerate(forms) for m, f in enumerate(row) if f is not None]
         return [
-            [[t for t in given if i in reach[t.row] and j in reach[t.column]] for j in range(self._unknowns)]
-            for i in range(min(len(forms), self._unknowns))
+            [
+                [t for t in given if reach[t.row] & set(down) and reach[t.column] & set(across)]
+                for across in groups
+            ]
+            for down in groups[:rows]
         ]
 
     def block(
         self, terms: Sequence[Term], i: int, j: int, assemble: Callable[[ufl.Form], PETSc.Mat]
     ) -> PETSc.Mat:
-        """Block (i, j), as a new matrix."""
+        """Block (i, j), as a new matrix. 0 stands for all states, and 1 for all controls."""
+        reach, spaces = self._forms.reach, self._spaces
 
-        def matrix(term: Term) -> PETSc.Mat:
-            right = self._times(assemble(term.form), term.column, j)
+        def matrix(term: Term, a: int, b: int) -> PETSc.Mat:
+            right = self._matrix(term.form, spaces[term.row], term.column, b, assemble)
             return (
-                right if term.row == i else _taken(self._matrices[term.row, i].transposeMatMult(right), right)
+                right if term.row == a else _taken(self._matrices[term.row, a].transposeMatMult(right), right)
             )
 
-        return _sum(map(matrix, terms))
+        def part(a: int, b: int) -> PETSc.Mat | None:
+            own = [matrix(term, a, b) for term in terms if a in reach[term.row] and b in reach[term.column]]
+            return _sum(own) if own else None
+
+        down, across = self._forms.groups[i], self._forms.groups[j]
+        return merged(
+            [[part(a, b) for b in across] for a in down], self._sizes(i), self._sizes(j), spaces[0].comm
+        )
+
+    def rows(
+        self,
+        forms: Sequence[ufl.Form | None],
+        space: WithGeometry,
+        j: int,
+        assemble: Callable[[ufl.Form], PETSc.Mat],
+    ) -> PETSc.Mat:
+        """The same for the derivatives, by each variable, of a form with a test function for `space`."""
+        blocks = []
+        for b in self._forms.groups[j]:
+            own = [(k, f) for k, f in enumerate(forms) if f is not None and b in self._forms.reach[k]]
+            blocks.append(_sum(self._matrix(f, space, k, b, assemble) for k, f in own) if own else None)
+        return merged([blocks], [nodal.local_size(space)], self._sizes(j), space.comm)
 
     def gradient(self, by_variables: list[np.ndarray]) -> list[np.ndarray]:
-        total = by_variables[: self._unknowns]
+        """By the states and by the controls, from the assembled derivatives by the variables."""
+        total = list(map(nodal.folded, by_variables[: self._unknowns], self._spaces))
         for (number, unknown), matrix in self._matrices.items():
             with borrowed(matrix) as block:
                 total[unknown] = total[unknown] + block.transpose_times(by_variables[number].copy())
-        return total
+        return [joined([total[number] for number in group]) for group in self._forms.groups]
+
+    def _sizes(self, group: int) -> list[int]:
+        return [nodal.local_size(self._spaces[number]) for number in self._forms.groups[group]]
+
+    def _matrix(
+        self,
+        form: ufl.Form,
+        rows: WithGeometry,
+        variable: int,
+        unknown: int,
+        assemble: Callable[[ufl.Form], PETSc.Mat],
+    ) -> PETSc.Mat:
+        columns = self._spaces[variable]
+        mat = real.matrix(form, rows, columns) if is_real(rows) or is_real(columns) else assemble(form)
+        return self._times(mat, variable, unknown)
 
     def destroy(self) -> None:
         while self._matrices:
@@ -86,9 +133,17 @@ class Chain:
         return mat if variable == unknown else _taken(mat.matMult(self._matrices[variable, unknown]), mat)
 
 
-def _interpolation(observation: Observation, slope: ufl.classes.Expr, variable: fd.Function) -> PETSc.Mat:
-    space, V = observation.value.function_space(), variable.function_space()
-    options = vars(observation.interpolation.options) | {"default_missing_val": None}
+def interpolation_matrix(
+    slope: ufl.classes.Expr, space: WithGeometry, V: WithGeometry, options: Mapping[str, Any]
+) -> PETSc.Mat:
+    """The new matrix that interpolates an expression, which is linear in a trial function for V."""
+    options = {**options, "default_missing_val": None}
+    if is_real(V):
+        direction = fd.Function(V)
+        column = fd.interpolate(
+            ufl.replace(slope, {fd.TrialFunction(argument_space(V)): direction}), space, **options
+        )
+        return real.by_columns(direction, lambda: nodal.values(fd.assemble(column)))
     mat = fd.assemble(fd.interpolate(slope, space, **options), mat_type="aij").petscmat
     if space.ufl_element().sobolev_space == ufl.L2:
         return mat

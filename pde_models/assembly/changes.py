@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pde_models.forms.parts import data_in, meshes_of
+from pde_models.forms.spaces import pieces
 from pde_models.internals import refresh_halo
 
 
@@ -21,7 +22,8 @@ class Changes:
     def __init__(self, mesh: fd.MeshGeometry, expressions: Sequence[Any]) -> None:
         self._mesh = mesh
         leaves = [leaf for expression in expressions for leaf in data_in(expression)]
-        others = [leaf.function_space().mesh() for leaf in leaves if not isinstance(leaf, fd.Constant)]
+        functions = pieces([leaf for leaf in leaves if not isinstance(leaf, fd.Constant)])
+        others = [function.function_space().mesh() for function in functions]
         meshes = [mesh, *meshes_of(*expressions), *others]
         coordinates = [other.coordinates for other in meshes if isinstance(other, fd.MeshGeometry)]
         self._coordinates = set(map(id, coordinates))

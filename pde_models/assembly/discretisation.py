@@ -9,15 +9,17 @@ import ufl
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.blocks import BlockAssembler, BlockMatrix, Term
+from pde_models.assembly.blocks import BlockAssembler, BlockMatrix, Term, TermGrid
 from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
 from pde_models.assembly.fields import Fields, PrimalDual, consecutive, field_sets
+from pde_models.assembly.layout import joined
 from pde_models.assembly.system import System, decouple, global_rows
 from pde_models.forms.derivatives import Derivatives, FormGrid
+from pde_models.forms.spaces import argument_space
 from pde_models.internals import boundary_value
-from pde_models.problem import ControlProblem
-from pmm_petsc.backend.matrix import times, with_diagonal
+from pde_models.problem import Control, ControlProblem
+from pmm_petsc.backend.matrix import borrowed, times, with_diagonal
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.reductions import NEGLIGIBLE
 
@@ -30,15 +32,12 @@ class Discretisation:
         self.fields = Fields(problem)
         self.forms = forms = Derivatives(problem.F, problem.J, problem.y, problem.u)
         # The nodes that a restricted control space leaves out are held, by their bounds, at the values in u.
-        held = [problem.u] if problem.u.function_space().boundary_set else []
-        self._bound_data = [*problem.control_bounds, *problem.state_bounds, *held]
-        watched = [forms.residual, forms.objective, problem.l1, *self._bound_data]
+        held = [c.function for c in problem.controls if c.function.function_space().boundary_set]
+        self._bound_data = [*(b for c in problem.controls for b in c.bounds), *problem.state_bounds, *held]
+        self._l1 = [control.l1 for control in problem.controls]
+        watched = [forms.residual, forms.objective, *self._l1, *self._bound_data, *forms.states]
         watched += [*map(boundary_value, problem.bcs), *(o.operand for o in forms.observations)]
-        for name, number in ("state y", 0), ("control u", 1):
-            if not any(
-                f is not None and number in r for f, r in zip(forms.jacobian[0], forms.reach, strict=True)
-            ):
-                raise ValueError(f"F does not depend on the {name}: its derivative is zero")
+        self._check_derivatives()
         self._changes = Changes(problem.mesh, watched + [forms.adjoint] * (not forms.is_linear_quadratic))
         self._compiler_parameters = dict(fd.parameters["form_compiler"])
         self._assembled: dict[int, Any] = {}
@@ -57,7 +56,15 @@ class Discretisation:
     def system(self) -> System:
         """What was last assembled."""
         fields, dirichlet_rows = self.fields, (self._dirichlet_values, self._dirichlet_diagonal)
-        return System(self.comm, self.data, fields.components, fields.kept, fields.dirichlet, *dirichlet_rows)
+        return System(
+            self.comm,
+            self.data,
+            fields.components,
+            fields.kept,
+            fields.dirichlet,
+            *dirichlet_rows,
+            fields.conditions.driven,
+        )
 
     @property
     def is_outdated(self) -> bool:
@@ -80,24 +87,25 @@ class Discretisation:
                 self.fields = Fields(problem)
             data |= {
                 "weights": self.fields.weights,
-                **field_sets(self.fields.sizes, self.fields.components, self.comm),
+                **field_sets(self.fields.components, self.comm),
             }
-        if changes.affect(problem.l1):
-            weight = nodal.l1_weight(problem.l1, problem.u.function_space(), self.fields.kept)
-            data["l1"] = np.concatenate([np.zeros(self.fields.states.stop), weight]) * self.fields.weights
-        if changes.affect(*self._bound_data, forms.state):
+        if changes.affect(*self._l1):
+            data["l1"] = self._l1_weights()
+        if changes.affect(*self._bound_data, *forms.states):
             data["lower"], data["upper"] = self._bounds(x)
 
         self.residual = self._on_free_rows(self._value("F", forms.residual))
         objective = self._value("J", forms.objective)
         gradient = [
-            np.zeros(nodal.values(variable).size) if form is None else self._value("the gradient of J", form)
+            np.zeros(nodal.local_size(argument_space(variable.function_space())))
+            if form is None
+            else self._value("the gradient of J", form)
             for form, variable in zip(forms.gradient, forms.variables, strict=True)
         ]
         self._chain.update(changes)
         self.objective, self.gradient = objective, self.fields.join(*self._chain.gradient(gradient))
         with closing(self._assembler):
-            if self._A.update(self._chain.terms(forms.jacobian), self._has_changed, self._jacobian_block):
+            if self._A.update(self._jacobian_terms(), self._has_changed, self._jacobian_block):
                 data["A"] = self._A.mat
             if self._Q.update(
                 self._chain.terms(hessian or forms.hessian), self._has_changed, self._hessian_block
@@ -126,9 +134,9 @@ class Discretisation:
         """Set the point of the forms, with the Dirichlet data in place, and return its x."""
         forms, fields = self.forms, self.fields
         x = np.zeros(fields.weights.size) if point is None else point.x.copy()
-        x[fields.dirichlet] = fields.dirichlet_values()
+        x[fields.dirichlet] = fields.dirichlet_values(x)
         nodal.require_finite("bcs", x[fields.dirichlet], None, self.comm)
-        fields.split(x, forms.state, forms.control)
+        fields.split(x, forms.state, forms.controls)
         self._chain.observe()
         if point is not None:
             nodal.fill(forms.adjoint, self._on_free_rows(point.adjoint))
@@ -147,31 +155,71 @@ class Discretisation:
         array[self.fields.dirichlet] = 0.0
         return array
 
+    def _check_derivatives(self) -> None:
+        forms, slopes = self.forms, self.fields.conditions.slopes.values()
+        seen = {
+            n
+            for row in forms.jacobian
+            for f, r in zip(row, forms.reach, strict=True)
+            if f is not None
+            for n in r
+        }
+        seen |= {
+            n for row in slopes for n, slope in zip(forms.groups[1], row, strict=True) if slope is not None
+        }
+        state, *controls = self.problem.unknowns
+        parts = [state] if len(forms.states) == 1 else [f"part {i} of the {state}" for i in forms.groups[0]]
+        for number, name in enumerate(parts + controls):
+            if number not in seen:
+                raise ValueError(f"F does not depend on the {name}: its derivative is zero")
+        for name, row in zip(parts, forms.jacobian, strict=True):
+            if all(form is None for form in row):
+                raise ValueError(f"F has no equation for the {name}: its test function is not used")
+
+    def _each_control(self) -> list[tuple[Control, np.ndarray]]:
+        """With the marks of its unknowns inside the measure."""
+        pairs = zip(self.problem.controls, self.fields.every_control.parts, strict=True)
+        return [(control, self.fields.kept[part]) for control, part in pairs]
+
+    def _l1_weights(self) -> np.ndarray:
+        weights = [
+            nodal.l1_weight(control.l1, control.function.function_space(), kept, is_lumped)
+            for (control, kept), is_lumped in zip(self._each_control(), self.fields.is_lumped, strict=True)
+        ]
+        return np.concatenate([np.zeros(self.fields.states.stop), *weights]) * self.fields.weights
+
     def _bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        problem, dirichlet = self.problem, self.fields.dirichlet
-        V, U = problem.y.function_space(), problem.u.function_space()
-        control_lower, control_upper = nodal.bounds(
-            "control_bounds", problem.control_bounds, U, self.fields.kept
-        )
-        if U.boundary_set:
-            held = nodal.restricted_nodes(U)[self.fields.kept]
-            control_lower[held] = control_upper[held] = nodal.values(problem.u)[self.fields.kept][held]
-        lower, upper = nodal.bounds("state_bounds", problem.state_bounds, V, slice(None))
+        problem, fixed, layout = self.problem, self.fields.fixed, self.fields.components[0]
+        pairs = [nodal.state_bounds(problem.state_bounds, problem.y.function_space())]
         # A bound that the Dirichlet data meet is redundant. One that they miss makes the problem infeasible.
-        for given, bound, sign in zip(problem.state_bounds, (lower, upper), (-1, 1), strict=True):
+        for given, bound, sign in zip(problem.state_bounds, pairs[0], (-1, 1), strict=True):
             if given is not None:
                 data = np.zeros(bound.size)
-                data[dirichlet] = x[dirichlet]
+                data[fixed] = x[fixed]
                 sizes = np.maximum(
-                    nodal.size_of_bound(bound, V.block_size, self.comm),
-                    nodal.largest_of_each(data, V.block_size, self.comm),
+                    nodal.size_of_bound(bound, layout, self.comm),
+                    nodal.largest_of_each(data, layout, self.comm),
                 )
-                slack = NEGLIGIBLE * sizes[dirichlet % V.block_size]
-                bound[dirichlet[sign * (x[dirichlet] - bound[dirichlet]) <= slack]] = sign * np.inf
-        return np.concatenate([lower, control_lower]), np.concatenate([upper, control_upper])
+                slack = NEGLIGIBLE * nodal.at_each_node(sizes, layout)[fixed]
+                bound[fixed[sign * (x[fixed] - bound[fixed]) <= slack]] = sign * np.inf
+        for control, kept in self._each_control():
+            U = control.function.function_space()
+            lower, upper = nodal.bounds("control_bounds", control.bounds, U, kept)
+            if U.boundary_set:
+                held = nodal.restricted_nodes(U)[kept]
+                lower[held] = upper[held] = nodal.values(control.function)[kept][held]
+            pairs.append((lower, upper))
+        return joined([lower for lower, _ in pairs]), joined([upper for _, upper in pairs])
+
+    def _jacobian_terms(self) -> TermGrid:
+        ((on_states, on_controls),) = self._chain.terms(self.forms.jacobian, rows=1)
+        if self.fields.conditions.slopes:  # a Dirichlet value acts through the state operator
+            on_controls += [term for term in on_states if all(term is not other for other in on_controls)]
+        return [[on_states, on_controls]]
 
     def _has_changed(self, term: Term) -> bool:
-        return self._changes.affect(term.form) or self._chain.affects(term)
+        slopes = [slope for row in self.fields.conditions.slopes.values() for slope in row]
+        return self._changes.affect(term.form, *slopes) or self._chain.affects(term)
 
     def _hessian_block(self, terms: list[Term], i: int, j: int) -> PETSc.Mat:
         return self._selected(self._chain.block(terms, i, j, self._assembler), i, j)
@@ -179,26 +227,39 @@ class Discretisation:
     def _jacobian_block(self, terms: list[Term], i: int, j: int) -> PETSc.Mat:
         mat, dirichlet = self._chain.block(terms, i, j, self._assembler), self.fields.dirichlet
         if j == 0:
-            if self.forms.observations:
+            if self.forms.observations or len(self.forms.states) > 1:
                 with_diagonal(mat)
             self._dirichlet_diagonal = decouple(mat, dirichlet, self.fields.components[0])
             return mat
         mat.zeroRows(global_rows(mat, dirichlet), 0.0)
+        if self.fields.conditions.slopes:
+            self._add_dirichlet_controls(mat, self._chain.block(terms, 0, 0, self._assembler))
         self._check_controls_in_use(mat)
         return self._selected(mat, i, j)
+
+    def _add_dirichlet_controls(self, B: PETSc.Mat, K: PETSc.Mat) -> None:
+        """With y = G u on Dirichlet nodes, the columns that `decouple` takes from K act on u. Frees K."""
+        dirichlet, G = self.fields.dirichlet, self.fields.conditions.matrix()
+        with_diagonal(K).zeroRows(global_rows(K, dirichlet), 1.0)
+        with borrowed(K) as block:
+            diagonal = block.diagonal()
+            diagonal[dirichlet] = -self._dirichlet_diagonal
+            block.set_diagonal(diagonal)
+        product = K.matMult(G)
+        B.axpy(1.0, product, PETSc.Mat.Structure.DIFFERENT)
+        for mat in product, G, K:
+            mat.destroy()
 
     def _check_controls_in_use(self, B: PETSc.Mat) -> None:
         if not self.fields.drops_controls:
             return
-        kept, (equations, controls) = self.fields.kept, self.fields.components
+        kept, equations = self.fields.kept, self.fields.components[0]
         message = (
             "F uses control unknowns outside control_measure: give the measure on which the control acts"
         )
-        for component in range(controls):
+        for field in self.fields.every_control.fields:
             probe = np.zeros(kept.size)
-            probe[component::controls] = np.random.default_rng(self.comm.rank).uniform(
-                1, 2, kept.size // controls
-            )
+            probe[field] = np.random.default_rng(self.comm.rank).uniform(1, 2, probe[field].size)
             outside, inside = (
                 nodal.largest_of_each(times(B, probe * mask), equations, self.comm) for mask in (~kept, kept)
             )

@@ -9,7 +9,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
+from pde_models.assembly.dirichlet import Dirichlet
+from pde_models.assembly.layout import Layout, joined
 from pde_models.forms.parts import unrestricted
+from pde_models.forms.spaces import parts_of
 from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
 from pmm_petsc import Result
@@ -32,44 +35,48 @@ class Fields:
 
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, self.comm = problem, problem.comm
-        V, U = (unrestricted(unknown.function_space()) for unknown in (problem.y, problem.u))
-        #: How many the state and the control have. A measure keeps or drops all those of a node.
-        self.components: tuple[int, int] = V.block_size, U.block_size
-        control_weights = nodal.control_weights(U, problem.control_measure)
-        #: Marks the control unknowns inside the measure.
-        self.kept = control_weights > 0
+        parts = parts_of(unrestricted(problem.y.function_space()))
+        spaces = [unrestricted(control.function.function_space()) for control in problem.controls]
+        measures = [control.measure for control in problem.controls]
+        #: For each control, whether its weights are the integrals of its basis functions.
+        masses, self.is_lumped = zip(*map(nodal.control_weights, spaces, measures), strict=True)
+        #: Of all unknowns of the controls' spaces.
+        self.every_control = nodal.layout_of(spaces)
+        #: Marks those inside their measures. A measure keeps or drops all components of a node.
+        self.kept = joined(masses) > 0
         self.drops_controls = self.comm.allreduce(not self.kept.all(), MPI.LOR)
-        same_mass = U == V and problem.control_measure == fd.dx and not self.drops_controls
-        self.weights = self.join(control_weights if same_mass else nodal.state_weights(V), control_weights)
-        self.states = slice(0, nodal.values(problem.y).size)
+        inside = [int(np.count_nonzero(self.kept[part])) for part in self.every_control.parts]
+        #: Of the states in x, and of the controls.
+        self.components = nodal.layout_of(parts), self.every_control.resized(inside)
+        known = {U: mass for U, mass, dm in zip(spaces, masses, measures, strict=True) if dm == fd.dx}
+        on_states = [
+            known[V] if V in known and not self.drops_controls else nodal.state_weights(V) for V in parts
+        ]
+        self.weights = self.join(joined(on_states), joined(masses))
+        self.states = slice(0, self.components[0].size)
         self.controls = slice(self.states.stop, None)
 
-        self._scratch = fd.Function(problem.y.function_space())
-        nodal.fill(self._scratch, np.ones(self.states.stop))
-        for bc in problem.bcs:
-            bc.zero(self._scratch)
-        #: The states with Dirichlet data, which are also their rows of the state equation.
-        self.dirichlet = np.flatnonzero(
-            (nodal.values(self._scratch) == 0) | nodal.restricted_nodes(problem.y.function_space())
-        )
+        self.conditions = Dirichlet(problem)
+        #: The states with Dirichlet values, which are also their rows of the state equation.
+        self.dirichlet = self.conditions.rows
+        #: Those whose values are data, and do not follow a control.
+        self.fixed = np.setdiff1d(self.dirichlet, self.conditions.driven, assume_unique=True)
 
-    def dirichlet_values(self) -> np.ndarray:
-        """The Dirichlet data as they are now. Restricted nodes without a condition keep the values in y."""
-        if self._scratch.function_space().boundary_set:
-            nodal.fill(self._scratch, nodal.values(self._problem.y))
-        # A condition ties the Function that it is applied to into a reference cycle, so use this one alone.
-        for bc in self._problem.bcs:
-            bc.apply(self._scratch)
-        return nodal.values(self._scratch)[self.dirichlet]
+    def dirichlet_values(self, x: np.ndarray) -> np.ndarray:
+        """With the data as they are now, and the controls of x."""
+        return self.conditions.values(self._spread(x) if self.conditions.slopes else x[:0])
 
     def join(self, on_states: np.ndarray, on_controls: np.ndarray) -> np.ndarray:
         return np.concatenate([on_states, on_controls[self.kept] if self.drops_controls else on_controls])
 
-    def split(self, x: np.ndarray, state: fd.Function, control: fd.Function) -> None:
+    def split(self, x: np.ndarray, state: fd.Function, control: fd.Function | Sequence[fd.Function]) -> None:
         nodal.fill(state, x[self.states])
+        nodal.fill(control, self._spread(x))
+
+    def _spread(self, x: np.ndarray) -> np.ndarray:
         every_control = np.zeros(self.kept.size)
         every_control[self.kept] = x[self.controls]
-        nodal.fill(control, every_control)
+        return every_control
 
     def primal_dual(self, iterate: Iterate) -> PrimalDual:
         state, control, adjoint, multiplier = map(nodal.values, iterate)
@@ -80,9 +87,9 @@ class Fields:
         """New Functions, finite even if `point` is not, and exact on the Dirichlet boundary."""
         x, adjoint, z = (np.where(np.isfinite(array), array, 0.0) for array in point)
         iterate = Iterate.zero(self._problem.y, self._problem.u)
-        x[self.dirichlet] = self.dirichlet_values()
+        x[self.dirichlet] = self.dirichlet_values(x)
         self.split(x, iterate.state, iterate.control)
-        adjoint[self.dirichlet] = z[self.dirichlet] = 0.0
+        adjoint[self.dirichlet] = z[self.fixed] = 0.0
         nodal.fill(iterate.adjoint, adjoint)
         nodal.fill(iterate.state_multiplier, z[self.states] / self.weights[self.states])
         return iterate
@@ -104,9 +111,10 @@ def consecutive(sizes: Sequence[int], comm: MPI.Intracomm) -> list[PETSc.IS]:
     return [PETSc.IS().createStride(n, first + sum(sizes[:i]), 1, comm=comm) for i, n in enumerate(sizes)]
 
 
-def field_sets(sizes: Sequence[int], components: Sequence[int], comm: MPI.Intracomm) -> dict[str, PETSc.IS]:
-    """New index sets that tell a `Problem` where the fields are, and how many components each has."""
-    states, controls = consecutive(sizes, comm)
-    states.setBlockSize(components[0])
-    controls.setBlockSize(components[1])
-    return {"states": states, "controls": controls}
+def field_sets(components: tuple[Layout, Layout], comm: MPI.Intracomm) -> dict[str, list[PETSc.IS]]:
+    """New index sets that tell a `Problem` where the parts are, and how many components each has."""
+    states, controls = components
+    sets = consecutive(states.sizes + controls.sizes, comm)
+    for entries, block_size in zip(sets, states.block_sizes + controls.block_sizes, strict=True):
+        entries.setBlockSize(block_size)
+    return {"states": sets[: len(states.sizes)], "controls": sets[len(states.sizes) :]}

@@ -1,8 +1,10 @@
 """Values at the nodes: quadrature weights, bounds and the L1 weight.
 
-Arrays hold a rank's own unknowns. Those of a restricted space are in the order of the whole space.
+Arrays hold a rank's own unknowns. Those of a restricted space are in the order of the whole space. Those
+of a mixed space, or of several Functions, have one part after the other. Rank 0 owns the Real unknowns.
 """
 
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,7 +13,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from pde_models.assembly.layout import Layout, joined
 from pde_models.forms.parts import data_in, unrestricted
+from pde_models.forms.spaces import argument_space, is_mixed, is_real, linear_space, parts_of, pieces
 from pde_models.problem import Nodal
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.reductions import NEGLIGIBLE, totals
@@ -22,14 +26,43 @@ _EXACT = {"quadrature_degree": "auto"}  # whatever degree the user has set for a
 _ORDERS: WeakKeyDictionary[Any, np.ndarray] = WeakKeyDictionary()  # of restricted spaces, by their nodes
 
 
-def values(function: fd.Function | fd.Cofunction) -> np.ndarray:
-    """A Function's unknowns, read-only."""
-    return function.dat.data_ro[_order(function.function_space())].reshape(-1)
+def values(function: fd.Function | fd.Cofunction | Sequence[fd.Function]) -> np.ndarray:
+    """The unknowns of a Function, or of several, read-only."""
+    return joined([_values(piece) for piece in pieces(function)])
 
 
-def fill(function: fd.Function, array: np.ndarray) -> None:
-    data = function.dat.data_wo
-    data[_order(function.function_space())] = array.reshape(data.shape)
+def _values(function: fd.Function | fd.Cofunction) -> np.ndarray:
+    V = function.function_space()
+    return function.dat.data_ro[_order(V)].reshape(-1)[: local_size(V)]
+
+
+def fill(function: fd.Function | Sequence[fd.Function], array: np.ndarray) -> None:
+    """Collective if a part is Real."""
+    first = 0
+    for piece in pieces(function):
+        V, data = piece.function_space(), piece.dat.data_wo
+        own, first = array[first : first + local_size(V)], first + local_size(V)
+        data[_order(V)] = (V.comm.bcast(own) if is_real(V) else own).reshape(data.shape)
+
+
+def local_size(V: fd.functionspaceimpl.WithGeometry) -> int:
+    return V.value_size * (V.comm.rank == 0) if is_real(V) else V.node_set.size * V.block_size
+
+
+def layout_of(spaces: Sequence[fd.functionspaceimpl.WithGeometry]) -> Layout:
+    block_sizes = (V.value_size if is_real(V) else V.block_size for V in spaces)
+    return Layout(tuple(map(local_size, spaces)), tuple(block_sizes))
+
+
+def folded(array: np.ndarray, V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
+    """A linear form on V, from its values on `argument_space(V)`."""
+    return sum_of_each(array, V.value_size, V.comm)[: local_size(V)] if is_real(V) else array
+
+
+def _fields(components: int | Layout) -> list[slice]:
+    if isinstance(components, Layout):
+        return components.fields
+    return [slice(i, None, components) for i in range(components)]
 
 
 def largest(array: np.ndarray, comm: MPI.Intracomm) -> float:
@@ -37,38 +70,51 @@ def largest(array: np.ndarray, comm: MPI.Intracomm) -> float:
     return float(largest_of_each(array, 1, comm)[0])
 
 
-def largest_of_each(array: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
+def largest_of_each(array: np.ndarray, components: int | Layout, comm: MPI.Intracomm) -> np.ndarray:
     """The same for each of so many interleaved components, which may have unlike units."""
-    parts = (array[i::components] for i in range(components))
+    parts = (array[field] for field in _fields(components))
     found = np.array([np.max(abs(part), where=np.isfinite(part), initial=0.0) for part in parts])
     comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
     return found
 
 
-def sum_of_each(array: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
-    return totals(comm, *(array[i::components].sum() for i in range(components)))
+def sum_of_each(array: np.ndarray, components: int | Layout, comm: MPI.Intracomm) -> np.ndarray:
+    return totals(comm, *(array[field].sum() for field in _fields(components)))
 
 
-def at_each_node(by_component: np.ndarray, size: int) -> np.ndarray:
-    return np.tile(by_component, size // by_component.size)
+def at_each_node(by_component: np.ndarray, size: int | Layout) -> np.ndarray:
+    if not isinstance(size, Layout):
+        return np.tile(by_component, size // by_component.size)
+    array = np.empty(size.size, by_component.dtype)
+    for field, value in zip(size.fields, by_component, strict=True):
+        array[field] = value
+    return array
 
 
-def centred(array: np.ndarray, weights: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
+def centred(
+    array: np.ndarray, weights: np.ndarray, components: int | Layout, comm: MPI.Intracomm
+) -> np.ndarray:
     """Less the mean of each component: what is left of a field when its offset is taken away."""
     means = sum_of_each(weights * array, components, comm) / sum_of_each(weights, components, comm)
-    return array - at_each_node(means, array.size)
+    return array - at_each_node(means, components if isinstance(components, Layout) else array.size)
 
 
-def size_of_bound(bound: np.ndarray, components: int, comm: MPI.Intracomm) -> np.ndarray:
+def size_of_bound(bound: np.ndarray, components: int | Layout, comm: MPI.Intracomm) -> np.ndarray:
     """For each component, the size of the numbers whose round-off the bound carries."""
     top = largest_of_each(bound, components, comm)
-    below = abs(bound) < at_each_node(top, bound.size)
+    below = abs(bound) < at_each_node(top, components if isinstance(components, Layout) else bound.size)
     rest = largest_of_each(np.where(below, bound, 0.0), components, comm)
     return np.where((sum_of_each(below, components, comm) > 0) & (rest < top / _PLACEHOLDER), rest, top)
 
 
+def is_restricted(V: fd.functionspaceimpl.WithGeometry) -> bool:
+    return not is_mixed(V) and bool(V.boundary_set)
+
+
 def restricted_nodes(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
     """Marks the unknowns that a RestrictedFunctionSpace leaves out."""
+    if not is_restricted(V):
+        return np.zeros(sum(map(local_size, parts_of(V))), dtype=bool)
     marks = np.zeros((V.node_set.total_size, V.block_size), dtype=bool)
     for boundary in sorted(V.boundary_set, key=str):
         marks[V.boundary_nodes(boundary)] = True
@@ -90,7 +136,7 @@ def _order(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray | slice:
 def is_nodal(V: fd.functionspaceimpl.WithGeometry) -> bool:
     """Whether each unknown of V is the value of one component at a point."""
     element = V.ufl_element()
-    if element.mapping() != "identity" or V.block_size != V.value_size:
+    if is_mixed(V) or element.mapping() != "identity" or V.block_size != V.value_size:
         return False
     scalar = element.sub_elements[0] if V.value_shape else element
     factors = getattr(scalar, "factor_elements", [scalar])
@@ -100,6 +146,8 @@ def is_nodal(V: fd.functionspaceimpl.WithGeometry) -> bool:
 
 def state_weights(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
     """The lumped mass or, where that is not positive, the mass diagonal rescaled to the volume."""
+    if is_real(V):
+        return _lumped_mass(V, ufl.dx)
     if not is_nodal(V):
         return _mass_diagonal(V, ufl.dx)
     lumped = _lumped_mass(V, ufl.dx)
@@ -111,44 +159,87 @@ def state_weights(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
     return diagonal * V.comm.allreduce(lumped.sum()) / V.comm.allreduce(diagonal.sum())
 
 
-def control_weights(U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:
-    """The integral of each basis function over `measure`; exactly zero for those that vanish on it."""
-    refusal = (
-        f"the control space {U.ufl_element().shortstr()} has no positive nodal weights, "
-        "which the L1 term and the bounds need: use CG1 or DG0"
-    )
-    if not is_nodal(U):
-        raise ValueError(refusal)
-    lumped = _lumped_mass(U, measure)
-    if _is_plainly_positive(lumped, U.comm):
-        return lumped
+def control_weights(U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> tuple[np.ndarray, bool]:
+    """The integral of each basis function over `measure`, exactly zero for those that vanish on it, and True.
+
+    Unless those are not all positive: then the mass diagonal, rescaled as for a state, and False.
+    """
+    nothing = "control_measure covers no part of the mesh"
+    lumped = _lumped_mass(U, measure) if is_nodal(U) or is_real(U) else None
+    if lumped is not None and _is_plainly_positive(lumped, U.comm):
+        return lumped, True
+    if is_real(U):
+        raise ValueError(nothing)
     diagonal = _mass_diagonal(U, measure)
     # A basis function that vanishes on a facet can leave round-off. Cells, however small, leave none.
     on_cells = all(it.integral_type() == "cell" for it in (fd.CellVolume(U.mesh()) * measure).integrals())
     inside = diagonal > (0.0 if on_cells else NEGLIGIBLE**2 * largest(diagonal, U.comm))
     if not U.comm.allreduce(bool(inside.any()), MPI.LOR):
-        raise ValueError("control_measure covers no part of the mesh")
-    require(U.comm, _is_positive(lumped[inside], diagonal[inside]), refusal)
-    return np.where(inside, lumped, 0.0)
+        raise ValueError(nothing)
+    if lumped is not None:
+        if U.comm.allreduce(_is_positive(lumped[inside], diagonal[inside]), MPI.LAND):
+            return np.where(inside, lumped, 0.0), True
+        diagonal = diagonal * np.divide(*totals(U.comm, lumped.sum(), diagonal.sum()))
+    return np.where(inside, diagonal, 0.0), False
 
 
 def interpolated(value: Nodal, V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
     """`value` at each unknown of V."""
-    shape = (V.node_set.size, *V.value_shape)
-    if isinstance(value, float):
-        return np.full(shape, value).reshape(-1)
+    if isinstance(value, float | ufl.classes.ScalarValue):
+        return np.full(local_size(V), float(value))
     if isinstance(value, fd.Constant):
+        shape = (local_size(V) // V.value_size, *V.value_shape)
         return np.full(shape, value.values().reshape(value.ufl_shape)).reshape(-1)
     if isinstance(value, fd.Function) and value.function_space() == V:
         return values(value).copy()  # interpolation could turn an infinite bound into NaN
+    if is_real(V):
+        at_nodes = interpolated(value, argument_space(V)).reshape(-1, V.value_size)
+        first = next(rows for rows in V.comm.allgather(at_nodes[:1]) if rows.size)
+        is_even = np.allclose(at_nodes, first, rtol=NEGLIGIBLE, atol=0, equal_nan=True)
+        require(V.comm, is_even, "l1 and the bounds of a Real unknown must not vary in space")
+        return first.reshape(-1)[: local_size(V)]
     return values(fd.Function(V).interpolate(_spread(value, V) if value.ufl_shape == () else value)).copy()
+
+
+def state_bounds(
+    pair: tuple[Nodal, Nodal], V: fd.functionspaceimpl.WithGeometry
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same as `bounds`, for a space that may be mixed."""
+    sides = zip(*(_by_parts(bound, V) for bound in pair), parts_of(V), strict=True)
+    lower, upper = zip(*(bounds("state_bounds", (a, b), W, slice(None)) for a, b, W in sides), strict=True)
+    return joined(lower), joined(upper)
+
+
+def _by_parts(bound: Nodal, V: fd.functionspaceimpl.WithGeometry) -> list[Nodal]:
+    """A bound on each part of V."""
+    spaces = parts_of(V)
+    if not is_mixed(V) or not getattr(bound, "ufl_shape", ()):
+        return [bound] * len(spaces)
+    if isinstance(bound, fd.Function) and bound.function_space() == V:
+        return list(bound.subfunctions)
+    # One component at a time, since a kernel cannot take an infinity.
+    entries = iter(bound.values().tolist() if isinstance(bound, fd.Constant) else bound)
+    found = []
+    for W in spaces:
+        own = [next(entries) for _ in range(W.value_size)]
+        if all(
+            isinstance(entry, float | ufl.classes.ScalarValue) and np.isinf(float(entry)) for entry in own
+        ):
+            found.append(None)
+        elif not W.value_shape or not is_nodal(W):
+            found.append(own[0])
+        else:
+            scalar = fd.FunctionSpace(W.mesh(), W.ufl_element().sub_elements[0])
+            found.append(fd.Function(W))
+            fill(found[-1], np.column_stack([interpolated(entry, scalar) for entry in own]).ravel())
+    return found
 
 
 def bounds(
     name: str, pair: tuple[Nodal, Nodal], V: fd.functionspaceimpl.WithGeometry, where: np.ndarray | slice
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper bounds on the unknowns `where`, checked."""
-    if any(bound is not None for bound in pair) and not is_nodal(V):
+    if any(bound is not None for bound in pair) and not (is_nodal(V) or is_real(V)):
         raise ValueError(f"{name} need a space of nodal values, not {V.ufl_element().shortstr()}")
     lower = interpolated(-np.inf if pair[0] is None else pair[0], V)[where]
     upper = interpolated(np.inf if pair[1] is None else pair[1], V)[where]
@@ -156,19 +247,29 @@ def bounds(
     # Bounds that cross by round-off, as sin(pi) crosses zero, are taken to meet.
     in_order = (lower < np.inf) & (upper > -np.inf)
     if V.comm.allreduce(bool(np.any(lower > upper)), MPI.LOR):
-        sizes = np.minimum(*(size_of_bound(bound, V.block_size, V.comm) for bound in (lower, upper)))
+        sizes = np.minimum(*(size_of_bound(bound, V.value_size, V.comm) for bound in (lower, upper)))
         in_order &= lower <= upper + NEGLIGIBLE * at_each_node(sizes, lower.size)
         lower = np.minimum(lower, upper)
     require(V.comm, bool(in_order.all()), f"{name} are crossed: the lower bound exceeds the upper bound")
     return lower, upper
 
 
-def l1_weight(l1: Nodal, U: fd.functionspaceimpl.WithGeometry, where: np.ndarray) -> np.ndarray:
-    """`l1` on the unknowns `where`, checked."""
+def l1_weight(
+    l1: Nodal, U: fd.functionspaceimpl.WithGeometry, where: np.ndarray, is_lumped: bool
+) -> np.ndarray:
+    """`l1` on the unknowns `where`, checked. It must be zero unless the weights are a lumped mass."""
+    if not is_lumped:
+        require(
+            U.comm,
+            not interpolated(l1, U if is_nodal(U) else linear_space(U)).any(),
+            f"the control space {U.ufl_element().shortstr()} has no positive nodal weights, "
+            "which the L1 term needs: use CG1 or DG0",
+        )
+        return np.zeros(np.count_nonzero(where))
     weight = interpolated(l1, U)[where]
     require_finite("l1", weight, l1, U.comm)
-    slack = NEGLIGIBLE * largest_of_each(weight, U.block_size, U.comm)
-    require(U.comm, bool(np.all(weight.reshape(-1, U.block_size) >= -slack)), "l1 must not be negative")
+    slack = NEGLIGIBLE * largest_of_each(weight, U.value_size, U.comm)
+    require(U.comm, bool(np.all(weight.reshape(-1, U.value_size) >= -slack)), "l1 must not be negative")
     return np.maximum(weight, 0.0)
 
 
@@ -202,8 +303,8 @@ def _spread(scalar: Any, V: fd.functionspaceimpl.WithGeometry) -> ufl.classes.Ex
 
 
 def _lumped_mass(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:
-    lumped = _integral(fd.inner(_spread(1.0, V), fd.TestFunction(V)), measure)
-    return values(fd.assemble(lumped, form_compiler_parameters=_EXACT))
+    lumped = _integral(fd.inner(_spread(1.0, V), fd.TestFunction(argument_space(V))), measure)
+    return folded(values(fd.assemble(lumped, form_compiler_parameters=_EXACT)), V)
 
 
 def _mass_diagonal(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:

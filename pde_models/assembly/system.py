@@ -1,6 +1,6 @@
 """The assembled problem of one mesh, and its Dirichlet rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
+from pde_models.assembly.layout import Layout
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import NEGLIGIBLE, typical
 
@@ -20,14 +21,16 @@ class System:
     comm: MPI.Intracomm
     #: The arguments of a `pmm_petsc.Problem`, with vectors as local arrays.
     data: dict[str, Any]
-    #: How many the state and the control have.
-    components: tuple[int, int]
+    #: Of the states in x, and of the controls.
+    components: tuple[Layout, Layout]
     #: Marks the unknowns of the control's space that are in x.
     kept: np.ndarray
     #: The states with Dirichlet data, those data, and the entries in their rows.
     dirichlet: np.ndarray
     dirichlet_values: np.ndarray
     dirichlet_diagonal: np.ndarray
+    #: The states among them that follow a control. Their rows, and the columns that they had, are in B.
+    driven: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
     @property
     def states(self) -> slice:
@@ -41,12 +44,15 @@ class System:
         """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""
         x, adjoint, z = (array.copy() for array in start)
         x[self.dirichlet], z[self.dirichlet] = self.dirichlet_values, 0.0
-        gradient = self.data["c"][self.dirichlet] + times(self.data["Q"], x)[self.dirichlet]
+        x[self.driven], z[self.driven] = start.x[self.driven], start.z[self.driven]
+        gradient = (
+            self.data["c"][self.dirichlet] + times(self.data["Q"], x)[self.dirichlet] + z[self.dirichlet]
+        )
         adjoint[self.dirichlet] = gradient / self.dirichlet_diagonal
         return PrimalDual(x, adjoint, z)
 
 
-def decouple(K: PETSc.Mat, dirichlet: np.ndarray, components: int) -> np.ndarray:
+def decouple(K: PETSc.Mat, dirichlet: np.ndarray, components: Layout) -> np.ndarray:
     """Leave only the diagonal in the Dirichlet rows and columns of the state operator, and return it there.
 
     It keeps its size, so that a factor on an equation scales all its rows alike, and takes the sign of the
@@ -56,12 +62,15 @@ def decouple(K: PETSc.Mat, dirichlet: np.ndarray, components: int) -> np.ndarray
     if not comm.allreduce(dirichlet.size):
         return np.empty(0)
     with borrowed(K) as block:
-        diagonal, component = block.diagonal(), dirichlet % components
+        diagonal, component = (
+            block.diagonal(),
+            nodal.at_each_node(np.arange(len(components.fields)), components)[dirichlet],
+        )
         entries = abs(diagonal[dirichlet])
         missing = entries <= NEGLIGIBLE * nodal.largest_of_each(diagonal, components, comm)[component]
         if comm.allreduce(bool(missing.any()), MPI.LOR):
             row_size = K.norm(PETSc.NormType.INFINITY) or 1.0
-            usual = np.array([typical(comm, diagonal[i::components]) or row_size for i in range(components)])
+            usual = np.array([typical(comm, diagonal[part]) or row_size for part in components.fields])
             entries[missing] = usual[component[missing]]
         entries *= np.where(nodal.sum_of_each(diagonal, components, comm) < 0, -1.0, 1.0)[component]
         K.zeroRowsColumns(global_rows(K, dirichlet), 1.0)

@@ -1,5 +1,6 @@
 """Derivatives of the state equation and the objective."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,6 +10,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 
 from pde_models.forms.parts import aliases, operators_in, split_sources, terminals, unrestricted, with_sources
 from pde_models.forms.quadrature import with_fixed_quadrature
+from pde_models.forms.spaces import argument_space, each, flattened, is_mixed, is_real, parts_of
 
 #: A form, or None where it is structurally zero.
 MaybeForm: TypeAlias = ufl.Form | None
@@ -31,23 +33,35 @@ class Observation(NamedTuple):
 class Derivatives:
     """F, J and their derivatives, at a point that is held in private Functions of unrestricted spaces.
 
-    The derivatives are by the variables: the state, the control, and the value of each observation.
+    The derivatives are by the variables: the unknowns, which are each part of the state and then each
+    control, and the value of each observation. The Jacobian has a row for each part of the state.
     """
 
-    def __init__(self, F: ufl.BaseForm, J: ufl.Form, y: fd.Function, u: fd.Function) -> None:
-        self.state, self.control = (
-            fd.Function(unrestricted(f.function_space()), name=f.name()) for f in (y, u)
+    def __init__(
+        self, F: ufl.BaseForm, J: ufl.Form, y: fd.Function, u: fd.Function | Sequence[fd.Function]
+    ) -> None:
+        self.state, *self.controls = (
+            fd.Function(unrestricted(f.function_space()), name=f.name()) for f in (y, *each(u))
         )
-        self.adjoint = fd.Function(self.state.function_space())
-        self.unknowns = self.state, self.control
+        V = self.state.function_space()
+        self.adjoint = fd.Function(V)
+        #: The parts of `state`, which share its values.
+        self.states = [self.state]
+        if is_mixed(V):
+            views = zip(parts_of(V), self.state.subfunctions, strict=True)
+            self.states = [fd.Function(part, val=view.dat, name=y.name()) for part, view in views]
+        self.unknowns = *self.states, *self.controls
+        #: The numbers of the unknowns that make up the state, and of the controls.
+        self.groups = range(len(self.states)), range(len(self.states), len(self.unknowns))
         self.variables, self.observations = list(self.unknowns), list[Observation]()
         #: For each variable, the numbers of the unknowns that it depends on.
-        self.reach = [{0}, {1}]
+        self.reach = [{number} for number in range(len(self.unknowns))]
         integrals, sources = split_sources(F)
-        at_point: dict[Any, Any] = {y: self.state, u: self.control}
+        at_point: dict[Any, Any] = dict(zip(each(u), self.controls, strict=True))
+        at_point[y] = flattened(self.states) if is_mixed(V) else self.state
         at_point |= {
             alias: ufl.replace(meaning, at_point)
-            for unknown in (y, u)
+            for unknown in (y, *each(u))
             for alias, meaning in aliases(unknown, integrals, J).items()
         }
         for interpolation in operators_in(integrals, J):
@@ -56,12 +70,30 @@ class Derivatives:
             with_fixed_quadrature(ufl.replace(f, at_point)) for f in (integrals, J)
         )
         self.residual = with_sources(self._integrals, sources)
-        if y.function_space().boundary_set:
-            whole = {F.arguments()[0]: fd.TestFunction(self.state.function_space())}
-            self._integrals = ufl.replace(self._integrals, whole)
-        self.jacobian = [self._by_variables(self._integrals)]
+        if V is not y.function_space():
+            self._integrals = ufl.replace(self._integrals, {F.arguments()[0]: fd.TestFunction(V)})
+        self.jacobian = [self._by_variables(row) for row in self._equations()]
         self.gradient = self._by_variables(self.objective)
         self.hessian = [self._by_variables(part) for part in self.gradient]
+
+    @cached_property
+    def state_operator(self) -> ufl.Form:
+        """The derivative of F by the whole state, as Firedrake's own solvers would have it."""
+        whole = dict(zip(self.states, ufl.split(self.state), strict=True)) if len(self.states) > 1 else {}
+        return fd.derivative(ufl.replace(self._integrals, whole), self.state)
+
+    def _equations(self) -> list[MaybeForm]:
+        """F with a test function from each part of the state's space in turn."""
+        (test,) = self._integrals.arguments()
+        if not is_mixed(test.function_space()):
+            return [self._integrals]
+        rows, zeros = [], [ufl.zero(*part.ufl_shape) for part in self.states]
+        for i, part in enumerate(self.states):
+            own = fd.TestFunction(argument_space(part.function_space()))
+            row = ufl.replace(self._integrals, {test: flattened([*zeros[:i], own, *zeros[i + 1 :]])})
+            row = ufl.Form([it for it in expand_derivatives(row).integrals() if _has_argument(it)])
+            rows.append(None if row.empty() else row)
+        return rows
 
     @cached_property
     def is_linear_quadratic(self) -> bool:
@@ -100,7 +132,7 @@ class Derivatives:
         leaves, slopes = list(terminals(operand)), {}
         for number, variable in enumerate(self.variables):
             if self.reach[number] and any(leaf is variable for leaf in leaves):
-                direction = fd.TrialFunction(variable.function_space())
+                direction = fd.TrialFunction(argument_space(variable.function_space()))
                 slope = expand_derivatives(ufl.derivative(operand, variable, direction))
                 if not isinstance(slope, ufl.classes.Zero):
                     slopes[number] = slope
@@ -120,8 +152,16 @@ def derivative(form: MaybeForm, unknown: fd.Function) -> MaybeForm:
     """Differentiate and simplify, so that the result names only the data that it depends on."""
     if form is None or unknown not in form.coefficients():
         return None
-    result = expand_derivatives(fd.derivative(form, unknown))
+    if is_real(V := unknown.function_space()):
+        change = ufl.derivative(form, unknown, fd.Argument(argument_space(V), len(form.arguments())))
+    else:
+        change = fd.derivative(form, unknown)
+    result = expand_derivatives(change)
     return None if result.empty() else result
+
+
+def _has_argument(integral: ufl.Integral) -> bool:
+    return any(isinstance(leaf, ufl.Argument) for leaf in terminals(integral.integrand()))
 
 
 def _sum(first: MaybeForm, second: MaybeForm) -> MaybeForm:

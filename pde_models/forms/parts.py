@@ -10,6 +10,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
+from pde_models.forms.spaces import is_mixed, is_real
+
 
 def split_sources(F: ufl.BaseForm) -> tuple[ufl.Form, list[tuple[ufl.BaseForm, Any]]]:
     """The integrals of F, and its other terms, such as the Cofunction of a point source, with factors."""
@@ -49,12 +51,18 @@ def meshes_of(*values: Any) -> list[fd.MeshGeometry]:
 
 
 def aliases(unknown: fd.Function, *forms: ufl.BaseForm) -> dict[fd.Function, ufl.classes.Expr]:
-    """The Functions in the forms that are `unknown`, or a component of it, under another name."""
+    """The Functions in the forms that are `unknown`, or a part or a component of it, under another name."""
     V, found = unknown.function_space(), {}
     for leaf in (leaf for form in forms for leaf in data_in(form) if leaf is not unknown):
         if leaf.dat is unknown.dat and leaf.ufl_element() == V.ufl_element():
             found[leaf] = unknown
-        elif V.value_shape and V.block_size == V.value_size:
+        elif is_mixed(V):
+            for view, part in zip(unknown.subfunctions, ufl.split(unknown), strict=True):
+                if leaf is view:
+                    found[leaf] = part
+                elif leaf.dat is view.dat or leaf in aliases(view, leaf):
+                    found[leaf] = ufl.replace(aliases(view, leaf).get(leaf, view), {view: part})
+        elif V.value_shape and V.block_size == V.value_size and not is_real(V):
             for i, index in enumerate(np.ndindex(V.value_shape)):
                 if leaf is unknown.sub(i):
                     found[leaf] = unknown[index]
@@ -63,7 +71,7 @@ def aliases(unknown: fd.Function, *forms: ufl.BaseForm) -> dict[fd.Function, ufl
 
 def unrestricted(V: WithGeometry) -> WithGeometry:
     """The whole space of a RestrictedFunctionSpace, and any other space itself."""
-    return fd.FunctionSpace(V.mesh(), V.ufl_element()) if V.boundary_set else V
+    return fd.FunctionSpace(V.mesh(), V.ufl_element()) if not is_mixed(V) and V.boundary_set else V
 
 
 def _expressions(value: Any) -> Iterator[ufl.classes.Expr | fd.Cofunction]:

@@ -1,6 +1,7 @@
 """The same control problem on the next coarser mesh of a hierarchy."""
 
 import warnings
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 from typing import Any
@@ -10,6 +11,7 @@ import ufl
 from firedrake.mg.utils import get_level
 
 from pde_models.forms.parts import aliases, meshes_of, operators_in, split_sources, terminals, with_sources
+from pde_models.forms.spaces import each, is_real, pieces
 from pde_models.hierarchy.nesting import check_nested
 from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
@@ -34,8 +36,7 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     mesh = coarser_mesh(problem.mesh)
     check_nested(problem.mesh)
     data = (
-        problem.l1,
-        *problem.control_bounds,
+        *(value for control in problem.controls for value in (control.l1, *control.bounds)),
         *problem.state_bounds,
         *(boundary_value(bc) for bc in problem.bcs),
     )
@@ -43,12 +44,13 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     if operators_in(problem.F, problem.J, *data):
         raise ValueError("an interpolate in the problem ties it to its own mesh")
     meshes = meshes_of(problem.F, problem.J) + [
-        f.function_space().mesh() for f in leaves if isinstance(f, fd.Function)
+        f.function_space().mesh() for f in pieces([leaf for leaf in leaves if isinstance(leaf, fd.Function)])
     ]
     if any(part is not problem.mesh for other in meshes for part in other.meshes):
         raise ValueError("the problem uses a second mesh")
-    other_names = aliases(problem.y, problem.F, problem.J) | aliases(problem.u, problem.F, problem.J)
-    leaves = leaves - set(other_names) | {problem.y, problem.u}
+    unknowns = problem.unknowns.values()
+    other_names = {a: e for f in unknowns for a, e in aliases(f, problem.F, problem.J, *data).items()}
+    leaves = leaves - set(other_names) | set(unknowns)
 
     mapping = {leaf: type(leaf)(mesh) for leaf in leaves if isinstance(leaf, ufl.classes.GeometricQuantity)}
     (test,) = problem.F.arguments()
@@ -56,8 +58,8 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     # Made in their original order, the Functions give forms that share their compiled kernels.
     for fine in sorted((leaf for leaf in leaves if isinstance(leaf, fd.Function)), key=lambda f: f.count()):
         mapping[fine] = fd.Function(fine.function_space().reconstruct(mesh=mesh), name=fine.name())
-        if with_unknowns or not (fine is problem.y or fine is problem.u):
-            fd.inject(fine, mapping[fine])
+        if with_unknowns or not any(fine is unknown for unknown in unknowns):
+            transfer(fd.inject, fine, mapping[fine])
     mapping |= {alias: ufl.replace(meaning, mapping) for alias, meaning in other_names.items()}
 
     def coarse(value: Any) -> Any:
@@ -66,30 +68,47 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         return ufl.replace(value, mapping) if isinstance(value, ufl.classes.Expr) else value
 
     def restricted(source: fd.Cofunction) -> fd.Cofunction:
-        fd.restrict(source, result := fd.Cofunction(mapping[test].function_space().dual()))
+        transfer(fd.restrict, source, result := fd.Cofunction(mapping[test].function_space().dual()))
         return result
 
     integrals, sources = split_sources(problem.F)
-    control_integrals = (ufl.classes.CellVolume(problem.mesh) * problem.control_measure).integrals()
+
+    def for_controls(entries: list[Any]) -> Any:
+        return entries if isinstance(problem.u, tuple) else entries[0]
+
     return ControlProblem(
         with_sources(coarse(integrals), [(restricted(source), factor) for source, factor in sources]),
         coarse(problem.J),
         mapping[problem.y],
-        mapping[problem.u],
+        for_controls([mapping[u] for u in each(problem.u)]),
         [
             fd.DirichletBC(
                 bc.function_space().reconstruct(mesh=mesh), coarse(boundary_value(bc)), bc.sub_domain
             )
             for bc in problem.bcs
         ],
-        l1=coarse(problem.l1),
-        control_bounds=(coarse(problem.control_bounds[0]), coarse(problem.control_bounds[1])),
+        l1=for_controls([coarse(control.l1) for control in problem.controls]),
+        control_bounds=for_controls([tuple(map(coarse, control.bounds)) for control in problem.controls]),
         state_bounds=(coarse(problem.state_bounds[0]), coarse(problem.state_bounds[1])),
-        control_measure=reduce(
-            add,
-            (
-                ufl.Measure(it.integral_type(), subdomain_id=it.subdomain_id(), metadata=it.metadata())
-                for it in control_integrals
-            ),
+        control_measure=for_controls([_on_any_mesh(c.measure, problem.mesh) for c in problem.controls]),
+    )
+
+
+def transfer(move: Callable[[Any, Any], Any], source: Any, target: Any) -> None:
+    """Prolong, inject or restrict each part of a Function, or of several. Real parts are copied."""
+    for old, new in zip(pieces(source), pieces(target), strict=True):
+        if is_real(old.function_space()):
+            new.dat.data_wo[...] = old.dat.data_ro
+        else:
+            move(old, new)
+
+
+def _on_any_mesh(measure: ufl.Measure, mesh: fd.MeshGeometry) -> ufl.Measure:
+    integrals = (ufl.classes.CellVolume(mesh) * measure).integrals()
+    return reduce(
+        add,
+        (
+            ufl.Measure(it.integral_type(), subdomain_id=it.subdomain_id(), metadata=it.metadata())
+            for it in integrals
         ),
     )

@@ -58,11 +58,15 @@ class CoarseSystem:
         for side in "lower", "upper":
             means = self._on_controls.transpose_times(weights * data[side][fine.controls])
             coarse[side] = np.concatenate([injected(data[side]), means / coarse["weights"][states:]])
+        self._components = (
+            fine.components[0].resized([states]),
+            fine.components[1].resized([coarse["c"].size - states]),
+        )
         diagonal = self._add_matrices(coarse, dirichlet, multiples)
         coarse["b"] = self._on_states.transpose_times(data["b"] - times(data["A"], x))
         coarse["b"][dirichlet] = diagonal * boundary_data[dirichlet]
         self.system = System(
-            comm, coarse, fine.components, kept, dirichlet, boundary_data[dirichlet], diagonal
+            comm, coarse, self._components, kept, dirichlet, boundary_data[dirichlet], diagonal
         )
 
     def prolonged(self, point: PrimalDual) -> PrimalDual:
@@ -106,7 +110,7 @@ class CoarseSystem:
             K, B = blocks["A", 0, 0], blocks["A", 0, 1]
             B.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             B.zeroRows(global_rows(B, dirichlet), 0.0)
-            diagonal = decouple(K, dirichlet, fine.components[0])
+            diagonal = decouple(K, dirichlet, self._components[0])
             Q = [[blocks.get(("Q", i, j)) for j in (0, 1)] for i in (0, 1)]
             coarse["Q"] = PETSc.Mat().createNest(Q, parts, parts, comm=fine.comm)
             coarse["A"] = PETSc.Mat().createNest([[K, B]], rows, parts, comm=fine.comm)

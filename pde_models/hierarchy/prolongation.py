@@ -7,6 +7,7 @@ from functools import reduce
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
 from mpi4py import MPI
@@ -14,15 +15,18 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pde_models.assembly.nodal import is_nodal
+from pde_models.forms.spaces import linear_space
 from pde_models.hierarchy.coarsening import coarser_mesh
 from pmm_petsc.backend.matrix import borrowed
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
-from pmm_petsc.backend.reductions import chunks
+from pmm_petsc.backend.reductions import NEGLIGIBLE, chunks
 
 
 def find_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     """New matrices that lead to V, coarsest first: as many as the hierarchy and the element allow."""
     found: list[PETSc.Mat] = []
+    if not is_nodal(V):
+        return found
     mesh = V.mesh()
     hierarchy, _ = get_level(mesh)
     if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
@@ -43,6 +47,23 @@ def find_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
         found.insert(0, matrix)
         mesh = coarse
     return found
+
+
+def degree_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
+    """The same for any space. One of degree 2 is reached from degree 1 on its own mesh."""
+    element = V.ufl_element()
+    if not (is_nodal(V) and element.sobolev_space == ufl.H1 and np.all(np.equal(element.degree(), 2))):
+        return find_prolongations(V)
+    scalar = fd.FunctionSpace(V.mesh(), element.sub_elements[0] if V.value_shape else element)
+    linear = fd.FunctionSpace(V.mesh(), "CG", 1)
+    stored = fd.assemble(fd.interpolate(fd.TrialFunction(linear), scalar), mat_type="aij").petscmat
+    weights = local_csr(stored)
+    stored.destroy()
+    weights.data[abs(weights.data) < NEGLIGIBLE] = 0.0  # they would widen the coarse operator
+    weights.eliminate_zeros()
+    finest = mat_from_csr(for_each_field(weights, V.block_size), linear.node_set.size * V.block_size, V.comm)
+    finest.setBlockSize(V.block_size)
+    return [*find_prolongations(linear_space(V)), finest]
 
 
 def cell_prolongations(U: WithGeometry, count: int) -> list[PETSc.Mat]:
@@ -76,8 +97,12 @@ def is_constant_on_cells(space: WithGeometry) -> bool:
 
 def is_of_degree_one(space: WithGeometry) -> bool:
     """Whether the nodes are the vertices, in the order that all such spaces on a mesh share."""
-    vertices = fd.FunctionSpace(space.mesh(), "CG", 1).finat_element.entity_dofs()
-    return is_nodal(space) and not space.boundary_set and space.finat_element.entity_dofs() == vertices
+    if not is_nodal(space) or space.boundary_set:
+        return False
+    return (
+        space.finat_element.entity_dofs()
+        == fd.FunctionSpace(space.mesh(), "CG", 1).finat_element.entity_dofs()
+    )
 
 
 def _prolongation(

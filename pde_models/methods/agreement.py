@@ -25,7 +25,7 @@ _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-o
 
 def assembled(problem: ControlProblem, form: ufl.BaseForm) -> Any:
     """The user's F or J, at the values in y and u."""
-    for unknown in problem.y, problem.u:
+    for unknown in problem.unknowns.values():
         refresh_halo(unknown)
     # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
     return fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
@@ -101,9 +101,11 @@ def _in_objective(
 def _geometric_round_off(model: Model) -> float:
     """Small cells far from the origin lose digits in their Jacobians, and not alike in every kernel."""
     mesh, system = model.problem.mesh, model.discretisation.system
-    if not nodal.is_nodal(model.problem.y.function_space()):
+    parts = zip(model.discretisation.forms.states, system.components[0].parts, strict=True)
+    volumes = [part for state, part in parts if nodal.is_nodal(state.function_space())]
+    if not volumes:
         return 0.0  # the weights of other elements are no volumes
-    width = nodal.largest(1 / system.data["weights"][system.states], model.comm) ** (
+    width = nodal.largest(1 / system.data["weights"][volumes[0]], model.comm) ** (
         -1 / mesh.topological_dimension
     )
     return 16 * _EPSILON * nodal.largest(nodal.values(mesh.coordinates), model.comm) / width

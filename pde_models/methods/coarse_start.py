@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual, field_sets
 from pde_models.assembly.system import System
-from pde_models.hierarchy.coarsening import coarsened, coarser_mesh
+from pde_models.hierarchy.coarsening import coarsened, coarser_mesh, transfer
 from pde_models.hierarchy.galerkin import CoarseSystem, find_multiples
 from pde_models.hierarchy.prolongation import (
     cell_prolongations,
@@ -40,10 +40,12 @@ class CoarseLevels:
 
     @PETSc.Log.EventDecorator("ControlCoarse")
     def start_for(self, fine: Model) -> Iterate | PrimalDual | None:
-        U = fine.discretisation.forms.control.function_space()
+        U, *others = (u.function_space() for u in fine.discretisation.forms.controls)
         if (
             fine.is_linear_quadratic
             and fine.prolongations
+            and not (others or fine.discretisation.fields.conditions.slopes)
+            and U.mesh() is fine.problem.mesh
             and (is_of_degree_one(U) or is_constant_on_cells(U))
         ):
             return self._from_matrices(fine)
@@ -137,7 +139,7 @@ def _tolerance(model: Model, states: int) -> float:
 
 def _control_prolongations(fine: Model) -> list[PETSc.Mat]:
     """New matrices, or references to the state's, one for each of the state's."""
-    U, count = fine.discretisation.forms.control.function_space(), len(fine.prolongations)
+    U, count = fine.discretisation.forms.controls[0].function_space(), len(fine.prolongations)
     if is_constant_on_cells(U):
         return cell_prolongations(U, count)
     if U.block_size == fine.problem.y.function_space().block_size:
@@ -149,8 +151,8 @@ def _solve_system(
     system: System, fine: Model, number: int, start: PrimalDual | None, tolerance: float
 ) -> Result:
     """Solve the coarse level that has so many others below it."""
-    comm, states = system.comm, system.states.stop
-    data = system.data | field_sets((states, system.data["c"].size - states), system.components, comm)
+    comm = system.comm
+    data = system.data | field_sets(system.components, comm)
     with ExitStack() as cleanup:
         arguments = {name: distributed(value, comm, cleanup) for name, value in data.items()}
         problem = Problem(**arguments, prolongations=fine.prolongations[:number], comm=comm)
@@ -171,10 +173,14 @@ def _prolonged(coarse: Iterate, problem: ControlProblem, prolongations: list[PET
     fine = Iterate.zero(problem.y, problem.u)
     has_state_bounds = any(bound is not None for bound in problem.state_bounds)
     for source, target in zip(coarse, fine if has_state_bounds else fine[:3], strict=False):
-        if prolongations and target.function_space() == problem.y.function_space():
+        if (
+            prolongations
+            and not isinstance(target, tuple)
+            and target.function_space() == problem.y.function_space()
+        ):
             nodal.fill(target, times(prolongations[-1], nodal.values(source)))
         else:
-            fd.prolong(source, target)
+            transfer(fd.prolong, source, target)
     return fine
 
 

@@ -13,7 +13,7 @@ from pde_models.assembly.discretisation import Discretisation
 from pde_models.assembly.fields import PrimalDual
 from pde_models.assembly.system import System
 from pde_models.forms.derivatives import FormGrid
-from pde_models.hierarchy.prolongation import find_prolongations
+from pde_models.hierarchy.prolongation import degree_prolongations, is_of_degree_one
 from pde_models.methods.clock import Clock
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
@@ -40,14 +40,16 @@ class Model:
         with self.clock.assembling():
             self.discretisation = Discretisation(problem)
             self.is_linear_quadratic = self.discretisation.forms.is_linear_quadratic
-        self.prolongations = (
-            find_prolongations(self.discretisation.forms.state.function_space())
-            if prolongations is None
-            else [copy.copy(matrix) for matrix in prolongations]
-        )
+        spaces = [part.function_space() for part in self.discretisation.forms.states]
+        if prolongations:
+            self._levels = [[copy.copy(matrix) for matrix in prolongations]]
+        else:
+            self._levels = [degree_prolongations(V) for V in spaces]
+        #: Those from each mesh to the next, if the state is one part of degree 1.
+        self.prolongations = self._levels[0] if len(spaces) == 1 and is_of_degree_one(spaces[0]) else []
         self._built: tuple[Problem, Solver] | None = None
         # Assembled, but not yet accepted by the algebraic problem.
-        self._pending: dict[str, Any] = {"prolongations": self.prolongations}
+        self._pending: dict[str, Any] = {"prolongations": self._levels}
 
     @property
     def algebraic(self) -> Problem:
@@ -104,8 +106,9 @@ class Model:
         for part in (*reversed(self._built or ()), self.discretisation):
             part.destroy()
         self._built = None
-        while self.prolongations:
-            self.prolongations.pop().destroy()
+        for matrices in self._levels:
+            while matrices:
+                matrices.pop().destroy()
 
     def _load(self, arguments: dict[str, Any]) -> None:
         with ExitStack() as cleanup:
@@ -137,6 +140,7 @@ def distributed(value: Any, comm: MPI.Intracomm, cleanup: ExitStack) -> Any:
     """A Vec for a local array, and anything else as it is. Vecs and index sets are freed by `cleanup`."""
     if isinstance(value, np.ndarray):
         value = vec_from(value, comm)
-    if isinstance(value, PETSc.Vec | PETSc.IS):
-        cleanup.callback(value.destroy)
+    for part in value if isinstance(value, list) else [value]:
+        if isinstance(part, PETSc.Vec | PETSc.IS):
+            cleanup.callback(part.destroy)
     return value

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
+from pde_models.assembly.layout import Layout
 from pde_models.methods.model import Model
 from pmm_petsc import NotConvexError, Result, Status
 from pmm_petsc.backend.matrix import borrowed, times
@@ -39,7 +40,7 @@ class SQP:
         self.steps: Counter[str] = Counter()
         self._components = self.discretisation.fields.components
         #: One for each equation, since each has its own unit.
-        self._penalties = np.zeros(self._components[0])
+        self._penalties = np.zeros(len(self._components[0].fields))
         self._smallest_step = np.inf
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.
@@ -180,7 +181,7 @@ class SQP:
             excess = (point.x - np.clip(point.x, lower, upper))[states]
             violation = np.zeros(point.x.size)
             largest = nodal.largest_of_each(excess, self._components[0], self.comm)
-            violation[states] = nodal.at_each_node(largest, excess.size)
+            violation[states] = nodal.at_each_node(largest, self._components[0])
             for share in _KEPT_VIOLATIONS:
                 slack = share * violation
                 with self.model.bounded_by(lower - slack, upper + slack):
@@ -219,18 +220,18 @@ class SQP:
             )
             shares = self._shares(target, part, np.max(np.abs(ends + floors), axis=0), components)
             step[part] *= nodal.at_each_node(
-                np.sqrt(shares / np.where(squares > 0, squares, 1.0)), weights.size
+                np.sqrt(shares / np.where(squares > 0, squares, 1.0)), components
             )
         return step
 
-    def _shares(self, target: PrimalDual, part: slice, sizes: np.ndarray, components: int) -> np.ndarray:
+    def _shares(self, target: PrimalDual, part: slice, sizes: np.ndarray, components: Layout) -> np.ndarray:
         """How much each component weighs in p'Ax, which has no units. One that is all noise gets no say."""
-        if components == 1:
+        if (count := len(components.fields)) == 1:
             return np.ones(1)
         with borrowed(self.model.data["A"]) as A:
             prices = A.transpose_times(target.adjoint)[part]
         work = nodal.sum_of_each(abs(prices) * sizes, components, self.comm)
-        return work / work.sum() if work.any() else np.full(components, 1 / components)
+        return work / work.sum() if work.any() else np.full(count, 1 / count)
 
     def _norm(self, array: np.ndarray) -> float:
         return float(np.sqrt(self.comm.allreduce(array @ array)))
@@ -238,7 +239,7 @@ class SQP:
     def _within_bounds(self, point: PrimalDual) -> PrimalDual:
         data, dirichlet = self.model.data, self.discretisation.fields.dirichlet
         x = np.clip(point.x, data["lower"], data["upper"])
-        x[dirichlet] = self.discretisation.system.dirichlet_values
+        x[dirichlet] = self.discretisation.fields.dirichlet_values(x)
         return point._replace(x=x)
 
     def _record(self, result: Result) -> Result:

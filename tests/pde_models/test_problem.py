@@ -54,12 +54,12 @@ MISSTATED = {
     "J must be a form": lambda y, u, v: {"J": y**2},
     "different Functions": lambda y, u, v: {"u": y},
     "must be a Function": lambda y, u, v: {"u": Constant(1)},
-    "mixed space": lambda y, u, v: {"y": mixed(y)},
-    "Real space": lambda y, u, v: {"u": Function(FunctionSpace(y.function_space().mesh(), "R", 0))},
+    "mixed space": lambda y, u, v: {"u": mixed(y)},
+    "Real space": lambda y, u, v: {"y": Function(FunctionSpace(y.function_space().mesh(), "R", 0))},
     "same mesh": lambda y, u, v: {"u": Function(FunctionSpace(UnitSquareMesh(2, 2), "CG", 1))},
     "bcs must be DirichletBC": lambda y, u, v: {"bcs": [0.0]},
     "bcs must be on the space": lambda y, u, v: {"bcs": DirichletBC(other_space(y), 0, 1)},
-    "bcs must not depend": lambda y, u, v: {"bcs": DirichletBC(y.function_space(), u, 1)},
+    "bcs must not depend": lambda y, u, v: {"bcs": DirichletBC(y.function_space(), y, 1)},
     "must be a pair": lambda y, u, v: {"control_bounds": 1.0},
     "takes numbers": lambda y, u, v: {"l1": "0.1"},
     "has shape": lambda y, u, v: {"state_bounds": (as_vector([0, 0]), None)},
@@ -116,7 +116,7 @@ def test_bad_data(message):
 @pytest.mark.parametrize("control", [("CG", 2), ("RT", 1)])
 def test_control_space_without_positive_weights(control):
     with pytest.raises(ValueError, match="no positive nodal weights"):
-        ControlSolver(ControlProblem(**arguments(control))).solve()
+        ControlSolver(ControlProblem(**arguments(control), l1=0.1)).solve()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,102 @@
+"""The Dirichlet conditions of a state, whose values may be affine in the controls."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy import sparse
+from ufl.algorithms import expand_derivatives, extract_type
+
+from pde_models.assembly import nodal
+from pde_models.assembly.chain import interpolation_matrix
+from pde_models.assembly.layout import side_by_side
+from pde_models.forms.parts import aliases, terminals
+from pde_models.forms.spaces import argument_space
+from pde_models.internals import boundary_value
+from pde_models.problem import ControlProblem
+from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+
+
+class Dirichlet:
+    """Where conditions meet, the last one holds, as in Firedrake."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        V, self._y, self.comm = problem.y.function_space(), problem.y, problem.comm
+        self._scratch, self._bcs = fd.Function(V), list(problem.bcs)
+        self._controls: Sequence[fd.Function] = ()
+        #: For each condition that a control drives, the derivative of its value by each control, or None.
+        self.slopes: dict[int, list[ufl.classes.Expr | None]] = {}
+        for number, bc in enumerate(problem.bcs):
+            if problem.is_driven(bc):
+                self._drive(number, problem)
+        owner, self._covered = np.full(nodal.values(problem.y).size, -1), {}
+        for number, bc in enumerate(self._bcs):
+            nodal.fill(self._scratch, np.ones(owner.size))
+            bc.zero(self._scratch)
+            covered = np.flatnonzero(nodal.values(self._scratch) == 0)
+            owner[covered] = number
+            if number in self.slopes:
+                self._covered[number] = covered
+        self._holds = {number: owner[covered] == number for number, covered in self._covered.items()}
+        #: The states with Dirichlet values, which are also their rows of the state equation.
+        self.rows = np.flatnonzero((owner >= 0) | nodal.restricted_nodes(V))
+        #: Those of them that follow a control.
+        self.driven = self.rows[np.isin(owner[self.rows], list(self.slopes))]
+
+    def values(self, controls: np.ndarray) -> np.ndarray:
+        """With the data as they are now. Restricted nodes without a condition keep the values in y."""
+        if self.slopes:
+            nodal.fill(self._controls, controls)
+        if nodal.is_restricted(self._y.function_space()):
+            nodal.fill(self._scratch, nodal.values(self._y))
+        # A condition ties the Function that it is applied to into a reference cycle, so use this one alone.
+        for bc in self._bcs:
+            bc.apply(self._scratch)
+        return nodal.values(self._scratch)[self.rows]
+
+    def matrix(self) -> PETSc.Mat:
+        """The derivative of the states' Dirichlet values by all unknowns of the controls' spaces."""
+        states, sizes = nodal.values(self._y).size, [nodal.values(u).size for u in self._controls]
+        total = side_by_side([], states, sizes, self.comm)
+        for number, slopes in self.slopes.items():
+            bc, covered, holds = self._bcs[number], self._covered[number], self._holds[number]
+            space = fd.FunctionSpace(bc.function_space().mesh(), bc.function_space().ufl_element())
+            nodes = np.unique(bc.nodes[bc.nodes < space.node_set.size])
+            rows = (space.block_size * nodes[:, None] + np.arange(space.block_size)).ravel()
+            shape = states, space.node_set.size * space.block_size
+            choice = sparse.csr_array((np.ones(holds.sum()), (covered[holds], rows[holds])), shape=shape)
+            blocks: list[sparse.csr_array | None] = [None] * len(slopes)
+            for k, slope in enumerate(slopes):
+                if slope is not None:
+                    mat = interpolation_matrix(slope, space, self._controls[k].function_space(), {})
+                    blocks[k] = _rows_of(local_csr(mat), choice)
+                    mat.destroy()
+            total = total + side_by_side(blocks, states, sizes, self.comm)
+        return mat_from_csr(total, sum(sizes), self.comm)
+
+    def _drive(self, number: int, problem: ControlProblem) -> None:
+        """Write a condition in private controls, so that it can be had at any point."""
+        bc, given = self._bcs[number], [control.function for control in problem.controls]
+        self._controls = self._controls or [fd.Function(u.function_space()) for u in given]
+        value, private = boundary_value(bc), dict(zip(given, self._controls, strict=True))
+        private |= {a: ufl.replace(e, private) for u in given for a, e in aliases(u, value).items()}
+        value = ufl.replace(value, private)
+        slopes = [
+            expand_derivatives(ufl.derivative(value, u, fd.TrialFunction(argument_space(u.function_space()))))
+            for u in self._controls
+        ]
+        varying = [*slopes, *extract_type(value, ufl.classes.Condition)]
+        if any(leaf is u for part in varying for leaf in terminals(part) for u in self._controls):
+            raise ValueError("the value of a DirichletBC must be affine in the controls")
+        self.slopes[number] = [None if isinstance(slope, ufl.classes.Zero) else slope for slope in slopes]
+        self._bcs[number] = fd.DirichletBC(bc.function_space(), value, bc.sub_domain)
+
+
+def _rows_of(matrix: sparse.csr_array, choice: sparse.csr_array) -> sparse.csr_array:
+    """`choice @ matrix` for at most one 1 in a row, without SciPy's workspace as wide as the matrix."""
+    chosen, starts = matrix[choice.indices], np.zeros(choice.shape[0] + 1, matrix.indptr.dtype)
+    starts[1:][np.diff(choice.indptr) > 0] = np.diff(chosen.indptr)
+    shape = choice.shape[0], matrix.shape[1]
+    return sparse.csr_array((chosen.data, chosen.indices, np.cumsum(starts)), shape=shape)

@@ -1,0 +1,77 @@
+"""Arrays and matrices that are made of parts, such as a velocity and a pressure, or several controls."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+
+
+@dataclass(frozen=True)
+class Layout:
+    """On each rank the parts follow each other. Their components, which are interleaved, are the fields."""
+
+    sizes: tuple[int, ...]
+    block_sizes: tuple[int, ...]
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        ends = np.cumsum([0, *self.sizes]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
+    @cached_property
+    def fields(self) -> list[slice]:
+        pairs = zip(self.parts, self.block_sizes, strict=True)
+        return [slice(part.start + i, part.stop, count) for part, count in pairs for i in range(count)]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def resized(self, sizes: Sequence[int]) -> "Layout":
+        return Layout(tuple(sizes), self.block_sizes)
+
+
+def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """One after the other. A single array is not copied."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def merged(
+    blocks: Sequence[Sequence[PETSc.Mat | None]],
+    rows: Sequence[int],
+    columns: Sequence[int],
+    comm: MPI.Intracomm,
+) -> PETSc.Mat:
+    """One AIJ matrix in place of the blocks, which are freed. `rows` and `columns` are their local sizes.
+
+    PETSc's conversion of a nest would gather the numbers of all columns on every rank.
+    """
+    if len(rows) == len(columns) == 1 and blocks[0][0] is not None:
+        return blocks[0][0]
+    strips = []
+    for row, height in zip(blocks, rows, strict=True):
+        strips.append(side_by_side([b and local_csr(b) for b in row], height, columns, comm))
+        for block in filter(None, row):
+            block.destroy()
+    return mat_from_csr(sparse.vstack(strips, format="csr"), sum(columns), comm)
+
+
+def side_by_side(
+    blocks: Sequence[sparse.csr_array | None], height: int, columns: Sequence[int], comm: MPI.Intracomm
+) -> sparse.csr_array:
+    """This rank's rows of some blocks, with their columns numbered as those of the whole."""
+    widths = np.array(comm.allgather(list(columns)))  # by rank and part
+    in_whole, in_part = np.cumsum(widths).reshape(widths.shape) - widths, np.cumsum(widths, axis=0) - widths
+    strip = sparse.csr_array((height, int(widths.sum())))
+    for j, block in enumerate(blocks):
+        if block is not None:
+            owner = np.searchsorted(in_part[:, j], block.indices, side="right") - 1
+            indices = block.indices + (in_whole - in_part)[:, j].astype(block.indices.dtype)[owner]
+            strip = strip + sparse.csr_array((block.data, indices, block.indptr), shape=strip.shape)
+    return strip
