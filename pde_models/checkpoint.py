@@ -10,12 +10,13 @@ import firedrake as fd
 import h5py
 from mpi4py import MPI
 
+from pde_models.forms.spaces import each, is_mixed, pieces
 from pde_models.result import Iterate
 from pmm_petsc.backend.files import on_root, short_path, staged
 
 __all__ = ["Checkpoint", "load", "save"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. A file with one control is of format 1, which older versions open too.
 _GROUP = "/pde_models"
 _DRAFT_NAME = 40  # characters of the name that the draft keeps, so that MPI can open it however long that is
 
@@ -30,9 +31,12 @@ class Checkpoint(NamedTuple):
 
 def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | None = None) -> None:
     """Write `iterate`, and `parameters` as JSON. `path` is always a whole file, old or new. Collective."""
-    mesh = iterate.state.function_space().mesh()
+    mesh, several = pieces(iterate.state)[0].function_space().mesh(), isinstance(iterate.control, tuple)
+    if any(control.function_space().mesh() is not mesh for control in each(iterate.control)):
+        raise ValueError("a checkpoint cannot hold a control on a Submesh")
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if several else 1,
+        **({"controls": len(iterate.control)} if several else {}),
         "mesh": mesh.name,
         "parameters": json.dumps(dict(parameters or {})),
     }
@@ -42,7 +46,11 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
         fd.CheckpointFile(short, "w", comm=mesh.comm) as file,
     ):
         for name, function in iterate._asdict().items():
-            file.save_function(function, name=name)
+            for i, part in enumerate(each(function)):
+                label = f"{name}_{i}" if isinstance(function, tuple) else name
+                if is_mixed(part.function_space()):  # its parts are stored under their own names
+                    part = fd.Function(part.function_space(), name=label).assign(part)
+                file.save_function(part, name=label)
         file.require_group(_GROUP)
         for key, value in header.items():
             file.set_attr(_GROUP, key, value)
@@ -55,17 +63,19 @@ def load(
 
     Raises a ValueError if the file is no whole checkpoint, or if its parameters differ from those `expected`.
     """
-    mesh_name, parameters = on_root(comm, lambda: _read_header(Path(path)))
+    mesh_name, parameters, count = on_root(comm, lambda: _read_header(Path(path)))
     for key, value in json.loads(json.dumps(dict(expected or {}))).items():
         if parameters.get(key) != value:
             raise ValueError(f"{path} was saved with {key} = {parameters.get(key)}, not {value}")
     with short_path(Path(path), comm) as short, fd.CheckpointFile(short, "r", comm=comm) as file:
         mesh = file.load_mesh(mesh_name)
-        iterate = Iterate(*(file.load_function(mesh, name) for name in Iterate._fields))
+        names = [name for name in Iterate._fields if not (count and name == "control")]
+        controls = {"control": tuple(file.load_function(mesh, f"control_{i}") for i in range(count))}
+        iterate = Iterate(**controls | {name: file.load_function(mesh, name) for name in names})
     return Checkpoint(mesh, iterate, parameters)
 
 
-def _read_header(path: Path) -> tuple[str, dict[str, Any]]:
+def _read_header(path: Path) -> tuple[str, dict[str, Any], int]:
     """Look at the file on one rank: a parallel open of a bad one ends in pages of HDF5's errors."""
     try:
         with h5py.File(path, "r") as file:
@@ -77,11 +87,13 @@ def _read_header(path: Path) -> tuple[str, dict[str, Any]]:
         raise ValueError(f"{path} is {cause}") from None
     if "format_version" not in header:
         raise ValueError(f"{path} is not a checkpoint of pde_models")
-    if header["format_version"] != FORMAT_VERSION:
+    if header["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has checkpoint format {header['format_version']}, but this version of pde_models reads "
-            f"format {FORMAT_VERSION}: use a newer one"
+            f"formats up to {FORMAT_VERSION}: use a newer one"
         )
-    if not {"mesh", "parameters"} <= header.keys():
+    if not {"mesh", "parameters"} <= header.keys() or (
+        header["format_version"] > 1 and "controls" not in header
+    ):
         raise ValueError(f"{path} is damaged: its header is not whole")
-    return header["mesh"], json.loads(header["parameters"])
+    return header["mesh"], json.loads(header["parameters"]), int(header.get("controls", 0))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
+from pde_models.forms.spaces import each, is_real, pieces
 from pmm_petsc.backend.files import on_root, staged
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ class Raster:
     """A grid of points over a mesh, on the plane at the share `height` of its extent in z if it is solid."""
 
     def __init__(self, mesh: fd.MeshGeometry, height: float = 0.5) -> None:
+        if mesh.submesh_parent is not None and mesh.topological_dimension < mesh.geometric_dimension:
+            raise ValueError("a Function on a Submesh of facets cannot be drawn: write it for ParaView")
         nodes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
         self.low = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
         self.high = np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
@@ -55,34 +58,70 @@ class Raster:
 
 
 def plot(path: str | Path, fields: Mapping[str, fd.Function | Trace], *, height: float = 0.5) -> None:
-    """Draw `fields` of one mesh side by side, under their titles. Collective.
+    """Draw `fields` side by side, under their titles. Collective.
 
     A vector is shown by its length and arrows. A solid is cut at the share `height` of its extent in z.
+    Each part of a mixed Function, or of a tuple, gets a panel. Real values are drawn as bars.
     """
-    first = next(iter(fields.values()))
-    mesh = (first.function if isinstance(first, Trace) else first).function_space().mesh()
-    raster = Raster(mesh, height)
-    samples = [_dots(f, raster) if isinstance(f, Trace) else raster.sample(f) for f in fields.values()]
+    fields = _by_parts(fields)
+    meshes = [(f.function if isinstance(f, Trace) else f).function_space().mesh() for f in fields.values()]
+    mesh, rasters = meshes[0], {mesh: Raster(mesh, height) for mesh in dict.fromkeys(meshes)}
+    samples = [_sample(field, rasters[own]) for field, own in zip(fields.values(), meshes, strict=True)]
 
     def draw(panels: Sequence[Axes]) -> None:
-        for axes, (title, field), values in zip(panels, fields.items(), samples, strict=True):
+        for axes, (title, field), values, own in zip(panels, fields.items(), samples, meshes, strict=True):
+            raster = rasters[own]
+            if not isinstance(field, Trace) and is_real(field.function_space()):
+                axes.bar(np.arange(values.size), values)
+                axes.set_title(title)
+                continue
             axes.set_title(title + (f" at z = {raster.axes[2][0]:.3g}" if len(raster.axes) == 3 else ""))
             if len(raster.axes) == 1:
                 axes.plot(*(values.T if isinstance(field, Trace) else (raster.axes[0], values)))
             else:
                 (_draw_dots if isinstance(field, Trace) else _draw_image)(axes, raster, values)
 
-    sides = raster.high - raster.low
+    sides = rasters[mesh].high - rasters[mesh].low
     aspect = sides[0] / sides[1] if len(sides) > 1 else 1.0
     with staged(Path(path), mesh.comm) as draft:
         on_root(mesh.comm, lambda: _save_figure(draw, len(fields), draft, aspect))
 
 
-def write_paraview(path: str | Path, *functions: fd.Function) -> None:
-    """Write a .pvd file and its pieces, which take the place of older ones only when whole. Collective."""
-    comm = functions[0].comm
+def write_paraview(path: str | Path, *functions: fd.Function | Sequence[fd.Function]) -> None:
+    """Write a .pvd file and its pieces, which take the place of older ones only when whole. Collective.
+
+    Mixed Functions and tuples are written part by part, and each Real value as a constant field.
+    """
+    parts = [
+        part for piece in pieces([f for given in functions for f in each(given)]) for part in _on_nodes(piece)
+    ]
+    if len({part.function_space().mesh() for part in parts}) > 1:
+        raise ValueError("a .pvd file holds one mesh: write the Functions of a Submesh to another")
+    comm = parts[0].comm
     with staged(Path(path), comm) as draft:
-        fd.VTKFile(draft, comm=comm).write(*functions)
+        fd.VTKFile(draft, comm=comm).write(*parts)
+
+
+def _on_nodes(function: fd.Function) -> list[fd.Function]:
+    if not is_real(V := function.function_space()):
+        return [function]
+    scalar, values = fd.FunctionSpace(V.mesh(), "CG", 1), function.dat.data_ro.ravel().tolist()
+    names = [f"{function.name()}[{i}]" for i in range(len(values))] if V.value_shape else [function.name()]
+    return [fd.Function(scalar, name=name).assign(value) for name, value in zip(names, values, strict=True)]
+
+
+def _by_parts(fields: Mapping[str, Any]) -> dict[str, fd.Function | Trace]:
+    found = {}
+    for title, field in fields.items():
+        parts = [field] if isinstance(field, Trace) else pieces(field)
+        found |= {title if len(parts) == 1 else f"{title}[{i}]": part for i, part in enumerate(parts)}
+    return found
+
+
+def _sample(field: fd.Function | Trace, raster: Raster) -> np.ndarray:
+    if isinstance(field, Trace):
+        return _dots(field, raster)
+    return field.dat.data_ro.ravel() if is_real(field.function_space()) else raster.sample(field)
 
 
 def _save_figure(draw: Callable[[Sequence[Axes]], None], panels: int, path: Path, aspect: float) -> None:

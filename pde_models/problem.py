@@ -79,6 +79,7 @@ class ControlProblem:
         self._check_unknowns()
         object.__setattr__(self, "bcs", self._conditions())
         self._check_forms()
+        self._check_nullspace()
         keywords = "l1", "control_bounds", "control_measure"
         controls = tuple(map(self._control, each(self.u), *map(self._for_each_control, keywords)))
         tidy = {"controls": controls, "state_bounds": self._bounds("state_bounds", self.state_bounds, self.y)}
@@ -152,6 +153,15 @@ class ControlProblem:
                     raise ValueError(f"the {other_name} and the {name} must be different Functions")
         if any(self._shares_values(self.mesh.coordinates, unknown) for _, unknown in named):
             raise ValueError("the coordinates of the mesh cannot be the state or the control")
+
+    def _check_nullspace(self) -> None:
+        given, V = self.nullspace, self.y.function_space()
+        if isinstance(given, list | tuple):
+            fits = all(isinstance(f, fd.Function) and f.function_space() == V for f in given)
+        else:
+            fits = given is None or isinstance(given, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis)
+        if not fits:
+            raise ValueError("nullspace must be a Firedrake basis, or a list of Functions like the state y")
 
     def _check_forms(self) -> None:
         for name, form, kinds in ("F", self.F, ufl.Form | ufl.FormSum), ("J", self.J, ufl.Form):

@@ -33,6 +33,8 @@ class ControlSolver:
         The options of `pmm_petsc.Solver`, with `pmm_coarse_start` and `pmm_sqp_max_it`.
     options_prefix
         If given, options with this prefix on the command line count too, and have priority.
+    appctx, near_nullspace
+        As for Firedrake's solvers. They go to the one that the options below `pmm_state` describe.
     """
 
     def __init__(
@@ -41,11 +43,13 @@ class ControlSolver:
         *,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
+        appctx: Mapping[str, Any] | None = None,
+        near_nullspace: Any = None,
     ) -> None:
         if not isinstance(problem, ControlProblem):
             raise ValueError(f"problem must be a ControlProblem, not {type(problem).__name__}")
         self.problem = problem
-        self._options = Options(solver_parameters, options_prefix)
+        self._options = Options(solver_parameters, options_prefix, appctx, near_nullspace)
         self._model: Model | None = None
         self._solution: Iterate | None = None  # where the next solve starts
         self._coarse = CoarseLevels()
@@ -166,6 +170,7 @@ class ControlSolver:
         return iterate
 
     def _in_functions(self, model: Model, algebraic: Result) -> ControlResult:
+        model.remove_free_modes(algebraic)
         iterate = model.discretisation.fields.iterate(PrimalDual.of(algebraic))
         result = ControlResult(
             **vars(algebraic),

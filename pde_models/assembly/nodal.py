@@ -255,7 +255,7 @@ def bounds(
 
 
 def l1_weight(
-    l1: Nodal, U: fd.functionspaceimpl.WithGeometry, where: np.ndarray, is_lumped: bool
+    l1: Nodal, U: fd.functionspaceimpl.WithGeometry, where: np.ndarray, is_lumped: bool = True
 ) -> np.ndarray:
     """`l1` on the unknowns `where`, checked. It must be zero unless the weights are a lumped mass."""
     if not is_lumped:

@@ -87,7 +87,8 @@ class CoarseLevels:
             fine.options.announce(f"Solving on coarse mesh {place}, with {_size(problem)}", fine.comm)
             try:
                 prolongations = _leading_to(fine, len(problems))
-                solution = self._solve(Model(problem, fine.options, fine.clock, prolongations), start)
+                options = fine.options.on_coarse_meshes(has_forms=fine.problem.nullspace is None)
+                solution = self._solve(Model(problem, options, fine.clock, prolongations), start)
                 start = solution and _prolonged(solution, problems[-1], _leading_to(fine, len(problems) - 1))
             except Exception as error:
                 self._skip(_size(problem), error)
@@ -156,7 +157,8 @@ def _solve_system(
     with ExitStack() as cleanup:
         arguments = {name: distributed(value, comm, cleanup) for name, value in data.items()}
         problem = Problem(**arguments, prolongations=fine.prolongations[:number], comm=comm)
-    solver, cleanup = Solver(problem, solver_parameters=fine.options.settings), ExitStack()
+    settings = fine.options.on_coarse_meshes(has_forms=False).settings
+    solver, cleanup = Solver(problem, solver_parameters=settings), ExitStack()
     cleanup.callback(problem.destroy)
     cleanup.callback(solver.destroy)
     with freed_after(cleanup.close):

@@ -3,18 +3,22 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pde_models.assembly import nodal
 from pde_models.assembly.discretisation import Discretisation
 from pde_models.assembly.fields import PrimalDual
 from pde_models.assembly.system import System
 from pde_models.forms.derivatives import FormGrid
 from pde_models.hierarchy.prolongation import degree_prolongations, is_of_degree_one
 from pde_models.methods.clock import Clock
+from pde_models.methods.free_modes import FreeModes
+from pde_models.methods.state_solver import new_ksp
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pmm_petsc import NotConvexError, Problem, Result, Solver, Start
@@ -47,6 +51,7 @@ class Model:
             self._levels = [degree_prolongations(V) for V in spaces]
         #: Those from each mesh to the next, if the state is one part of degree 1.
         self.prolongations = self._levels[0] if len(spaces) == 1 and is_of_degree_one(spaces[0]) else []
+        self._free_modes: FreeModes | None = None
         self._built: tuple[Problem, Solver] | None = None
         # Assembled, but not yet accepted by the algebraic problem.
         self._pending: dict[str, Any] = {"prolongations": self._levels}
@@ -70,12 +75,31 @@ class Model:
         """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
         with self.clock.assembling():
             self._pending |= self.discretisation.assemble(point, hessian)
+            self._describe_equation()
         try:
             self._load(self._pending)
         except NotConvexError as error:
             raise NotConvexError("J is not convex: its Hessian has a negative eigenvalue") from error
         self._pending = {}
         return self
+
+    def _describe_equation(self) -> None:
+        """A single state's free constant is an unknown like any other, unless the user's solver must know."""
+        problem, forms = self.problem, self.discretisation.forms
+        has_solver = self.options.settings.has_state_options
+        if len(forms.states) > 1 or problem.nullspace is not None or has_solver:
+            self._free_modes = FreeModes(self.discretisation)
+        if has_solver and self._free_modes and "A" in self._pending:
+            observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
+            if observed or nodal.is_restricted(problem.y.function_space()):
+                raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
+            known = self.discretisation, self.options, self._free_modes.constant_parts
+            self._pending["state_solver"] = partial(new_ksp, *known)
+
+    def remove_free_modes(self, result: Result) -> None:
+        if self._free_modes is not None:
+            states = self.discretisation.fields.states
+            self._free_modes.remove(result.x.array[states], result.y.array[states])
 
     def solve(
         self, start: PrimalDual | None, callback: Callable[[Result], None] | None = None, **overrides: Any

@@ -1,0 +1,110 @@
+"""States that the equation leaves free, such as a constant pressure. Answers are made orthogonal to them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from pde_models.assembly import nodal
+from pde_models.assembly.discretisation import Discretisation
+from pde_models.forms.spaces import is_mixed, pieces
+from pmm_petsc.backend.matrix import borrowed, times
+from pmm_petsc.backend.reductions import anywhere, totals
+
+_UNSEEN = 1e-10  # the image of a free mode, beside that of the same mode with random signs, is round-off
+
+
+class FreeModes:
+    """Finds the free constants of the assembled model, and checks that nothing else depends on a mode."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._system, self.comm = discretisation.system, discretisation.comm
+        system, problem = self._system, discretisation.problem
+        self._layout, self._weights = system.components[0], system.data["weights"][system.states]
+        self._signs = np.random.default_rng(self.comm.rank).uniform(-1, 1, system.data["c"].size)
+        #: The numbers of the scalar parts of the state that have a free constant.
+        self.constant_parts: list[int] = []
+        # Orthonormal in the weights.
+        self._modes: list[np.ndarray] = []
+        for mode in _given_modes(problem.nullspace, problem.y):
+            if not self._is_free(mode):
+                raise ValueError("nullspace holds a state that changes F or the Dirichlet values")
+            self._add(mode, "a state in nullspace", discretisation)
+        for number, state in enumerate(discretisation.forms.states):
+            V, part = state.function_space(), self._layout.parts[number]
+            for component in range(V.block_size if nodal.is_nodal(V) else 0):
+                mode = np.zeros(self._layout.size)
+                mode[part][component :: V.block_size] = 1.0
+                if self._is_free(mode):
+                    self._add(mode, f"the constant in part {number} of the state", discretisation)
+                    self.constant_parts += [number] * (V.block_size == 1)
+
+    def remove(self, state: np.ndarray, adjoint: np.ndarray) -> None:
+        """In place. The adjoint keeps a mode that is not free in it too."""
+        for mode in self._modes:
+            state -= self._share(mode, state) * mode
+            if self._is_free_in_adjoint(mode):
+                adjoint -= self._share(mode, adjoint) * mode
+
+    def _share(self, mode: np.ndarray, array: np.ndarray) -> float:
+        return float(totals(self.comm, (self._weights * mode) @ array)[0])
+
+    def _in_x(self, mode: np.ndarray) -> np.ndarray:
+        return np.pad(mode, (0, self._signs.size - mode.size))
+
+    def _images(self, matrix: Any, mode: np.ndarray) -> list[np.ndarray]:
+        return [times(matrix, self._in_x(mode) * factor) for factor in (1.0, self._signs)]
+
+    def _is_round_off(self, images: list[np.ndarray], part: slice, layout: Any) -> bool:
+        image, terms = (nodal.largest_of_each(array[part], layout, self.comm) for array in images)
+        return bool(np.all(image <= _UNSEEN * terms))
+
+    def _is_free(self, mode: np.ndarray) -> bool:
+        system = self._system
+        return self._is_round_off(self._images(system.data["A"], mode), system.states, self._layout)
+
+    def _is_free_in_adjoint(self, mode: np.ndarray) -> bool:
+        with borrowed(self._system.data["A"]) as A:
+            rows = (np.pad(mode * f, (0, A.shape[0] - mode.size)) for f in (1.0, self._signs[: mode.size]))
+            return self._vanishes_on_x([A.transpose_times(array) for array in rows])
+
+    def _vanishes_on_x(self, images: list[np.ndarray]) -> bool:
+        parts = zip((self._system.states, self._system.controls), self._system.components, strict=True)
+        return all(self._is_round_off(images, part, layout) for part, layout in parts)
+
+    def _add(self, mode: np.ndarray, name: str, discretisation: Discretisation) -> None:
+        data, states = self._system.data, self._system.states
+        gradient = discretisation.gradient[states]
+        slope, terms = totals(self.comm, gradient @ mode, abs(gradient) @ abs(mode))
+        is_bounded = (np.isfinite(data["lower"]) | np.isfinite(data["upper"]))[states]
+        seen = {
+            "J": abs(slope) > _UNSEEN * terms or not self._vanishes_on_x(self._images(data["Q"], mode)),
+            "state_bounds": anywhere(self.comm, mode[is_bounded].any()),
+        }
+        for cause in (cause for cause, sees in seen.items() if sees):
+            raise ValueError(
+                f"F leaves {name} free, but {cause} depends on it: fix it, as by a Real multiplier"
+            )
+        size = self._share(mode, mode)
+        for other in self._modes:
+            mode = mode - self._share(other, mode) * other
+        if (rest := self._share(mode, mode)) > _UNSEEN * size:
+            self._modes.append(mode / np.sqrt(rest))
+
+
+def _given_modes(nullspace: Any, y: fd.Function) -> Iterator[np.ndarray]:
+    if isinstance(nullspace, list | tuple):
+        yield from (nodal.values(function).copy() for function in nullspace)
+    elif nullspace is not None:
+        layout = nodal.layout_of([part.function_space() for part in pieces(y)])
+        by_parts = isinstance(nullspace, fd.MixedVectorSpaceBasis) and is_mixed(y.function_space())
+        for basis, part in zip(nullspace, layout.parts if by_parts else [slice(None)], strict=False):
+            if isinstance(basis, fd.VectorSpaceBasis):
+                found = basis.nullspace()
+                for entries in [1.0] * found.hasConstant() + [vec.array_r for vec in found.getVecs()]:
+                    mode = np.zeros(layout.size)
+                    if anywhere(y.comm, np.ndim(entries) > 0 and np.size(entries) != mode[part].size):
+                        raise ValueError("nullspace must be in the space of the state y")
+                    mode[part] = entries
+                    yield mode
