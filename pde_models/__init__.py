@@ -4,11 +4,19 @@ from importlib import import_module, metadata
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pde_models.forms.constraint import Constraint
     from pde_models.problem import ControlProblem
     from pde_models.result import ControlConvergenceError, ControlResult, Iterate
     from pde_models.solver import ControlSolver
 
-__all__ = ["ControlConvergenceError", "ControlProblem", "ControlResult", "ControlSolver", "Iterate"]
+__all__ = [
+    "Constraint",
+    "ControlConvergenceError",
+    "ControlProblem",
+    "ControlResult",
+    "ControlSolver",
+    "Iterate",
+]
 
 
 # Assembly and mesh transfers lean on parts of Firedrake that change from one release to the next.
@@ -33,7 +41,9 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that a script can check its arguments before it waits for Firedrake."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = {"ControlProblem": "problem", "ControlSolver": "solver"}.get(name, "result")
+    module = {"Constraint": "forms.constraint", "ControlProblem": "problem", "ControlSolver": "solver"}.get(
+        name, "result"
+    )
     return getattr(import_module(f"{__name__}.{module}"), name)
 
 

@@ -12,6 +12,8 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
+from pde_models.forms.constraint import Constraint
+from pde_models.forms.nonsmooth import bare_kinks
 from pde_models.forms.parts import aliases, data_in, operators_in, split_sources, terminals
 from pde_models.forms.spaces import each, is_mixed, is_real, pieces
 from pde_models.internals import boundary_value
@@ -40,7 +42,7 @@ class ControlProblem:
     F
         The state equation: a form with one test function, from the space of ``y``. Cofunctions may be added.
     J
-        The smooth part of the objective: a convex functional of ``y`` and ``u``.
+        A convex functional of ``y`` and ``u``: smooth, but for ``abs`` and ``max_value`` of affine terms.
     y, u
         The state, which may be mixed, and the control or a list of controls. A solve fills them.
     bcs
@@ -51,6 +53,8 @@ class ControlProblem:
         ``(lower, upper)``, with ``None`` for no bound.
     control_measure
         Where the control acts. Control unknowns outside it come back as zero.
+    constraints
+        A `Constraint`, or several.
     nullspace
         States that ``F`` does not see, beside a constant pressure: a Firedrake basis, or Functions.
 
@@ -69,6 +73,7 @@ class ControlProblem:
     control_bounds: tuple[Nodal, Nodal] | list[Any] = (None, None)
     state_bounds: tuple[Nodal, Nodal] = (None, None)
     control_measure: ufl.Measure | list[ufl.Measure] = ufl.dx
+    constraints: Sequence[Constraint] = ()
     nullspace: Any = None
     controls: tuple[Control, ...] = field(init=False, repr=False)
 
@@ -78,6 +83,7 @@ class ControlProblem:
         object.__setattr__(self, "u", tuple(self.u) if several else self.u)
         self._check_unknowns()
         object.__setattr__(self, "bcs", self._conditions())
+        object.__setattr__(self, "constraints", self._constraints())
         self._check_forms()
         self._check_nullspace()
         keywords = "l1", "control_bounds", "control_measure"
@@ -188,10 +194,29 @@ class ControlProblem:
             if not (self._occurs("F", integrals, name, unknown) or in_bcs):
                 raise ValueError(f"F does not depend on the {name}")
             self._occurs("J", self.J, name, unknown)
-        if not self._occurs("J", self.J, "state y", self.y):
+        wholes = self.J, *(constraint.e for constraint in self.constraints)
+        if not any(self._occurs("J", whole, "state y", self.y) for whole in wholes):
             warnings.warn(
                 "J does not depend on the state y: is it written in another Function?", stacklevel=4
             )
+
+    def _constraints(self) -> tuple[Constraint, ...]:
+        given = () if self.constraints is None else self.constraints
+        constraints = tuple(given) if isinstance(given, list | tuple) else (given,)
+        for number, constraint in enumerate(constraints):
+            name = f"constraints[{number}]"
+            if not isinstance(constraint, Constraint):
+                raise ValueError(f"{name} must be a Constraint, not {type(constraint).__name__}")
+            self._check_operators(name, constraint.e)
+            if not sum(self._occurs(name, constraint.e, *named) for named in self.unknowns.items()):
+                raise ValueError(f"{name} depends on neither the state nor a control")
+            for bound in constraint.lower, constraint.upper:
+                self._check_is_data(f"the bounds of {name}", bound)
+            if kinks := bare_kinks(constraint.e, list(self.unknowns.values())):
+                raise ValueError(
+                    f"{name} holds {kinks[0]}, which is not differentiable: bound its arguments instead"
+                )
+        return constraints
 
     def _check_operators(self, name: str, value: Any) -> None:
         for operator in operators_in(value):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import firedrake as fd
+import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from pmm_petsc import Result
@@ -45,6 +46,10 @@ class ControlResult(Result):
     local: bool = False
     #: The counts on the coarse meshes that gave the start, coarsest first.
     levels: list[Counts] = field(default_factory=list)
+    #: For each constraint a number, or a Function with its density. Positive on the upper bound.
+    constraint_multipliers: list[float | fd.Function] = field(default_factory=list)
+    #: This rank's multipliers of the constraints and terms as the solver has them, for a later start.
+    row_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
 
     @property
     def adjoint(self) -> fd.Function:

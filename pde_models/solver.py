@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import firedrake as fd
+import numpy as np
 from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from pde_models.assembly import nodal
-from pde_models.assembly.fields import PrimalDual
 from pde_models.forms.spaces import each
 from pde_models.methods.agreement import assembled, disagreement
 from pde_models.methods.clock import Clock
@@ -52,6 +52,7 @@ class ControlSolver:
         self._options = Options(solver_parameters, options_prefix, appctx, near_nullspace)
         self._model: Model | None = None
         self._solution: Iterate | None = None  # where the next solve starts
+        self._multipliers = np.empty(0)  # with those of its constraints and terms
         self._coarse = CoarseLevels()
         self._sqp_steps: Counter[str] = Counter()
 
@@ -77,20 +78,22 @@ class ControlSolver:
             self._coarse = CoarseLevels()
             if self._model is not None and self._model.discretisation.is_outdated:
                 self._discard_model()
+            rows = self._multipliers if start is None else getattr(start, "row_multipliers", np.empty(0))
             result, fault = self._attempt(
-                self._solution if start is None else self._checked(start), clock, callback
+                self._solution if start is None else self._checked(start), rows, clock, callback
             )
             if fault:  # such as data that changed unseen: assemble everything again
                 self._discard_model()
                 first = result
                 first.destroy()
-                result, fault = self._attempt(first.iterate, clock, callback)
+                result, fault = self._attempt(first.iterate, first.row_multipliers, clock, callback)
                 result.counts = first.counts + result.counts
             if fault:
                 result.status, result.message, result.error_bound = Status.NUMERICAL_ERROR, fault, math.inf
             self._finish(result, clock)
             if result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT):
                 self._solution = self._copied(result.iterate)
+                self._multipliers = result.row_multipliers.copy()
         if result.status != Status.OPTIMAL:
             raise ControlConvergenceError(result)
         return result
@@ -105,7 +108,7 @@ class ControlSolver:
     def destroy(self) -> None:
         """Free the matrices and the last solution now, on every rank together. A later solve starts anew."""
         self._discard_model()
-        self._solution = None
+        self._solution, self._multipliers = None, np.empty(0)
 
     def __enter__(self) -> Self:
         return self
@@ -114,7 +117,11 @@ class ControlSolver:
         self.destroy()
 
     def _attempt(
-        self, start: Iterate | None, clock: Clock, callback: Callable[[ControlResult], None] | None
+        self,
+        start: Iterate | None,
+        multipliers: np.ndarray,
+        clock: Clock,
+        callback: Callable[[ControlResult], None] | None,
     ) -> tuple[ControlResult, str]:
         """Solve and fill y and u. Also say how the forms disagree with an optimal answer, if they do."""
         problem = self.problem
@@ -122,7 +129,8 @@ class ControlSolver:
             self._options.announce("Compiling and assembling the forms", problem.comm)
         # An error can leave the model half way through an update, so it is kept only if there is none.
         model, self._model = self._model or Model(problem, self._options, clock), None
-        model.clock = clock
+        model.clock, rows = clock, model.discretisation.rows
+        model.multipliers = multipliers if rows.fits(multipliers) else np.empty(0)
         report = None if callback is None else lambda result: callback(self._in_functions(model, result))
         try:
             prepare(model, start)
@@ -135,11 +143,13 @@ class ControlSolver:
             raise
         self._model = model
         result = self._in_functions(model, algebraic)
+        if result.status in (Status.NUMERICAL_ERROR, Status.MAX_ITERATIONS):
+            result.message = "; ".join(filter(None, (result.message, rows.remark)))
         nodal.fill(problem.y, nodal.values(result.iterate.state))
         nodal.fill(problem.u, nodal.values(result.iterate.control))
         with clock.assembling():
             x = model.discretisation.fields.join(nodal.values(problem.y), nodal.values(problem.u))
-            objective = float(assembled(problem, problem.J))
+            objective = float(assembled(problem, rows.smooth))
             result.objective = objective + model.l1_term(x)
             return result, disagreement(model, x, objective) if result.status == Status.OPTIMAL else ""
 
@@ -171,12 +181,15 @@ class ControlSolver:
 
     def _in_functions(self, model: Model, algebraic: Result) -> ControlResult:
         model.remove_free_modes(algebraic)
-        iterate = model.discretisation.fields.iterate(PrimalDual.of(algebraic))
+        point, rows = model.point(algebraic), model.discretisation.rows
+        iterate = model.discretisation.fields.iterate(point)
         result = ControlResult(
             **vars(algebraic),
             iterate=iterate,
             local=not model.is_linear_quadratic,
             levels=self._coarse.counts,
+            constraint_multipliers=rows.in_functions(point.rows)[: len(rows.constraints)],
+            row_multipliers=point.rows,
         )
         result.times = algebraic.times | model.clock.times()
         return result

@@ -50,9 +50,13 @@ class Chain:
                     if unknown in self._forms.reach[k]
                 )
 
+    def is_new(self, variable: int) -> bool:
+        """Whether the last update changed the derivative of a variable."""
+        return self._is_new and variable >= self._unknowns
+
     def affects(self, term: Term) -> bool:
         """Whether the last update changed a factor of the term."""
-        return self._is_new and max(term.row, term.column) >= self._unknowns
+        return self.is_new(max(term.row, term.column))
 
     def terms(self, forms: FormGrid, rows: int = 2) -> TermGrid:
         """Sort forms into the blocks of states and controls that they add to. A Jacobian has one row."""

@@ -14,6 +14,7 @@ from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
 from pde_models.assembly.fields import Fields, PrimalDual, consecutive, field_sets
 from pde_models.assembly.layout import joined
+from pde_models.assembly.rows import Rows
 from pde_models.assembly.system import System, decouple, global_rows
 from pde_models.forms.derivatives import Derivatives, FormGrid
 from pde_models.forms.spaces import argument_space
@@ -30,13 +31,16 @@ class Discretisation:
     def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.comm = problem, problem.comm
         self.fields = Fields(problem)
-        self.forms = forms = Derivatives(problem.F, problem.J, problem.y, problem.u)
+        self.rows = rows = Rows(problem)
+        self.forms = forms = Derivatives(problem.F, rows.smooth, problem.y, problem.u, rows.expressions)
+        rows.pose(forms)
         # The nodes that a restricted control space leaves out are held, by their bounds, at the values in u.
         held = [c.function for c in problem.controls if c.function.function_space().boundary_set]
         self._bound_data = [*(b for c in problem.controls for b in c.bounds), *problem.state_bounds, *held]
         self._l1 = [control.l1 for control in problem.controls]
         watched = [forms.residual, forms.objective, *self._l1, *self._bound_data, *forms.states]
         watched += [*map(boundary_value, problem.bcs), *(o.operand for o in forms.observations)]
+        watched += rows.watched
         self._check_derivatives()
         self._changes = Changes(problem.mesh, watched + [forms.adjoint] * (not forms.is_linear_quadratic))
         self._compiler_parameters = dict(fd.parameters["form_compiler"])
@@ -63,6 +67,7 @@ class Discretisation:
             fields.kept,
             fields.dirichlet,
             *dirichlet_rows,
+            self.rows.linear,
             fields.conditions.driven,
         )
 
@@ -111,6 +116,9 @@ class Discretisation:
                 self._chain.terms(hessian or forms.hessian), self._has_changed, self._hessian_block
             ):
                 data["Q"] = self._Q.mat
+            new_rows, new_terms = self.rows.update(x, self.fields, changes, self._chain, self._assembler)
+        # `LinearRows.merged` puts the rows under these names.
+        data |= ({"A": self._A.mat} if new_rows else {}) | ({"terms": ()} if new_terms else {})
 
         Qx = times(self._Q.mat, x)
         data["b"] = times(self._A.mat, x) - self.residual
@@ -127,7 +135,7 @@ class Discretisation:
         )
 
     def destroy(self) -> None:
-        for part in (self._Q.mat, self._A.mat, self._chain, *self._parts, *self._rows, self._kept):
+        for part in (self._Q.mat, self._A.mat, self._chain, self.rows, *self._parts, *self._rows, self._kept):
             part.destroy()
 
     def _move_to(self, point: PrimalDual | None) -> np.ndarray:
@@ -140,6 +148,7 @@ class Discretisation:
         self._chain.observe()
         if point is not None:
             nodal.fill(forms.adjoint, self._on_free_rows(point.adjoint))
+            self.rows.set_multipliers(point.rows)
         return x
 
     def _value(self, name: str, form: ufl.Form) -> Any:

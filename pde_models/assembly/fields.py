@@ -24,10 +24,14 @@ class PrimalDual(NamedTuple):
     x: np.ndarray
     adjoint: np.ndarray
     z: np.ndarray
+    #: The multipliers of the constraints and of the terms of J. An empty array stands for zeros.
+    rows: np.ndarray = np.empty(0)
 
     @classmethod
-    def of(cls, result: Result) -> "PrimalDual":
-        return cls(*(vec.array_r.copy() for vec in (result.x, result.y, result.z)))
+    def of(cls, result: Result, states: int) -> "PrimalDual":
+        """For a rank that has so many states."""
+        x, y, z = (vec.array_r.copy() for vec in (result.x, result.y, result.z))
+        return cls(x, y[:states], z, np.concatenate([y[states:], *(vec.array_r for vec in result.y_terms)]))
 
 
 class Fields:
@@ -85,7 +89,7 @@ class Fields:
 
     def iterate(self, point: PrimalDual) -> Iterate:
         """New Functions, finite even if `point` is not, and exact on the Dirichlet boundary."""
-        x, adjoint, z = (np.where(np.isfinite(array), array, 0.0) for array in point)
+        x, adjoint, z = (np.where(np.isfinite(array), array, 0.0) for array in point[:3])
         iterate = Iterate.zero(self._problem.y, self._problem.u)
         x[self.dirichlet] = self.dirichlet_values(x)
         self.split(x, iterate.state, iterate.control)

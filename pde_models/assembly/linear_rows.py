@@ -128,7 +128,10 @@ class LinearRows:
         )
 
     def destroy(self) -> None:
-        for part in (*(part.rows for part in self.constraints), *(p for pieces in self.terms for p in pieces)):
+        for part in (
+            *(part.rows for part in self.constraints),
+            *(p for pieces in self.terms for p in pieces),
+        ):
             part.matrix.destroy()
 
 

@@ -77,7 +77,9 @@ class Group:
     def _linearise(self, context: Context, rescaled: bool) -> tuple[bool, bool]:
         """Say whether the matrices are new, and whether anything is."""
         slopes = [slope for row in self._slopes for slope in row]
-        observed = any(context.chain.is_new(k) for row in self._slopes for k, slope in enumerate(row) if slope)
+        observed = any(
+            context.chain.is_new(k) for row in self._slopes for k, slope in enumerate(row) if slope
+        )
         new = rescaled or observed or context.changes.affect(*slopes)
         if not (new or context.changes.affect(*self._forms)):
             return False, False
@@ -156,14 +158,18 @@ class _Constraint(Group):
 
 
 class BoundedIntegral(_Constraint):
-    def __init__(self, name: str, constraint: Constraint, given: ufl.Form, e: ufl.Form, forms: Derivatives) -> None:
+    def __init__(
+        self, name: str, constraint: Constraint, given: ufl.Form, e: ufl.Form, forms: Derivatives
+    ) -> None:
         e = with_fixed_quadrature(e)
         super().__init__(name, [given], [e], None, forms)
         self._sides = constraint.lower, constraint.upper
         self.kept, self.scale = np.ones(int(self.comm.rank == 0), bool), np.ones(int(self.comm.rank == 0))
         self.is_affine = all(is_affine(it.integrand(), forms.moving) for it in e.integrals())
         self._multiplier = fd.Constant(0.0)
-        self.lagrangian = ufl.Form([it.reconstruct(self._multiplier * it.integrand()) for it in e.integrals()])
+        self.lagrangian = ufl.Form(
+            [it.reconstruct(self._multiplier * it.integrand()) for it in e.integrals()]
+        )
         self.watched.append(self._multiplier)
 
     def update(self, context: Context) -> bool:
@@ -184,7 +190,12 @@ class BoundedIntegral(_Constraint):
 
 class BoundedPoints(_Constraint):
     def __init__(
-        self, name: str, constraint: Constraint, given: ufl.classes.Expr, e: ufl.classes.Expr, forms: Derivatives
+        self,
+        name: str,
+        constraint: Constraint,
+        given: ufl.classes.Expr,
+        e: ufl.classes.Expr,
+        forms: Derivatives,
     ) -> None:
         self._points = points = sampling.for_constraint(name, e, constraint)
         if not (nodal.is_nodal(points.space) or is_real(points.space)):
@@ -222,7 +233,13 @@ class BoundedPoints(_Constraint):
 class Term(Group):
     """Its weights are in the scale of its rows."""
 
-    def __init__(self, term: KinkedTerm, weight: ufl.classes.Expr, pieces: Sequence[ufl.classes.Expr], forms: Derivatives) -> None:
+    def __init__(
+        self,
+        term: KinkedTerm,
+        weight: ufl.classes.Expr,
+        pieces: Sequence[ufl.classes.Expr],
+        forms: Derivatives,
+    ) -> None:
         self._weight = weight
         for points in sampling.for_term(term.name, self._weight, pieces, term.integral, forms.moving):
             self._points, self.space = points, points.space

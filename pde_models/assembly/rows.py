@@ -32,7 +32,10 @@ class Rows:
         self.smooth, self._kinked, self._left = split_objective(problem.J, list(problem.unknowns.values()))
         self._bounded = [constraint.at_its_mesh() for constraint in problem.constraints]
         #: What `Derivatives` must write at its point too.
-        self.expressions = [*self._bounded, *(e for term in self._kinked for e in (term.weight, *term.pieces))]
+        self.expressions = [
+            *self._bounded,
+            *(e for term in self._kinked for e in (term.weight, *term.pieces)),
+        ]
         self.constraints: list[BoundedIntegral | BoundedPoints] = []
         self.terms: list[Term] = []
         self.linear = LinearRows(self.comm)
@@ -40,12 +43,18 @@ class Rows:
     def pose(self, forms: Derivatives) -> None:
         """Choose the points, and give the Lagrangian the constraints that are not affine."""
         at_point = iter(forms.others)
-        for number, (constraint, given) in enumerate(zip(self._problem.constraints, self._bounded, strict=True)):
+        for number, (constraint, given) in enumerate(
+            zip(self._problem.constraints, self._bounded, strict=True)
+        ):
             kind = BoundedIntegral if constraint.is_integral else BoundedPoints
             self.constraints.append(kind(f"constraints[{number}]", constraint, given, next(at_point), forms))
-        self.terms = [Term(term, next(at_point), [next(at_point) for _ in term.pieces], forms) for term in self._kinked]
+        self.terms = [
+            Term(term, next(at_point), [next(at_point) for _ in term.pieces], forms) for term in self._kinked
+        ]
         curved = [part.lagrangian for part in self.constraints if not part.is_affine]
-        forms.constraint_terms = ufl.Form([it for form in curved for it in form.integrals()]) if curved else None
+        forms.constraint_terms = (
+            ufl.Form([it for form in curved for it in form.integrals()]) if curved else None
+        )
 
     @property
     def remark(self) -> str:
@@ -68,7 +77,9 @@ class Rows:
     ) -> tuple[bool, bool]:
         """Linearise about x, the point of the forms. Say whether the constraints' matrices, and the terms, are new."""
         context = Context(x, fields, changes, chain, assemble)
-        new_matrices, new_terms = ([g.update(context) for g in groups] for groups in (self.constraints, self.terms))
+        new_matrices, new_terms = (
+            [g.update(context) for g in groups] for groups in (self.constraints, self.terms)
+        )
         weights = [term.l1 for term in self.terms if term.is_l1]
         self.linear = LinearRows(
             self.comm,
@@ -76,7 +87,9 @@ class Rows:
             [tuple(term.linear) for term in self._own_terms],
             np.sum(weights, axis=0) if weights else None,
         )
-        return any(new_matrices), any(new and not t.is_l1 for new, t in zip(new_terms, self.terms, strict=True))
+        return any(new_matrices), any(
+            new and not t.is_l1 for new, t in zip(new_terms, self.terms, strict=True)
+        )
 
     def set_multipliers(self, multipliers: np.ndarray) -> None:
         """Those of the Lagrangian."""
@@ -93,18 +106,24 @@ class Rows:
         return np.array([total(self.comm, value) for value in sums])
 
     def largest(self, by_constraint: Sequence[np.ndarray]) -> np.ndarray:
-        return np.array([nodal.largest(values, self.comm) for values in by_constraint[: len(self.constraints)]])
+        return np.array(
+            [nodal.largest(values, self.comm) for values in by_constraint[: len(self.constraints)]]
+        )
 
     def in_functions(self, multipliers: np.ndarray) -> list[Multiplier]:
         """The constraints', positive on the upper bound, and then the terms'."""
         finite = np.where(np.isfinite(multipliers), multipliers, 0.0)
-        return [group.in_function(values) for group, values in zip(self._groups, self._split(finite), strict=True)]
+        return [
+            group.in_function(values) for group, values in zip(self._groups, self._split(finite), strict=True)
+        ]
 
     def prolonged(self, coarse: Sequence[Multiplier]) -> np.ndarray:
         """Multipliers from those of the next coarser mesh."""
         if len(coarse) != len(self._groups) or not coarse:
             return np.empty(0)
-        return np.concatenate([group.prolonged(given) for group, given in zip(self._groups, coarse, strict=True)])
+        return np.concatenate(
+            [group.prolonged(given) for group, given in zip(self._groups, coarse, strict=True)]
+        )
 
     def filled(self, multipliers: np.ndarray) -> np.ndarray:
         return np.concatenate([np.empty(0), *self._split(multipliers)])

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
 from pde_models.assembly.layout import Layout
+from pde_models.assembly.linear_rows import LinearRows
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import NEGLIGIBLE, typical
 
@@ -29,6 +30,8 @@ class System:
     dirichlet: np.ndarray
     dirichlet_values: np.ndarray
     dirichlet_diagonal: np.ndarray
+    #: What stands beside the equation, and is not in `data`.
+    rows: LinearRows
     #: The states among them that follow a control. Their rows, and the columns that they had, are in B.
     driven: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
@@ -42,14 +45,16 @@ class System:
 
     def completed(self, start: PrimalDual) -> PrimalDual:
         """Fill in the Dirichlet rows, whose multipliers are no part of the adjoint."""
-        x, adjoint, z = (array.copy() for array in start)
+        x, adjoint, z = (array.copy() for array in start[:3])
         x[self.dirichlet], z[self.dirichlet] = self.dirichlet_values, 0.0
         x[self.driven], z[self.driven] = start.x[self.driven], start.z[self.driven]
         gradient = (
             self.data["c"][self.dirichlet] + times(self.data["Q"], x)[self.dirichlet] + z[self.dirichlet]
         )
+        if self.rows.blocks:
+            gradient += self.rows.pull(start.rows)[self.dirichlet]
         adjoint[self.dirichlet] = gradient / self.dirichlet_diagonal
-        return PrimalDual(x, adjoint, z)
+        return PrimalDual(x, adjoint, z, start.rows)
 
 
 def decouple(K: PETSc.Mat, dirichlet: np.ndarray, components: Layout) -> np.ndarray:

@@ -38,7 +38,12 @@ class Derivatives:
     """
 
     def __init__(
-        self, F: ufl.BaseForm, J: ufl.Form, y: fd.Function, u: fd.Function | Sequence[fd.Function]
+        self,
+        F: ufl.BaseForm,
+        J: ufl.Form,
+        y: fd.Function,
+        u: fd.Function | Sequence[fd.Function],
+        others: Sequence[Any] = (),
     ) -> None:
         self.state, *self.controls = (
             fd.Function(unrestricted(f.function_space()), name=f.name()) for f in (y, *each(u))
@@ -62,19 +67,23 @@ class Derivatives:
         at_point |= {
             alias: ufl.replace(meaning, at_point)
             for unknown in (y, *each(u))
-            for alias, meaning in aliases(unknown, integrals, J).items()
+            for alias, meaning in aliases(unknown, integrals, J, *others).items()
         }
-        for interpolation in operators_in(integrals, J):
+        for interpolation in operators_in(integrals, J, *others):
             at_point[interpolation] = self._observe(interpolation, at_point)
+        #: The `others`, which are forms or expressions, at the point.
+        self.others = [ufl.replace(other, at_point) for other in others]
+        #: What the constraints that are not affine add to the Lagrangian.
+        self.constraint_terms: MaybeForm = None
         self._integrals, self.objective = (
             with_fixed_quadrature(ufl.replace(f, at_point)) for f in (integrals, J)
         )
         self.residual = with_sources(self._integrals, sources)
         if V is not y.function_space():
             self._integrals = ufl.replace(self._integrals, {F.arguments()[0]: fd.TestFunction(V)})
-        self.jacobian = [self._by_variables(row) for row in self._equations()]
-        self.gradient = self._by_variables(self.objective)
-        self.hessian = [self._by_variables(part) for part in self.gradient]
+        self.jacobian = [self.by_variables(row) for row in self._equations()]
+        self.gradient = self.by_variables(self.objective)
+        self.hessian = [self.by_variables(part) for part in self.gradient]
 
     @cached_property
     def state_operator(self) -> ufl.Form:
@@ -99,19 +108,29 @@ class Derivatives:
     def is_linear_quadratic(self) -> bool:
         """Whether F is affine and J quadratic, so that one convex problem gives the answer."""
         blocks = [block for row in self.jacobian + self.hessian for block in row]
-        return self._observes_linearly and not self._vary(blocks, [self._integrals, *self.gradient])
+        is_affine = self._observes_linearly and self.constraint_terms is None
+        return is_affine and not self._vary(blocks, [self._integrals, *self.gradient])
 
     @cached_property
     def hessians(self) -> dict[str, FormGrid]:
         """The Hessian of the Lagrangian J - F(p), then stand-ins for it that are ever surer to be convex."""
-        gradient = self._by_variables(-fd.action(self._integrals, self.adjoint))
-        curvature = [self._by_variables(part) for part in gradient]
-        exact = [list(map(_sum, *rows)) for rows in zip(self.hessian, curvature, strict=True)]
+        gradient = self.by_variables(-fd.action(self._integrals, self.adjoint))
+        curvature = [self.by_variables(part) for part in gradient]
+        bent = [self.by_variables(part) for part in self.by_variables(self.constraint_terms)]
+        constrained = [list(map(_sum, *rows)) for rows in zip(self.hessian, bent, strict=True)]
+        exact = [list(map(_sum, *rows)) for rows in zip(constrained, curvature, strict=True)]
         # The curvature of what is interpolated is left out.
         hessians = {"exact" if self._observes_linearly else "partial": exact}
         if curvature[0][0] is not None and self.state.ufl_shape == ():
             hessians["clipped"] = [[exact[0][0] + _negative_part(curvature[0][0]), *exact[0][1:]], *exact[1:]]
+        if self.constraint_terms is not None and any(map(any, curvature)):
+            hessians["Gauss-Newton with the constraints"] = constrained
         return hessians | {"Gauss-Newton": self.hessian}
+
+    @property
+    def moving(self) -> list[fd.Function]:
+        """The variables that change with the unknowns."""
+        return [variable for variable, reach in zip(self.variables, self.reach, strict=True) if reach]
 
     @property
     def _observes_linearly(self) -> bool:
@@ -124,7 +143,7 @@ class Derivatives:
         kinks = [
             c for part in originals if part is not None for c in extract_type(part, ufl.classes.Condition)
         ]
-        moving = {id(variable) for variable, reach in zip(self.variables, self.reach, strict=True) if reach}
+        moving = set(map(id, self.moving))
         return any(id(leaf) in moving for part in derivatives + kinks for leaf in terminals(part))
 
     def _observe(self, given: fd.Interpolate, at_point: dict[Any, Any]) -> fd.Function:
@@ -143,7 +162,7 @@ class Derivatives:
         self.reach.append(set().union(*(self.reach[number] for number in slopes)))
         return value
 
-    def _by_variables(self, form: MaybeForm) -> list[MaybeForm]:
+    def by_variables(self, form: MaybeForm) -> list[MaybeForm]:
         pairs = zip(self.variables, self.reach, strict=True)
         return [derivative(form, variable) if reach else None for variable, reach in pairs]
 

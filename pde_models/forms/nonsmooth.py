@@ -60,7 +60,9 @@ def is_affine(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> 
     for operator in operators_in(expression):
         if depends_on(operator, unknowns) and not is_affine(operator.ufl_operands[0], unknowns):
             return False
-    stand_ins = {op: fd.Function(op.target_space) for op in operators_in(expression) if depends_on(op, unknowns)}
+    stand_ins = {
+        op: fd.Function(op.target_space) for op in operators_in(expression) if depends_on(op, unknowns)
+    }
     unknowns = [*unknowns, *stand_ins.values()]
     expression = ufl.replace(expression, stand_ins)
     kinks = (node for node in unique_pre_traversal(expression) if isinstance(node, (*_KINKS, _C.Condition)))
@@ -89,7 +91,9 @@ def bare_kinks(value: ufl.Form | ufl.classes.Expr, unknowns: Sequence[fd.Functio
 
 
 def _has_kink(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> bool:
-    return any(depends_on(node, unknowns) for node in unique_pre_traversal(expression) if isinstance(node, _KINKS))
+    return any(
+        depends_on(node, unknowns) for node in unique_pre_traversal(expression) if isinstance(node, _KINKS)
+    )
 
 
 def _summands(
@@ -107,7 +111,9 @@ def _summands(
     elif isinstance(expression, _C.Restricted):
         for inner, part in _summands(operands[0], ufl.as_ufl(1.0), unknowns):
             side = expression.side()
-            restricted = type(part)(*(e(side) for e in part.ufl_operands)) if type(part) in _KINKS else part(side)
+            restricted = (
+                type(part)(*(e(side) for e in part.ufl_operands)) if type(part) in _KINKS else part(side)
+            )
             yield factor * inner(side), restricted
     elif isinstance(expression, _C.Product | _C.Division) and not depends_on(operands[1], unknowns):
         scaled = factor * operands[1] if isinstance(expression, _C.Product) else factor / operands[1]

@@ -50,7 +50,9 @@ class _Factor(NamedTuple):
         """On each cell."""
         flat = mesh.is_piecewise_linear_simplex_domain()
         if self.element is None:
-            return not isinstance(self.leaf, _C.SpatialCoordinate) and (flat or self.leaf.is_cellwise_constant())
+            return not isinstance(self.leaf, _C.SpatialCoordinate) and (
+                flat or self.leaf.is_cellwise_constant()
+            )
         return bool(np.max(self.element.embedded_superdegree) <= self.derivatives * flat)
 
     @property
@@ -119,7 +121,9 @@ def for_term(
         of_weight, *of_pieces = (int(np.max(estimate)) for estimate in estimates)
         degree = int(np.max(integral.metadata().get("quadrature_degree", of_weight + max(of_pieces))))
         family = "Quadrature" if kind == "cell" else "Boundary Quadrature"
-        space = fd.FunctionSpace(mesh, fd.FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default"))
+        space = fd.FunctionSpace(
+            mesh, fd.FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default")
+        )
         yield Sampling(space, ufl.Measure(kind, mesh, where, {"quadrature_degree": degree}))
 
 

@@ -10,6 +10,7 @@ import firedrake as fd
 import ufl
 from firedrake.mg.utils import get_level
 
+from pde_models.forms.constraint import Constraint
 from pde_models.forms.parts import aliases, meshes_of, operators_in, split_sources, terminals, with_sources
 from pde_models.forms.spaces import each, is_real, pieces
 from pde_models.hierarchy.nesting import check_nested
@@ -38,12 +39,14 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     data = (
         *(value for control in problem.controls for value in (control.l1, *control.bounds)),
         *problem.state_bounds,
+        *(value for c in problem.constraints for value in (c.e, c.lower, c.upper)),
         *(boundary_value(bc) for bc in problem.bcs),
     )
     leaves = {leaf for part in (problem.F, problem.J, *data) for leaf in terminals(part)}
     if operators_in(problem.F, problem.J, *data):
         raise ValueError("an interpolate in the problem ties it to its own mesh")
-    meshes = meshes_of(problem.F, problem.J) + [
+    meshes = meshes_of(problem.F, problem.J, *data) + [c.space.mesh() for c in problem.constraints if c.space]
+    meshes += [
         f.function_space().mesh() for f in pieces([leaf for leaf in leaves if isinstance(leaf, fd.Function)])
     ]
     if any(part is not problem.mesh for other in meshes for part in other.meshes):
@@ -90,6 +93,10 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         l1=for_controls([coarse(control.l1) for control in problem.controls]),
         control_bounds=for_controls([tuple(map(coarse, control.bounds)) for control in problem.controls]),
         state_bounds=(coarse(problem.state_bounds[0]), coarse(problem.state_bounds[1])),
+        constraints=[
+            Constraint(*map(coarse, (c.e, c.lower, c.upper)), c.space and c.space.reconstruct(mesh=mesh))
+            for c in problem.constraints
+        ],
         control_measure=for_controls([_on_any_mesh(c.measure, problem.mesh) for c in problem.controls]),
     )
 

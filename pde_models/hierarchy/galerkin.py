@@ -65,8 +65,9 @@ class CoarseSystem:
         diagonal = self._add_matrices(coarse, dirichlet, multiples)
         coarse["b"] = self._on_states.transpose_times(data["b"] - times(data["A"], x))
         coarse["b"][dirichlet] = diagonal * boundary_data[dirichlet]
+        rows = fine.rows.restricted(self._restricted)
         self.system = System(
-            comm, coarse, self._components, kept, dirichlet, boundary_data[dirichlet], diagonal
+            comm, coarse, self._components, kept, dirichlet, boundary_data[dirichlet], diagonal, rows
         )
 
     def prolonged(self, point: PrimalDual) -> PrimalDual:
@@ -78,9 +79,10 @@ class CoarseSystem:
         self._on_states.times(point.x[coarse.states], x[fine.states])
         self._on_controls.times(point.x[coarse.controls], x[fine.controls])
         z[fine.states] = self._on_states.times(density) * fine.data["weights"][fine.states]
-        return PrimalDual(x, self._on_states.times(adjoint), z)
+        return PrimalDual(x, self._on_states.times(adjoint), z, point.rows)
 
     def destroy(self) -> None:
+        self.system.rows.destroy()
         for part in self.system.data["Q"], self.system.data["A"], self._on_states, self._on_controls:
             part.destroy()
 

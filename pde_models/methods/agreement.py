@@ -13,8 +13,8 @@ from pde_models.assembly import nodal
 from pde_models.internals import refresh_halo
 from pde_models.methods.model import Model
 from pde_models.problem import ControlProblem
-from pmm_petsc.backend.matrix import times
-from pmm_petsc.backend.reductions import totals
+from pmm_petsc.backend.matrix import borrowed, times
+from pmm_petsc.backend.reductions import maxima, totals
 
 _EPSILON = float(np.finfo(float).eps)
 _ROUND_OFF = 512 * _EPSILON  # of a kernel and a row's sum, beside their terms, with a wide margin
@@ -40,9 +40,35 @@ def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
     # With random signs, a product shows the size of a row's terms, which may cancel in their sum.
     signs = np.random.default_rng(comm.rank).integers(2, size=x.size, dtype=np.int8) * 2 - 1
     accuracy = max(_LONG_SUM, _geometric_round_off(model))
-    return _in_equation(model, x, variation, signs, accuracy) or _in_objective(
-        model, x, variation, signs, accuracy, objective
+    return (
+        _in_equation(model, x, variation, signs, accuracy)
+        or _in_objective(model, x, variation, signs, accuracy, objective)
+        or _in_rows(model, x, accuracy)
     )
+
+
+def _in_rows(model: Model, x: np.ndarray, accuracy: float) -> str:
+    rows, fixed = model.discretisation.rows, model.discretisation.fields.fixed
+    for group in (*rows.constraints, *rows.terms):
+        for form, linear in zip(group.given, group.linear, strict=True):
+            values = group.rows_of(assembled(model.problem, form))
+            difference = maxima(model.comm, abs(values - linear(x)))[0]
+            with borrowed(linear.matrix) as block, block.mapped(np.abs) as sizes:
+                # The Dirichlet data are in the offset, where they may cancel.
+                terms = sizes.times(np.maximum(abs(x), _spread_over_fields(model, x, fixed))) + abs(
+                    linear.offset
+                )
+            if difference > (allowed := accuracy * maxima(model.comm, terms)[0]):
+                return _FAULT.format(group.name, difference, allowed)
+    return ""
+
+
+def _spread_over_fields(model: Model, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    """At each state, the largest Dirichlet value of its field."""
+    layout, sizes = model.discretisation.system.components[0], np.zeros(x.size)
+    sizes[fixed] = x[fixed]
+    sizes[: layout.size] = nodal.at_each_node(nodal.largest_of_each(sizes, layout, model.comm), layout)
+    return sizes
 
 
 def _in_equation(
@@ -84,7 +110,7 @@ def _in_objective(
         fields = model.discretisation.fields
         fields.split(x - step, problem.y, problem.u)
         try:
-            other = float(assembled(problem, problem.J))
+            other = float(assembled(problem, model.discretisation.rows.smooth))
         finally:
             fields.split(x, problem.y, problem.u)
         slope, curvature, cross = totals(

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual, field_sets
+from pde_models.assembly.rows import Multiplier
 from pde_models.assembly.system import System
 from pde_models.hierarchy.coarsening import coarsened, coarser_mesh, transfer
 from pde_models.hierarchy.galerkin import CoarseSystem, find_multiples
@@ -28,6 +29,7 @@ from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
 
 _COARSE_ERROR, _LOOSEST = 2.0, 1e-3  # the next mesh changes a solution by more than 2/states, or than this
+_FEW_ROWS = 24  # constraints and terms with no more rows keep them all on the coarse meshes
 
 
 @dataclass
@@ -37,6 +39,8 @@ class CoarseLevels:
     counts: list[Counts] = field(default_factory=list)
     #: A line on each level, for `view`.
     notes: list[str] = field(default_factory=list)
+    #: Of the constraints and terms on the last level that was posed in forms.
+    _multipliers: list[Multiplier] = field(default_factory=list)
 
     @PETSc.Log.EventDecorator("ControlCoarse")
     def start_for(self, fine: Model) -> Iterate | PrimalDual | None:
@@ -44,12 +48,16 @@ class CoarseLevels:
         if (
             fine.is_linear_quadratic
             and fine.prolongations
+            and fine.discretisation.rows.linear.count <= _FEW_ROWS
             and not (others or fine.discretisation.fields.conditions.slopes)
             and U.mesh() is fine.problem.mesh
             and (is_of_degree_one(U) or is_constant_on_cells(U))
         ):
             return self._from_matrices(fine)
-        return self._from_forms(fine)
+        start = self._from_forms(fine)
+        if start is not None:
+            fine.multipliers = fine.discretisation.rows.prolonged(self._multipliers)
+        return start
 
     def _from_matrices(self, fine: Model) -> PrimalDual | None:
         """Solve the restrictions of the assembled problem to the coarse spaces."""
@@ -67,7 +75,7 @@ class CoarseLevels:
             fine.options.announce(line, fine.comm)
             try:
                 result = _solve_system(level.system, fine, number, start, _tolerance(fine, states))
-                solution = self._record(result, states)
+                solution = self._record(result, states, level.system)
                 start = solution and level.prolonged(solution)
             except Exception as error:
                 self._skip(f"{states} states", error)
@@ -116,15 +124,18 @@ class CoarseLevels:
 
     def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
         with freed_after(model.destroy):
+            rows = model.discretisation.rows
+            model.multipliers = rows.prolonged(self._multipliers if start else [])
             prepare(model, start)
             states = model.problem.y.function_space().dim()
             result, _ = solve_level(model, start, quiet=True, tolerance=_tolerance(model, states))
-            point = self._record(result, states)
+            point = self._record(result, states, model.discretisation.system)
+            self._multipliers = rows.in_functions(point.rows) if point else []
             return point and model.discretisation.fields.iterate(point)
 
-    def _record(self, result: Result, states: int) -> PrimalDual | None:
+    def _record(self, result: Result, states: int, system: System) -> PrimalDual | None:
         """Note how a level ended, and exchange its result for the solution, if that is of use."""
-        status, counts, point = result.status, result.counts, PrimalDual.of(result)
+        status, counts, point = result.status, result.counts, PrimalDual.of(result, system.states.stop)
         result.destroy()
         self.counts.append(counts)
         self.notes.append(
@@ -155,6 +166,7 @@ def _solve_system(
     comm = system.comm
     data = system.data | field_sets(system.components, comm)
     with ExitStack() as cleanup:
+        data = system.rows.merged(data | {"terms": ()}, data, cleanup)
         arguments = {name: distributed(value, comm, cleanup) for name, value in data.items()}
         problem = Problem(**arguments, prolongations=fine.prolongations[:number], comm=comm)
     settings = fine.options.on_coarse_meshes(has_forms=False).settings

@@ -53,6 +53,8 @@ class Model:
         self.prolongations = self._levels[0] if len(spaces) == 1 and is_of_degree_one(spaces[0]) else []
         self._free_modes: FreeModes | None = None
         self._built: tuple[Problem, Solver] | None = None
+        #: Those of the constraints and terms, for a start that is given in Functions.
+        self.multipliers = np.empty(0)
         # Assembled, but not yet accepted by the algebraic problem.
         self._pending: dict[str, Any] = {"prolongations": self._levels}
 
@@ -79,7 +81,8 @@ class Model:
         try:
             self._load(self._pending)
         except NotConvexError as error:
-            raise NotConvexError("J is not convex: its Hessian has a negative eigenvalue") from error
+            cause = "J is not convex: its Hessian has a negative eigenvalue"
+            raise NotConvexError("; ".join(filter(None, (cause, self.discretisation.rows.remark)))) from error
         self._pending = {}
         return self
 
@@ -117,14 +120,21 @@ class Model:
             return self.solver.assess(as_start(self.discretisation.system, point, cleanup))
 
     @contextmanager
-    def bounded_by(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
-        """Put other bounds on x for a while."""
-        self._load({"lower": lower, "upper": upper})
+    def bounded_by(
+        self, lower: np.ndarray, upper: np.ndarray, slack: np.ndarray | float = 0.0
+    ) -> Iterator[None]:
+        """Put other bounds on x for a while, and widen each constraint by its slack."""
+        rows, data = self.discretisation.rows.linear, self.data
+        self._load({"lower": lower, "upper": upper} | rows.sides(data["b"], slack))
         yield
-        self._load({"lower": self.data["lower"], "upper": self.data["upper"]})
+        self._load({"lower": data["lower"], "upper": data["upper"]} | rows.sides(data["b"]))
+
+    def point(self, result: Result) -> PrimalDual:
+        return PrimalDual.of(result, self.discretisation.fields.states.stop)
 
     def l1_term(self, x: np.ndarray) -> float:
-        return total(self.comm, self.data["l1"] @ abs(x))
+        """With the piecewise-linear terms of J."""
+        return total(self.comm, self.data["l1"] @ abs(x)) + self.discretisation.rows.linear.cost(x)
 
     def destroy(self) -> None:
         for part in (*reversed(self._built or ()), self.discretisation):
@@ -136,6 +146,7 @@ class Model:
 
     def _load(self, arguments: dict[str, Any]) -> None:
         with ExitStack() as cleanup:
+            arguments = self.discretisation.rows.linear.merged(arguments, self.data, cleanup)
             data = {name: distributed(value, self.comm, cleanup) for name, value in arguments.items()}
             if self._built is not None:
                 self.algebraic.update(**data)
@@ -157,7 +168,11 @@ def freed_after(destroy: Callable[[], None]) -> Iterator[None]:
 
 
 def as_start(system: System, point: PrimalDual, cleanup: ExitStack) -> Start:
-    return Start(*(distributed(part, system.comm, cleanup) for part in system.completed(point)))
+    x, adjoint, z, rows = system.completed(point)
+    shares, count = system.rows.split(rows), len(system.rows.constraints)
+    parts = x, np.concatenate([adjoint, *shares[:count]]) if count else adjoint, z, *shares[count:]
+    vecs = [distributed(part, system.comm, cleanup) for part in parts]
+    return Start(vecs[0], vecs[1], vecs[2], y_terms=vecs[3:])
 
 
 def distributed(value: Any, comm: MPI.Intracomm, cleanup: ExitStack) -> Any:

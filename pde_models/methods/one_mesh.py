@@ -19,7 +19,7 @@ def prepare(model: Model, start: Iterate | None) -> None:
     with model.clock.assembling():
         hessian = next(iter(model.discretisation.forms.hessians.values()))
     # With no adjoint, it is the Hessian of J.
-    model.update(point._replace(adjoint=0 * point.adjoint), hessian)
+    model.update(point._replace(adjoint=0 * point.adjoint, rows=0 * point.rows), hessian)
 
 
 def solve_level(
@@ -49,7 +49,7 @@ def refined(model: Model, result: Result, callback: Callable[[Result], None] | N
         and result.message.startswith("round-off")
     ):
         return result
-    point = PrimalDual.of(result)
+    point = model.point(result)
     fields = model.discretisation.fields
     point.x[fields.dirichlet] = fields.dirichlet_values(point.x)
     second = model.update(point).solve(point, callback, quiet=True)
@@ -63,4 +63,5 @@ def _first_point(model: Model, start: Iterate | PrimalDual | None) -> PrimalDual
     if isinstance(start, PrimalDual):
         return start
     y, u = model.problem.y, model.problem.u
-    return model.discretisation.fields.primal_dual(start or Iterate.zero(y, u)._replace(state=y, control=u))
+    point = model.discretisation.fields.primal_dual(start or Iterate.zero(y, u)._replace(state=y, control=u))
+    return point._replace(rows=model.discretisation.rows.filled(model.multipliers))

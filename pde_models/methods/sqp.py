@@ -41,6 +41,8 @@ class SQP:
         self._components = self.discretisation.fields.components
         #: One for each equation, since each has its own unit.
         self._penalties = np.zeros(len(self._components[0].fields))
+        self._rows = self.discretisation.rows
+        self._row_penalties = np.zeros(len(self._rows.constraints))
         self._smallest_step = np.inf
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.
@@ -109,7 +111,7 @@ class SQP:
         result = self.model.solve(point, tolerance=tolerance, quiet=True)
         self.counts += result.counts
         self._linear_solver = result.krylov_method, result.preconditioner
-        outcome = PrimalDual.of(result) if max(result.residuals) <= max(tol, tolerance) else result.status
+        outcome = self.model.point(result) if max(result.residuals) <= max(tol, tolerance) else result.status
         result.destroy()
         return outcome
 
@@ -133,6 +135,8 @@ class SQP:
         adjoint[discretisation.fields.dirichlet] = 0.0
         largest = nodal.largest_of_each(adjoint, self._components[0], self.comm)
         self._penalties = np.maximum(self._penalties, _PENALTY_MARGIN * largest)
+        on_rows = self._rows.largest(self._rows.linear.split(target.rows))
+        self._row_penalties = np.maximum(self._row_penalties, _PENALTY_MARGIN * on_rows)
         merit = self._merit_of(point.x, discretisation.objective, discretisation.residual)
         predicted = self._merit_of(
             target.x,
@@ -175,7 +179,9 @@ class SQP:
             self.discretisation.fields.states,
         )
         is_state = np.arange(point.x.size) < states.stop
-        with self.model.bounded_by(np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)):
+        missed = self._rows.largest([part.violation(point.x) for part in self._rows.linear.constraints])
+        held = np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)
+        with self.model.bounded_by(*held, np.inf):
             target = self._solve_model(point)
         if isinstance(target, PrimalDual) and self._norm(self._relative_step(point, target)) < _SETTLED:
             excess = (point.x - np.clip(point.x, lower, upper))[states]
@@ -184,7 +190,7 @@ class SQP:
             violation[states] = nodal.at_each_node(largest, self._components[0])
             for share in _KEPT_VIOLATIONS:
                 slack = share * violation
-                with self.model.bounded_by(lower - slack, upper + slack):
+                with self.model.bounded_by(lower - slack, upper + slack, share * missed):
                     target = self._solve_model(point)
                 if target is not Status.INFEASIBLE:
                     break
@@ -196,9 +202,11 @@ class SQP:
     def _merit(self, point: PrimalDual) -> float:
         with self.model.clock.assembling():
             objective, residual = self.discretisation.evaluate(point)
-        return self._merit_of(point.x, objective, residual)
+            return self._merit_of(point.x, objective, residual, exact=True)
 
-    def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray) -> float:
+    def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray, exact: bool = False) -> float:
+        """With the constraints as the model has them or, if the forms are at x, `exact`."""
+        objective += float(self._row_penalties @ self._rows.violations(x, exact=exact))
         violations = nodal.sum_of_each(abs(residual), self._components[0], self.comm)
         return objective + self.model.l1_term(x) + float(self._penalties @ violations)
 

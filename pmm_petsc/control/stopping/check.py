@@ -51,7 +51,7 @@ def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Ch
         unknown = Residuals(math.inf, math.inf, math.inf)
         return Checked(candidate._replace(residuals=unknown), cycle_is_poor=True, at_round_off=False)
 
-    errors = control_errors(problem, point, corrections)
+    errors = control_errors(problem, point, corrections, test.repair)
     sizes = point_sizes(problem, point, products, corrections)
     checked = test.assessment(point, candidate.objective, errors, sizes)
     at_round_off = checked.error > tolerance and is_round_off(checked, round_off(test, point), tolerance)

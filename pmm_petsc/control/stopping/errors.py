@@ -16,6 +16,7 @@ import numpy as np
 
 from pmm_petsc.backend.reductions import chunks, maxima, norms, totals
 from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.stopping.repair import RowRepair
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.scaled import Products
 
@@ -23,6 +24,7 @@ BOUND_PER_TOLERANCE = 100  # OPTIMAL means an error bound of at most this many t
 _MAKING_UP = (
     10  # by how much a few free controls must outdo the dominant mode, to meet a solvability condition
 )
+_GAIN = 2  # by which the power method may fall short
 
 
 class Corrections(NamedTuple):
@@ -89,7 +91,9 @@ def point_sizes(problem: ScaledControl, point: Point, products: Products, correc
     return Sizes(state, max(adjoint_size, gradient), gradient, control, decrease)
 
 
-def control_errors(problem: ScaledControl, point: Point, corrections: Corrections) -> ControlErrors:
+def control_errors(
+    problem: ScaledControl, point: Point, corrections: Corrections, repair: RowRepair | None = None
+) -> ControlErrors:
     comm, L, theta = problem.comm, problem.least_curvature, problem.feedback
     u = point.value[problem.controls]
     residual, margin = best_residual(problem, point, corrections.gradient)
@@ -113,6 +117,14 @@ def control_errors(problem: ScaledControl, point: Point, corrections: Correction
     if problem.equation.is_shifted:
         linear += _MAKING_UP * state * math.sqrt(1 + problem.largest_curvature)
     energy = (linear + math.sqrt(linear**2 + 4 * contact)) / 2
+    if repair is not None and repair.applies and contact > linear**2:
+        length, left_in_rows, row_doubt = repair(point, corrections.rows)
+        # The state's share of R has a norm near one for each control field, by the power method.
+        move = length * math.sqrt(
+            _GAIN * len(problem.equation.structure.control_fields) + problem.largest_curvature
+        )
+        rest = sum(_row_gap(problem, point, left_in_rows + sign * row_doubt) for sign in (-1, 1))
+        energy = min(energy, move + (linear + move + math.sqrt((linear + move) ** 2 + 4 * rest)) / 2)
     # A control that is held by a margin m adds m|e| to the left side. Beyond √‖R‖·energy that makes it right.
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         reach = np.fmin(1 / L, np.square(2 * energy / np.maximum(margin, 0.0)))

@@ -21,6 +21,7 @@ from pmm_petsc.control.stopping.errors import (
     control_errors,
     point_sizes,
 )
+from pmm_petsc.control.stopping.repair import RowRepair
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.problem.scaled import Products
@@ -32,13 +33,13 @@ Solve: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 class ReducedTest:
     def __init__(self, problem: ScaledControl) -> None:
-        self.problem = problem
+        self.problem, self.repair = problem, RowRepair(problem)
 
     @PETSc.Log.EventDecorator("PMMResiduals")
     def __call__(self, point: Point) -> Assessment:
         products, primal, dual = self.problem.residuals(point)
         corrections = self.corrections(primal, dual)
-        errors = control_errors(self.problem, point, corrections)
+        errors = control_errors(self.problem, point, corrections, self.repair)
         sizes = point_sizes(self.problem, point, products, corrections)
         return self.assessment(point, self.objective(point, products), errors, sizes)
 

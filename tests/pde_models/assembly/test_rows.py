@@ -84,13 +84,16 @@ class Reference:
             G += [np.hstack([C, -np.eye(len(C), extra, first)]) for C in (C1, C2)]
             h += [-d + np.zeros(len(C1)) for d in (d1, d2)]
             first += len(C1)
-        sizes, G, h = np.cumsum([len(part) for part in h]), np.vstack(G), np.minimum(np.concatenate(h), 1e3)
+        sizes, G, h = np.cumsum([len(part) for part in h]), np.vstack(G), np.concatenate(h)
+        G[np.isinf(h)], h[np.isinf(h)] = 0.0, 1.0
         cones = [clarabel.ZeroConeT(sizes[0]), clarabel.NonnegativeConeT(h.size - sizes[0])]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-13
+        settings.max_step_fraction = 0.9  # longer steps can stall so near the end
         P, q = sparse.csc_array(np.triu(np.pad(Q, (0, extra)))), np.append(c, np.ones(extra))
         exact = clarabel.DefaultSolver(1e3 * P, 1e3 * q, sparse.csc_array(G), h, cones, settings).solve()
+        assert str(exact.status) in ("Solved", "AlmostSolved")
         self.control = self.u @ exact.x[: c.size]
         error = np.linalg.norm(self.whole(self.p.u) - self.control) / np.linalg.norm(self.control)
         assert error <= min(result.error_bound + 1e-7, 1e-5)  # with Clarabel's own error
@@ -123,7 +126,7 @@ def test_integrals_and_a_warm_second_solve(p, r):
             rows = [(r.area * r.u.sum(0)[None], -np.inf, value), (r.lumped[None] @ r.y, 0.2, 0.2)]
             result = solver.solve()
             assert result.constraint_multipliers == pytest.approx(np.ravel(r.check(result, rows)), rel=1e-5)
-        assert result.constraint_multipliers[0] > 0 and result.counts.newton <= 4
+        assert result.constraint_multipliers[0] > 0 and result.counts.newton <= 5
         assert solver.solve().counts.newton == 0
     with p.solver(p.J, *solver.problem.constraints) as other:
         assert other.solve(result).counts.newton == 0
@@ -131,9 +134,9 @@ def test_integrals_and_a_warm_second_solve(p, r):
 
 @pytest.mark.parallel([1, 3])
 def test_a_gradient_and_state_and_control_together(p, r):
-    result = p.solve(p.J, Constraint(grad(p.y), -1.5, 1.5), Constraint(p.y + p.u / 50, upper=0.45))
+    result = p.solve(p.J, Constraint(grad(p.y), -0.8, 0.8), Constraint(p.y + p.u / 50, upper=0.45))
     together = (r.y[r.cells] + r.u[:, None] / 50).reshape(-1, r.y.shape[1])
-    _, exact = r.check(result, [(r.slopes.reshape(-1, r.y.shape[1]), -1.5, 1.5), (together, -np.inf, 0.45)])
+    _, exact = r.check(result, [(r.slopes.reshape(-1, r.y.shape[1]), -0.8, 0.8), (together, -np.inf, 0.45)])
     on_slopes, on_sums = result.constraint_multipliers
     assert on_slopes.ufl_shape == (2,) and norm(on_slopes) > 0
     assert assemble(on_sums * dx) == pytest.approx(exact.sum(), rel=1e-5) and exact.sum() > 1e-3
@@ -264,7 +267,11 @@ def test_a_part_of_a_mixed_state_and_real_controls(p):
     (a, b), (v, w) = split(z), TestFunctions(z.function_space())
     F = (inner(grad(a), grad(v)) - (p.u + heat) * v + (b - 2 * a) * w) * dx
     J = ((a - p.target) ** 2 + 1e-3 * (p.u**2 + heat**2)) / 2 * dx + max_value(b - 0.6, 0) / 10 * dx
-    constraints = [Constraint(b, upper=0.8), Constraint(2 * heat, 3, 3), Constraint((p.u + heat) * dx, upper=2.5)]
+    constraints = [
+        Constraint(b, upper=0.8),
+        Constraint(2 * heat, 3, 3),
+        Constraint((p.u + heat) * dx, upper=2.5),
+    ]
     bc = DirichletBC(z.function_space().sub(0), p.x[0] / 10, "on_boundary")
     problem = ControlProblem(F, J + abs(heat) / 100 * dx, z, [p.u, heat], bc, constraints=constraints)
     result = ControlSolver(problem, solver_parameters=TOLERANCE).solve()

@@ -1,0 +1,67 @@
+"""A small move of the free controls after which a few rows beside the equation hold exactly.
+
+An error in a row enters the bound on the control under a root, and so would ask for twice the digits. The
+moved control has no such error, and is as far from the given one as the move is long.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from pmm_petsc.backend.krylov import Krylov
+from pmm_petsc.backend.reductions import norms
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.nonsmooth.piecewise import Point
+
+_KRYLOV, _TOLERANCE = {"ksp_type": "fgmres", "ksp_max_it": 60}, 1e-4  # what is left stays in the bound
+_DEPENDENT = 1e-10  # rows count as such on the free controls, where their Gram matrix falls off so far
+
+
+class RowRepair:
+    def __init__(self, problem: ScaledControl) -> None:
+        self._problem, own = problem, problem.m - problem.equation.size
+        first = problem.comm.scan(own) - own
+        self._own = slice(first, first + own)
+        self.applies = 0 < problem.further_rows and not (
+            problem.has_many_rows or problem.has_state_bounds or problem.equation.is_shifted
+        )
+
+    def __call__(self, point: Point, error: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The move's norm, the rows' errors after it, and by how much those may be off."""
+        problem, (slopes, doubts) = self._problem, self._slopes
+        f, u = problem.control_terms, point.value[problem.controls]
+        wanted = np.zeros((2, len(slopes)))
+        wanted[:, self._own] = point.active[problem.further], -error
+        active, change = self._summed(wanted)
+        free = slopes[active > 0] * ~point.active[problem.controls]
+        shares = np.linalg.lstsq(self._summed(free @ free.T), change[active > 0], rcond=_DEPENDENT)[0]
+        move = shares @ free
+        moved = u + move
+        passes_kink = (f.left < f.right) & (np.sign(moved - f.kink) != np.sign(u - f.kink))
+        move[passes_kink | (moved < f.lower) | (moved > f.upper)] = 0.0
+        length = float(norms(problem.comm, move)[0])
+        return length, error + self._summed(slopes @ move)[self._own], length * doubts[self._own]
+
+    @cached_property
+    def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's derivative by the controls, through the state, and the residual of that solve."""
+        problem, equation = self._problem, self._problem.equation
+        _, scale_controls, scale_rows = problem.parts(problem.scale)
+        slopes, doubts = np.empty((problem.further_rows, scale_controls.size)), np.zeros(problem.further_rows)
+        operators = problem.adjoint_operator, problem.adjoint_cycle
+        krylov = Krylov(problem.comm, equation.size, *operators, equation.prefix + "check_", _KRYLOV)
+        unit, adjoint = np.zeros(problem.m), np.empty(equation.size)
+        for number, slope in enumerate(slopes):
+            unit[equation.size :] = np.arange(self._own.start, self._own.stop) == number
+            row = problem.products(np.zeros(problem.n), unit).Gty
+            slope[:] = row[problem.controls]
+            if norms(problem.comm, row[problem.states])[0]:
+                doubts[number] = krylov.solve(row[problem.states], adjoint, _TOLERANCE).residual
+                slope -= scale_controls * equation.B.transpose_times(scale_rows * adjoint)
+        krylov.destroy()
+        return slopes, doubts
+
+    def _summed(self, array: np.ndarray) -> np.ndarray:
+        self._problem.comm.Allreduce(MPI.IN_PLACE, array)
+        return array
