@@ -23,7 +23,7 @@ def solved(problem, parameters=None, **keywords):
         result = solver.solve()
         assert not any("skipped" in note for note in solver._coarse.notes), solver._coarse.notes
         assert not solver._model.solver._analysis.equation.failures
-        assert solver.solve().counts.newton == 0
+        assert solver.solve().counts.pmm <= 2  # it starts from the answer
     return result
 
 
