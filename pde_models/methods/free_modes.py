@@ -78,7 +78,14 @@ class FreeModes:
         gradient = discretisation.gradient[states]
         slope, terms = totals(self.comm, gradient @ mode, abs(gradient) @ abs(mode))
         is_bounded = (np.isfinite(data["lower"]) | np.isfinite(data["upper"]))[states]
+        if self._system.rows.l1 is not None:
+            is_bounded |= self._system.rows.l1[states] != 0
+        rows = self._system.rows
+        blocks = [part.rows for part in rows.constraints] + [piece for term in rows.terms for piece in term]
         seen = {
+            "a constraint or a term of J": not all(
+                self._is_round_off(self._images(block.matrix, mode), slice(None), 1) for block in blocks
+            ),
             "J": abs(slope) > _UNSEEN * terms or not self._vanishes_on_x(self._images(data["Q"], mode)),
             "state_bounds": anywhere(self.comm, mode[is_bounded].any()),
         }
