@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import h5py
+import numpy as np
 from mpi4py import MPI
 
-from pde_models.forms.spaces import each, is_mixed, pieces
+from pde_models.forms.spaces import each, is_mixed, is_real, pieces
 from pde_models.result import Iterate
 from pmm_petsc.backend.files import on_root, short_path, staged
 
 __all__ = ["Checkpoint", "load", "save"]
 
-FORMAT_VERSION = 2  # the newest. A file with one control is of format 1, which older versions open too.
+FORMAT_VERSION = 2  # the newest. Without a list or a Real control a file is of format 1.
 _GROUP = "/pde_models"
 _DRAFT_NAME = 40  # characters of the name that the draft keeps, so that MPI can open it however long that is
 
@@ -34,9 +35,19 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
     mesh, several = pieces(iterate.state)[0].function_space().mesh(), isinstance(iterate.control, tuple)
     if any(control.function_space().mesh() is not mesh for control in each(iterate.control)):
         raise ValueError("a checkpoint cannot hold a control on a Submesh")
+    names = [f"control_{i}" for i in range(len(iterate.control))] if several else ["control"]
+    functions = {name: f for name, f in iterate._asdict().items() if name != "control"}
+    functions |= zip(names, each(iterate.control), strict=True)
+    # Firedrake cannot store a Real vector, so the header takes the values of all Real controls.
+    reals = {
+        name: f.dat.data_ro.reshape(f.ufl_shape).tolist()
+        for name, f in functions.items()
+        if is_real(f.function_space())
+    }
+    controls = {"count": len(names) if several else None, "real": reals}
     header = {
-        "format_version": FORMAT_VERSION if several else 1,
-        **({"controls": len(iterate.control)} if several else {}),
+        "format_version": FORMAT_VERSION if several or reals else 1,
+        **({"controls": json.dumps(controls)} if several or reals else {}),
         "mesh": mesh.name,
         "parameters": json.dumps(dict(parameters or {})),
     }
@@ -45,12 +56,11 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
         short_path(draft, mesh.comm) as short,
         fd.CheckpointFile(short, "w", comm=mesh.comm) as file,
     ):
-        for name, function in iterate._asdict().items():
-            for i, part in enumerate(each(function)):
-                label = f"{name}_{i}" if isinstance(function, tuple) else name
-                if is_mixed(part.function_space()):  # its parts are stored under their own names
-                    part = fd.Function(part.function_space(), name=label).assign(part)
-                file.save_function(part, name=label)
+        for name, function in functions.items():
+            if is_mixed(function.function_space()):  # its parts are stored under their own names
+                file.save_function(fd.Function(function.function_space(), name=name).assign(function))
+            elif name not in reals:
+                file.save_function(function, name=name)
         file.require_group(_GROUP)
         for key, value in header.items():
             file.set_attr(_GROUP, key, value)
@@ -63,19 +73,39 @@ def load(
 
     Raises a ValueError if the file is no whole checkpoint, or if its parameters differ from those `expected`.
     """
-    mesh_name, parameters, count = on_root(comm, lambda: _read_header(Path(path)))
+    mesh_name, parameters, controls = on_root(comm, lambda: _read_header(Path(path)))
     for key, value in json.loads(json.dumps(dict(expected or {}))).items():
         if parameters.get(key) != value:
             raise ValueError(f"{path} was saved with {key} = {parameters.get(key)}, not {value}")
     with short_path(Path(path), comm) as short, fd.CheckpointFile(short, "r", comm=comm) as file:
         mesh = file.load_mesh(mesh_name)
-        names = [name for name in Iterate._fields if not (count and name == "control")]
-        controls = {"control": tuple(file.load_function(mesh, f"control_{i}") for i in range(count))}
-        iterate = Iterate(**controls | {name: file.load_function(mesh, name) for name in names})
+
+        def read(name: str) -> Any:
+            if name == "control" and controls.get("count"):
+                return tuple(read(f"control_{i}") for i in range(controls["count"]))
+            if name in controls.get("real", {}):
+                return _real_function(mesh, np.array(controls["real"][name]), name)
+            return file.load_function(mesh, name)
+
+        iterate = Iterate(*map(read, Iterate._fields))
     return Checkpoint(mesh, iterate, parameters)
 
 
-def _read_header(path: Path) -> tuple[str, dict[str, Any], int]:
+def _real_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str) -> fd.Function:
+    if values.ndim > 1:
+        space = fd.TensorFunctionSpace(mesh, "R", 0, shape=values.shape)
+    else:
+        space = (
+            fd.VectorFunctionSpace(mesh, "R", 0, dim=values.size)
+            if values.ndim
+            else fd.FunctionSpace(mesh, "R", 0)
+        )
+    function = fd.Function(space, name=name)
+    function.dat.data_wo.flat[:] = values.ravel()
+    return function
+
+
+def _read_header(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
     """Look at the file on one rank: a parallel open of a bad one ends in pages of HDF5's errors."""
     try:
         with h5py.File(path, "r") as file:
@@ -96,4 +126,4 @@ def _read_header(path: Path) -> tuple[str, dict[str, Any], int]:
         header["format_version"] > 1 and "controls" not in header
     ):
         raise ValueError(f"{path} is damaged: its header is not whole")
-    return header["mesh"], json.loads(header["parameters"]), int(header.get("controls", 0))
+    return header["mesh"], json.loads(header["parameters"]), json.loads(header.get("controls", "{}"))

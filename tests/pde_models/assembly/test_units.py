@@ -41,7 +41,7 @@ def test_bounds_are_judged_by_component_and_may_be_huge():
 def test_tiny_cells_keep_their_controls():
     mesh = fd.UnitSquareMesh(4, 4)
     mesh.coordinates.dat.data[:] **= 24
-    assert nodal.control_weights(fd.FunctionSpace(mesh, "DG", 0), dx).all()
+    assert nodal.control_weights(fd.FunctionSpace(mesh, "DG", 0), dx)[0].all()
 
 
 @pytest.mark.parallel([1, 3])

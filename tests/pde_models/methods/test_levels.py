@@ -120,7 +120,7 @@ def test_coarsened_problem_is_the_one_posed_on_the_coarse_mesh():
                 *nodal.values(assemble(problem.F)),
                 *nodal.interpolated(problem.l1, V),
                 *nodal.interpolated(problem.control_bounds[0], V),
-                *nodal.control_weights(V, problem.control_measure),
+                *nodal.control_weights(V, problem.control_measure)[0],
             ]
         )
     assert summaries[0] == pytest.approx(summaries[1])
