@@ -75,7 +75,7 @@ class Rows:
         chain: Chain,
         assemble: Callable[[ufl.Form], PETSc.Mat],
     ) -> tuple[bool, bool]:
-        """Linearise about x, the point of the forms. Say whether the constraints' matrices, and the terms, are new."""
+        """With the forms at x. Say whether the constraints' matrices are new, and whether the terms are."""
         context = Context(x, fields, changes, chain, assemble)
         new_matrices, new_terms = (
             [g.update(context) for g in groups] for groups in (self.constraints, self.terms)

@@ -34,7 +34,7 @@ class Constraint:
     space: WithGeometry | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.e, ufl.Form | ufl.classes.Expr) or getattr(self.e, "ufl_free_indices", ()):
+        if not (self.is_integral or (isinstance(self.e, ufl.classes.Expr) and not self.e.ufl_free_indices)):
             raise ValueError(f"a Constraint takes an integral or an expression, not {type(self.e).__name__}")
         if isinstance(self.e, ufl.classes.Condition):
             raise ValueError("a Constraint takes an expression and its bounds, not a comparison")

@@ -33,7 +33,7 @@ def split_objective(
 ) -> tuple[ufl.Form, tuple[KinkedTerm, ...], tuple[str, ...]]:
     """The rest of J, its terms with affine pieces, and the names of the kinks that stay in the rest."""
     unknowns = [*unknowns, *(alias for unknown in unknowns for alias in aliases(unknown, J))]
-    rest, terms, left = [], [], []
+    rest, terms, left = [], list[KinkedTerm](), []
     for integral in J.integrals():
         parts = list(_summands(integral.integrand(), ufl.as_ufl(1.0), unknowns))
         found = [_term(factor, part, integral, unknowns) for factor, part in parts]

@@ -24,7 +24,7 @@ _LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
 
 class Sampling(NamedTuple):
-    """`form(e)` over `form(1)` is e at each unknown of `space`, or the mean of the cells that disagree there."""
+    """`form(e)` over `form(1)` is e at each unknown of `space`, or its mean where cells disagree."""
 
     space: WithGeometry
     measure: ufl.Measure
@@ -166,7 +166,7 @@ def _factors(e: ufl.classes.Expr) -> list[_Factor]:
     pending, factors = [expand_indices(e[index] if index else e) for index in np.ndindex(e.ufl_shape)], []
     while pending:
         node = leaf = pending.pop()
-        index, derivatives = (), 0
+        index, derivatives = tuple[int, ...](), 0
         while isinstance(leaf, _C.Indexed | _C.Grad | _C.Restricted):
             index = tuple(map(int, leaf.ufl_operands[1])) if isinstance(leaf, _C.Indexed) else index
             leaf, derivatives = leaf.ufl_operands[0], derivatives + isinstance(leaf, _C.Grad)

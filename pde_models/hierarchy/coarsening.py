@@ -94,7 +94,9 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         control_bounds=for_controls([tuple(map(coarse, control.bounds)) for control in problem.controls]),
         state_bounds=(coarse(problem.state_bounds[0]), coarse(problem.state_bounds[1])),
         constraints=[
-            Constraint(*map(coarse, (c.e, c.lower, c.upper)), c.space and c.space.reconstruct(mesh=mesh))
+            Constraint(
+                coarse(c.e), coarse(c.lower), coarse(c.upper), c.space and c.space.reconstruct(mesh=mesh)
+            )
             for c in problem.constraints
         ],
         control_measure=for_controls([_on_any_mesh(c.measure, problem.mesh) for c in problem.controls]),

@@ -45,7 +45,7 @@ def at_user_x(problem: ScaledControl, point: Point, x: np.ndarray) -> Point:
 
 
 def _ties(problem: ScaledControl, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From this rank's active rows: the pairs that are equal, the controls that are fixed, and their values."""
+    """From this rank's active rows: the equal pairs, the fixed controls, and their values."""
     f, scaled, rows = problem.form.rows, problem.piecewise[problem.rows], point.value[problem.rows]
     active = point.active[problem.rows] & (np.arange(problem.m) >= problem.equation.size)
     side = np.where(rows == scaled.lower, f.lower, np.where(rows == scaled.upper, f.upper, f.kink))[active]

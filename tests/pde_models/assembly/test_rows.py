@@ -3,7 +3,36 @@
 import clarabel
 import numpy as np
 import pytest
-from firedrake import *
+from firedrake import (
+    Constant,
+    DirichletBC,
+    FacetNormal,
+    Function,
+    FunctionSpace,
+    MeshHierarchy,
+    SpatialCoordinate,
+    TestFunction,
+    TestFunctions,
+    UnitSquareMesh,
+    VectorFunctionSpace,
+    VertexOnlyMesh,
+    assemble,
+    dS,
+    ds,
+    dx,
+    errornorm,
+    grad,
+    inner,
+    interpolate,
+    jump,
+    max_value,
+    min_value,
+    norm,
+    pi,
+    sin,
+    solve,
+    split,
+)
 from scipy import sparse
 
 from pde_models import Constraint, ControlConvergenceError, ControlProblem, ControlSolver, checkpoint
