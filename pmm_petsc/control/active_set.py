@@ -61,6 +61,9 @@ class ControlSubproblem(Subproblem):
             ).sum()
             guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
         rows, beta = problem.further, self.beta[problem.further]
+        if not problem.has_many_rows:  # held almost exactly, as the controls' terms are, and guessed likewise
+            curvature = problem.largest_curvature + self.proximal
+            beta = np.where(point.active[rows], 1 + curvature, _FREE_WEIGHT * curvature)
         projected = problem.piecewise[rows].project(guess.value[rows], guess.multiplier[rows], beta)
         mismatch += (
             (guess.value[rows] - projected.value) ** 2 + (guess.multiplier[rows] - projected.multiplier) ** 2
