@@ -16,6 +16,8 @@ def refresh_halo(function: fd.Function | fd.Cofunction) -> None:
     """Fetch the ghost values, even if they pass for valid. A component's view cannot fetch its own."""
     for part in function.dat:
         whole = getattr(part, "_parent", part)
+        if hasattr(whole, "_data") and not whole._data.flags.writeable:
+            continue  # such as the coordinates of a RelabeledMesh, which are a view of another mesh's
         if hasattr(whole, "halo_valid"):
             whole.halo_valid = False
         else:

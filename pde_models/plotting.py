@@ -111,7 +111,7 @@ def _on_nodes(function: fd.Function) -> list[fd.Function]:
 
 
 def _by_parts(fields: Mapping[str, Any]) -> dict[str, fd.Function | Trace]:
-    found = {}
+    found: dict[str, fd.Function | Trace] = {}
     for title, field in fields.items():
         parts = [field] if isinstance(field, Trace) else pieces(field)
         found |= {title if len(parts) == 1 else f"{title}[{i}]": part for i, part in enumerate(parts)}

@@ -66,7 +66,7 @@ class ControlProblem:
     F: ufl.BaseForm
     J: ufl.Form
     y: fd.Function
-    u: fd.Function | Sequence[fd.Function]
+    u: Any  # a Function, or a sequence of them
     bcs: Any = None
     _: KW_ONLY
     l1: Nodal = 0.0
@@ -88,7 +88,10 @@ class ControlProblem:
         self._check_nullspace()
         keywords = "l1", "control_bounds", "control_measure"
         controls = tuple(map(self._control, each(self.u), *map(self._for_each_control, keywords)))
-        tidy = {"controls": controls, "state_bounds": self._bounds("state_bounds", self.state_bounds, self.y)}
+        tidy: dict[str, Any] = {
+            "controls": controls,
+            "state_bounds": self._bounds("state_bounds", self.state_bounds, self.y),
+        }
         for place, name in enumerate(keywords, start=1):
             tidy[name] = [control[place] for control in controls] if several else controls[0][place]
         for name, value in tidy.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -16,8 +16,8 @@ class Iterate(NamedTuple):
     """All that a solve needs to go on from a point. `ControlSolver.solve` takes it as `start`."""
 
     state: fd.Function
-    #: A tuple of Functions if the problem has a list of controls.
-    control: fd.Function | tuple[fd.Function, ...]
+    #: A Function, or a tuple of them if the problem has a list of controls.
+    control: Any
     adjoint: fd.Function
     #: The multiplier of the state bounds as a density: positive on the upper bound, negative on the lower.
     state_multiplier: fd.Function

@@ -219,7 +219,7 @@ def _by_parts(bound: Nodal, V: fd.functionspaceimpl.WithGeometry) -> list[Nodal]
         return list(bound.subfunctions)
     # One component at a time, since a kernel cannot take an infinity.
     entries = iter(bound.values().tolist() if isinstance(bound, fd.Constant) else bound)
-    found = []
+    found: list[Nodal] = []
     for W in spaces:
         own = [next(entries) for _ in range(W.value_size)]
         if all(

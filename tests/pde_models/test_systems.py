@@ -9,7 +9,7 @@ from pde_models import ControlProblem, ControlSolver, checkpoint, plotting
 from pde_models.assembly import nodal
 from pde_models.report import Summary
 
-LU = {"mat_type": "aij", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
+LU = {"mat_type": "aij", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 def square(cells=3):
@@ -27,14 +27,14 @@ def solved(problem, parameters=None, **keywords):
     return result
 
 
-def assert_optimal(problem, parameters=LU):
+def assert_optimal(problem, parameters=LU, extra=0):
     """Firedrake's solve gives the same J, and J is level along each control's free entries.
 
     The L1 term is linear along them. Controls at zero or on a bound must not gain from a move inwards.
     """
     comm, y = problem.comm, problem.y
     solver = fd.NonlinearVariationalSolver(
-        fd.NonlinearVariationalProblem(problem.F, y, problem.bcs),
+        fd.NonlinearVariationalProblem(problem.F + extra, y, problem.bcs),
         solver_parameters={
             "snes_rtol": 1e-10,
             "snes_stol": 1e-10,
@@ -104,7 +104,8 @@ def test_water_in_a_cavity(density, sides):
     if sides == "on_boundary":
         pressure = problem.y.subfunctions[1]
         assert abs(fd.assemble(pressure * dx)) < 1e-12 * fd.norm(pressure)
-    assert_optimal(problem)
+    # A factorisation needs the pressure's constant fixed. This changes the flow by 1e-9.
+    assert_optimal(problem, extra=Constant(1e-6) * problem.y[2] * problem.F.arguments()[0][2] * dx)
 
 
 @pytest.mark.parallel([1, 3])
