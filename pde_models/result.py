@@ -1,9 +1,11 @@
 """What a control solve returns, or raises."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from pmm_petsc import Result
@@ -14,16 +16,24 @@ class Iterate(NamedTuple):
     """All that a solve needs to go on from a point. `ControlSolver.solve` takes it as `start`."""
 
     state: fd.Function
-    control: fd.Function
+    #: A Function, or a tuple of them if the problem has a list of controls.
+    control: Any
     adjoint: fd.Function
     #: The multiplier of the state bounds as a density: positive on the upper bound, negative on the lower.
     state_multiplier: fd.Function
 
     @classmethod
-    def zero(cls, y: fd.Function, u: fd.Function) -> "Iterate":
-        """New Functions for the state `y` and the control `u`, named after the fields."""
-        spaces = (f.function_space() for f in (y, u, y, y))
-        return cls(*(fd.Function(V, name=name) for V, name in zip(spaces, cls._fields, strict=True)))
+    def zero(cls, y: fd.Function, u: fd.Function | Sequence[fd.Function]) -> "Iterate":
+        """New Functions for the state `y` and the control or controls `u`, named after the fields."""
+
+        def new(
+            like: fd.Function | Sequence[fd.Function], name: str
+        ) -> fd.Function | tuple[fd.Function, ...]:
+            if isinstance(like, fd.Function):
+                return fd.Function(like.function_space(), name=name)
+            return tuple(new(function, f"{name}_{i}") for i, function in enumerate(like))
+
+        return cls(*map(new, (y, u, y, y), cls._fields))
 
 
 @dataclass(kw_only=True)
@@ -36,6 +46,10 @@ class ControlResult(Result):
     local: bool = False
     #: The counts on the coarse meshes that gave the start, coarsest first.
     levels: list[Counts] = field(default_factory=list)
+    #: For each constraint a number, or a Function with its density. Positive on the upper bound.
+    constraint_multipliers: list[float | fd.Function] = field(default_factory=list)
+    #: This rank's multipliers of the constraints and terms as the solver has them, for a later start.
+    row_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
 
     @property
     def adjoint(self) -> fd.Function:

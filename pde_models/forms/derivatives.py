@@ -1,5 +1,6 @@
 """Derivatives of the state equation and the objective."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,6 +10,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 
 from pde_models.forms.parts import aliases, operators_in, split_sources, terminals, unrestricted, with_sources
 from pde_models.forms.quadrature import with_fixed_quadrature
+from pde_models.forms.spaces import argument_space, each, flattened, is_mixed, is_real, parts_of
 
 #: A form, or None where it is structurally zero.
 MaybeForm: TypeAlias = ufl.Form | None
@@ -31,55 +33,104 @@ class Observation(NamedTuple):
 class Derivatives:
     """F, J and their derivatives, at a point that is held in private Functions of unrestricted spaces.
 
-    The derivatives are by the variables: the state, the control, and the value of each observation.
+    The derivatives are by the variables: the unknowns, which are each part of the state and then each
+    control, and the value of each observation. The Jacobian has a row for each part of the state.
     """
 
-    def __init__(self, F: ufl.BaseForm, J: ufl.Form, y: fd.Function, u: fd.Function) -> None:
-        self.state, self.control = (
-            fd.Function(unrestricted(f.function_space()), name=f.name()) for f in (y, u)
+    def __init__(
+        self,
+        F: ufl.BaseForm,
+        J: ufl.Form,
+        y: fd.Function,
+        u: fd.Function | Sequence[fd.Function],
+        others: Sequence[Any] = (),
+    ) -> None:
+        self.state, *self.controls = (
+            fd.Function(unrestricted(f.function_space()), name=f.name()) for f in (y, *each(u))
         )
-        self.adjoint = fd.Function(self.state.function_space())
-        self.unknowns = self.state, self.control
+        V = self.state.function_space()
+        self.adjoint = fd.Function(V)
+        #: The parts of `state`, which share its values.
+        self.states = [self.state]
+        if is_mixed(V):
+            views = zip(parts_of(V), self.state.subfunctions, strict=True)
+            self.states = [fd.Function(part, val=view.dat, name=y.name()) for part, view in views]
+        self.unknowns = *self.states, *self.controls
+        #: The numbers of the unknowns that make up the state, and of the controls.
+        self.groups = range(len(self.states)), range(len(self.states), len(self.unknowns))
         self.variables, self.observations = list(self.unknowns), list[Observation]()
         #: For each variable, the numbers of the unknowns that it depends on.
-        self.reach = [{0}, {1}]
+        self.reach = [{number} for number in range(len(self.unknowns))]
         integrals, sources = split_sources(F)
-        at_point: dict[Any, Any] = {y: self.state, u: self.control}
+        at_point: dict[Any, Any] = dict(zip(each(u), self.controls, strict=True))
+        at_point[y] = flattened(self.states) if is_mixed(V) else self.state
         at_point |= {
             alias: ufl.replace(meaning, at_point)
-            for unknown in (y, u)
-            for alias, meaning in aliases(unknown, integrals, J).items()
+            for unknown in (y, *each(u))
+            for alias, meaning in aliases(unknown, integrals, J, *others).items()
         }
-        for interpolation in operators_in(integrals, J):
+        for interpolation in operators_in(integrals, J, *others):
             at_point[interpolation] = self._observe(interpolation, at_point)
+        #: The `others`, which are forms or expressions, at the point.
+        self.others = [ufl.replace(other, at_point) for other in others]
+        #: What the constraints that are not affine add to the Lagrangian.
+        self.constraint_terms: MaybeForm = None
         self._integrals, self.objective = (
             with_fixed_quadrature(ufl.replace(f, at_point)) for f in (integrals, J)
         )
         self.residual = with_sources(self._integrals, sources)
-        if y.function_space().boundary_set:
-            whole = {F.arguments()[0]: fd.TestFunction(self.state.function_space())}
-            self._integrals = ufl.replace(self._integrals, whole)
-        self.jacobian = [self._by_variables(self._integrals)]
-        self.gradient = self._by_variables(self.objective)
-        self.hessian = [self._by_variables(part) for part in self.gradient]
+        if V is not y.function_space():
+            self._integrals = ufl.replace(self._integrals, {F.arguments()[0]: fd.TestFunction(V)})
+        self.jacobian = [self.by_variables(row) for row in self._equations()]
+        self.gradient = self.by_variables(self.objective)
+        self.hessian = [self.by_variables(part) for part in self.gradient]
+
+    @cached_property
+    def state_operator(self) -> ufl.Form:
+        """The derivative of F by the whole state, as Firedrake's own solvers would have it."""
+        whole = dict(zip(self.states, ufl.split(self.state), strict=True)) if len(self.states) > 1 else {}
+        return fd.derivative(ufl.replace(self._integrals, whole), self.state)
+
+    def _equations(self) -> list[MaybeForm]:
+        """F with a test function from each part of the state's space in turn."""
+        (test,) = self._integrals.arguments()
+        if not is_mixed(test.function_space()):
+            return [self._integrals]
+        rows, zeros = [], [ufl.zero(*part.ufl_shape) for part in self.states]
+        for i, part in enumerate(self.states):
+            own = fd.TestFunction(argument_space(part.function_space()))
+            row = ufl.replace(self._integrals, {test: flattened([*zeros[:i], own, *zeros[i + 1 :]])})
+            row = ufl.Form([it for it in expand_derivatives(row).integrals() if _has_argument(it)])
+            rows.append(None if row.empty() else row)
+        return rows
 
     @cached_property
     def is_linear_quadratic(self) -> bool:
         """Whether F is affine and J quadratic, so that one convex problem gives the answer."""
         blocks = [block for row in self.jacobian + self.hessian for block in row]
-        return self._observes_linearly and not self._vary(blocks, [self._integrals, *self.gradient])
+        is_affine = self._observes_linearly and self.constraint_terms is None
+        return is_affine and not self._vary(blocks, [self._integrals, *self.gradient])
 
     @cached_property
     def hessians(self) -> dict[str, FormGrid]:
         """The Hessian of the Lagrangian J - F(p), then stand-ins for it that are ever surer to be convex."""
-        gradient = self._by_variables(-fd.action(self._integrals, self.adjoint))
-        curvature = [self._by_variables(part) for part in gradient]
-        exact = [list(map(_sum, *rows)) for rows in zip(self.hessian, curvature, strict=True)]
+        gradient = self.by_variables(-fd.action(self._integrals, self.adjoint))
+        curvature = [self.by_variables(part) for part in gradient]
+        bent = [self.by_variables(part) for part in self.by_variables(self.constraint_terms)]
+        constrained = [list(map(_sum, *rows)) for rows in zip(self.hessian, bent, strict=True)]
+        exact = [list(map(_sum, *rows)) for rows in zip(constrained, curvature, strict=True)]
         # The curvature of what is interpolated is left out.
         hessians = {"exact" if self._observes_linearly else "partial": exact}
         if curvature[0][0] is not None and self.state.ufl_shape == ():
             hessians["clipped"] = [[exact[0][0] + _negative_part(curvature[0][0]), *exact[0][1:]], *exact[1:]]
+        if self.constraint_terms is not None and any(map(any, curvature)):
+            hessians["Gauss-Newton with the constraints"] = constrained
         return hessians | {"Gauss-Newton": self.hessian}
+
+    @property
+    def moving(self) -> list[fd.Function]:
+        """The variables that change with the unknowns."""
+        return [variable for variable, reach in zip(self.variables, self.reach, strict=True) if reach]
 
     @property
     def _observes_linearly(self) -> bool:
@@ -92,7 +143,7 @@ class Derivatives:
         kinks = [
             c for part in originals if part is not None for c in extract_type(part, ufl.classes.Condition)
         ]
-        moving = {id(variable) for variable, reach in zip(self.variables, self.reach, strict=True) if reach}
+        moving = set(map(id, self.moving))
         return any(id(leaf) in moving for part in derivatives + kinks for leaf in terminals(part))
 
     def _observe(self, given: fd.Interpolate, at_point: dict[Any, Any]) -> fd.Function:
@@ -100,7 +151,7 @@ class Derivatives:
         leaves, slopes = list(terminals(operand)), {}
         for number, variable in enumerate(self.variables):
             if self.reach[number] and any(leaf is variable for leaf in leaves):
-                direction = fd.TrialFunction(variable.function_space())
+                direction = fd.TrialFunction(argument_space(variable.function_space()))
                 slope = expand_derivatives(ufl.derivative(operand, variable, direction))
                 if not isinstance(slope, ufl.classes.Zero):
                     slopes[number] = slope
@@ -111,7 +162,7 @@ class Derivatives:
         self.reach.append(set().union(*(self.reach[number] for number in slopes)))
         return value
 
-    def _by_variables(self, form: MaybeForm) -> list[MaybeForm]:
+    def by_variables(self, form: MaybeForm) -> list[MaybeForm]:
         pairs = zip(self.variables, self.reach, strict=True)
         return [derivative(form, variable) if reach else None for variable, reach in pairs]
 
@@ -120,8 +171,16 @@ def derivative(form: MaybeForm, unknown: fd.Function) -> MaybeForm:
     """Differentiate and simplify, so that the result names only the data that it depends on."""
     if form is None or unknown not in form.coefficients():
         return None
-    result = expand_derivatives(fd.derivative(form, unknown))
+    if is_real(V := unknown.function_space()):
+        change = ufl.derivative(form, unknown, fd.Argument(argument_space(V), len(form.arguments())))
+    else:
+        change = fd.derivative(form, unknown)
+    result = expand_derivatives(change)
     return None if result.empty() else result
+
+
+def _has_argument(integral: ufl.Integral) -> bool:
+    return any(isinstance(leaf, ufl.Argument) for leaf in terminals(integral.integrand()))
 
 
 def _sum(first: MaybeForm, second: MaybeForm) -> MaybeForm:

@@ -9,8 +9,9 @@ from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual, field_sets
+from pde_models.assembly.rows import Multiplier
 from pde_models.assembly.system import System
-from pde_models.hierarchy.coarsening import coarsened, coarser_mesh
+from pde_models.hierarchy.coarsening import coarsened, coarser_mesh, transfer
 from pde_models.hierarchy.galerkin import CoarseSystem, find_multiples
 from pde_models.hierarchy.prolongation import (
     cell_prolongations,
@@ -28,6 +29,7 @@ from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
 
 _COARSE_ERROR, _LOOSEST = 2.0, 1e-3  # the next mesh changes a solution by more than 2/states, or than this
+_FEW_ROWS = 24  # constraints and terms with no more rows keep them all on the coarse meshes
 
 
 @dataclass
@@ -37,17 +39,25 @@ class CoarseLevels:
     counts: list[Counts] = field(default_factory=list)
     #: A line on each level, for `view`.
     notes: list[str] = field(default_factory=list)
+    #: Of the constraints and terms on the last level that was posed in forms.
+    _multipliers: list[Multiplier] = field(default_factory=list)
 
     @PETSc.Log.EventDecorator("ControlCoarse")
     def start_for(self, fine: Model) -> Iterate | PrimalDual | None:
-        U = fine.discretisation.forms.control.function_space()
+        U, *others = (u.function_space() for u in fine.discretisation.forms.controls)
         if (
             fine.is_linear_quadratic
             and fine.prolongations
+            and fine.discretisation.rows.linear.count <= _FEW_ROWS
+            and not (others or fine.discretisation.fields.conditions.slopes)
+            and U.mesh() is fine.problem.mesh
             and (is_of_degree_one(U) or is_constant_on_cells(U))
         ):
             return self._from_matrices(fine)
-        return self._from_forms(fine)
+        start = self._from_forms(fine)
+        if start is not None:
+            fine.multipliers = fine.discretisation.rows.prolonged(self._multipliers)
+        return start
 
     def _from_matrices(self, fine: Model) -> PrimalDual | None:
         """Solve the restrictions of the assembled problem to the coarse spaces."""
@@ -64,7 +74,7 @@ class CoarseLevels:
             fine.options.announce(line, fine.comm)
             try:
                 result = _solve_system(level.system, fine, number, start, _tolerance(fine, states))
-                solution = self._record(result, states)
+                solution = self._record(result, states, level.system)
                 start = solution and level.prolonged(solution)
             except Exception as error:
                 self._skip(f"{states} states", error)
@@ -84,7 +94,8 @@ class CoarseLevels:
             fine.options.announce(f"Solving on coarse mesh {place}, with {_size(problem)}", fine.comm)
             try:
                 prolongations = _leading_to(fine, len(problems))
-                solution = self._solve(Model(problem, fine.options, fine.clock, prolongations), start)
+                options = fine.options.on_coarse_meshes(has_forms=fine.problem.nullspace is None)
+                solution = self._solve(Model(problem, options, fine.clock, prolongations), start)
                 start = solution and _prolonged(solution, problems[-1], _leading_to(fine, len(problems) - 1))
             except Exception as error:
                 self._skip(_size(problem), error)
@@ -112,15 +123,18 @@ class CoarseLevels:
 
     def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
         with freed_after(model.destroy):
+            rows = model.discretisation.rows
+            model.multipliers = rows.prolonged(self._multipliers if start else [])
             prepare(model, start)
             states = model.problem.y.function_space().dim()
             result, _ = solve_level(model, start, quiet=True, tolerance=_tolerance(model, states))
-            point = self._record(result, states)
+            point = self._record(result, states, model.discretisation.system)
+            self._multipliers = rows.in_functions(point.rows) if point else []
             return point and model.discretisation.fields.iterate(point)
 
-    def _record(self, result: Result, states: int) -> PrimalDual | None:
+    def _record(self, result: Result, states: int, system: System) -> PrimalDual | None:
         """Note how a level ended, and exchange its result for the solution, if that is of use."""
-        status, counts, point = result.status, result.counts, PrimalDual.of(result)
+        status, counts, point = result.status, result.counts, PrimalDual.of(result, system.states.stop)
         result.destroy()
         self.counts.append(counts)
         self.notes.append(
@@ -136,7 +150,7 @@ def _tolerance(model: Model, states: int) -> float:
 
 def _control_prolongations(fine: Model) -> list[PETSc.Mat]:
     """New matrices, or references to the state's, one for each of the state's."""
-    U, count = fine.discretisation.forms.control.function_space(), len(fine.prolongations)
+    U, count = fine.discretisation.forms.controls[0].function_space(), len(fine.prolongations)
     if is_constant_on_cells(U):
         return cell_prolongations(U, count)
     if U.block_size == fine.problem.y.function_space().block_size:
@@ -148,12 +162,14 @@ def _solve_system(
     system: System, fine: Model, number: int, start: PrimalDual | None, tolerance: float
 ) -> Result:
     """Solve the coarse level that has so many others below it."""
-    comm, states = system.comm, system.states.stop
-    data = system.data | field_sets((states, system.data["c"].size - states), system.components, comm)
+    comm = system.comm
+    data = system.data | field_sets(system.components, comm)
     with ExitStack() as cleanup:
+        data = system.rows.merged(data | {"terms": ()}, data, cleanup)
         arguments = {name: distributed(value, comm, cleanup) for name, value in data.items()}
         problem = Problem(**arguments, prolongations=fine.prolongations[:number], comm=comm)
-    solver, cleanup = Solver(problem, solver_parameters=fine.options.settings), ExitStack()
+    settings = fine.options.on_coarse_meshes(has_forms=False).settings
+    solver, cleanup = Solver(problem, solver_parameters=settings), ExitStack()
     cleanup.callback(problem.destroy)
     cleanup.callback(solver.destroy)
     with freed_after(cleanup.close):
@@ -170,10 +186,14 @@ def _prolonged(coarse: Iterate, problem: ControlProblem, prolongations: list[PET
     fine = Iterate.zero(problem.y, problem.u)
     has_state_bounds = any(bound is not None for bound in problem.state_bounds)
     for source, target in zip(coarse, fine if has_state_bounds else fine[:3], strict=False):
-        if prolongations and target.function_space() == problem.y.function_space():
+        if (
+            prolongations
+            and not isinstance(target, tuple)
+            and target.function_space() == problem.y.function_space()
+        ):
             nodal.fill(target, times(prolongations[-1], nodal.values(source)))
         else:
-            fd.prolong(source, target)
+            transfer(fd.prolong, source, target)
     return fine
 
 

@@ -7,7 +7,7 @@ from pde_models.assembly.fields import PrimalDual
 from pde_models.methods.model import Model
 from pde_models.methods.sqp import SQP
 from pde_models.result import Iterate
-from pmm_petsc import Result
+from pmm_petsc import Result, Status
 
 
 def prepare(model: Model, start: Iterate | None) -> None:
@@ -19,7 +19,7 @@ def prepare(model: Model, start: Iterate | None) -> None:
     with model.clock.assembling():
         hessian = next(iter(model.discretisation.forms.hessians.values()))
     # With no adjoint, it is the Hessian of J.
-    model.update(point._replace(adjoint=0 * point.adjoint), hessian)
+    model.update(point._replace(adjoint=0 * point.adjoint, rows=0 * point.rows), hessian)
 
 
 def solve_level(
@@ -38,8 +38,30 @@ def solve_level(
     return sqp.solve(_first_point(model, start), callback), sqp.steps
 
 
+def refined(model: Model, result: Result, callback: Callable[[Result], None] | None) -> Result:
+    """Solve once more if round-off in the data, which were assembled about zero, has limited the answer.
+
+    Assembled about the answer, and started there, the equation's large terms cancel bit for bit.
+    """
+    if not (
+        model.is_linear_quadratic
+        and result.status == Status.OPTIMAL
+        and result.message.startswith("round-off")
+    ):
+        return result
+    point = model.point(result)
+    fields = model.discretisation.fields
+    point.x[fields.dirichlet] = fields.dirichlet_values(point.x)
+    second = model.update(point).solve(point, callback, quiet=True)
+    kept, other = (second, result) if second.status == Status.OPTIMAL else (result, second)
+    kept.counts = result.counts + second.counts
+    other.destroy()
+    return kept
+
+
 def _first_point(model: Model, start: Iterate | PrimalDual | None) -> PrimalDual:
     if isinstance(start, PrimalDual):
         return start
     y, u = model.problem.y, model.problem.u
-    return model.discretisation.fields.primal_dual(start or Iterate.zero(y, u)._replace(state=y, control=u))
+    point = model.discretisation.fields.primal_dual(start or Iterate.zero(y, u)._replace(state=y, control=u))
+    return point._replace(rows=model.discretisation.rows.filled(model.multipliers))

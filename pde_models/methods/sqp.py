@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual
+from pde_models.assembly.layout import Layout
 from pde_models.methods.model import Model
 from pmm_petsc import NotConvexError, Result, Status
 from pmm_petsc.backend.matrix import borrowed, times
@@ -39,7 +40,9 @@ class SQP:
         self.steps: Counter[str] = Counter()
         self._components = self.discretisation.fields.components
         #: One for each equation, since each has its own unit.
-        self._penalties = np.zeros(self._components[0])
+        self._penalties = np.zeros(len(self._components[0].fields))
+        self._rows = self.discretisation.rows
+        self._row_penalties = np.zeros(len(self._rows.constraints))
         self._smallest_step = np.inf
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.
@@ -108,7 +111,7 @@ class SQP:
         result = self.model.solve(point, tolerance=tolerance, quiet=True)
         self.counts += result.counts
         self._linear_solver = result.krylov_method, result.preconditioner
-        outcome = PrimalDual.of(result) if max(result.residuals) <= max(tol, tolerance) else result.status
+        outcome = self.model.point(result) if max(result.residuals) <= max(tol, tolerance) else result.status
         result.destroy()
         return outcome
 
@@ -132,6 +135,8 @@ class SQP:
         adjoint[discretisation.fields.dirichlet] = 0.0
         largest = nodal.largest_of_each(adjoint, self._components[0], self.comm)
         self._penalties = np.maximum(self._penalties, _PENALTY_MARGIN * largest)
+        on_rows = self._rows.largest(self._rows.linear.split(target.rows))
+        self._row_penalties = np.maximum(self._row_penalties, _PENALTY_MARGIN * on_rows)
         merit = self._merit_of(point.x, discretisation.objective, discretisation.residual)
         predicted = self._merit_of(
             target.x,
@@ -174,16 +179,18 @@ class SQP:
             self.discretisation.fields.states,
         )
         is_state = np.arange(point.x.size) < states.stop
-        with self.model.bounded_by(np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)):
+        missed = self._rows.largest([part.violation(point.x) for part in self._rows.linear.constraints])
+        held = np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)
+        with self.model.bounded_by(*held, np.inf):
             target = self._solve_model(point)
         if isinstance(target, PrimalDual) and self._norm(self._relative_step(point, target)) < _SETTLED:
             excess = (point.x - np.clip(point.x, lower, upper))[states]
             violation = np.zeros(point.x.size)
             largest = nodal.largest_of_each(excess, self._components[0], self.comm)
-            violation[states] = nodal.at_each_node(largest, excess.size)
+            violation[states] = nodal.at_each_node(largest, self._components[0])
             for share in _KEPT_VIOLATIONS:
                 slack = share * violation
-                with self.model.bounded_by(lower - slack, upper + slack):
+                with self.model.bounded_by(lower - slack, upper + slack, share * missed):
                     target = self._solve_model(point)
                 if target is not Status.INFEASIBLE:
                     break
@@ -195,9 +202,11 @@ class SQP:
     def _merit(self, point: PrimalDual) -> float:
         with self.model.clock.assembling():
             objective, residual = self.discretisation.evaluate(point)
-        return self._merit_of(point.x, objective, residual)
+            return self._merit_of(point.x, objective, residual, exact=True)
 
-    def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray) -> float:
+    def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray, exact: bool = False) -> float:
+        """With the constraints as the model has them or, if the forms are at x, `exact`."""
+        objective += float(self._row_penalties @ self._rows.violations(x, exact=exact))
         violations = nodal.sum_of_each(abs(residual), self._components[0], self.comm)
         return objective + self.model.l1_term(x) + float(self._penalties @ violations)
 
@@ -219,18 +228,18 @@ class SQP:
             )
             shares = self._shares(target, part, np.max(np.abs(ends + floors), axis=0), components)
             step[part] *= nodal.at_each_node(
-                np.sqrt(shares / np.where(squares > 0, squares, 1.0)), weights.size
+                np.sqrt(shares / np.where(squares > 0, squares, 1.0)), components
             )
         return step
 
-    def _shares(self, target: PrimalDual, part: slice, sizes: np.ndarray, components: int) -> np.ndarray:
+    def _shares(self, target: PrimalDual, part: slice, sizes: np.ndarray, components: Layout) -> np.ndarray:
         """How much each component weighs in p'Ax, which has no units. One that is all noise gets no say."""
-        if components == 1:
+        if (count := len(components.fields)) == 1:
             return np.ones(1)
         with borrowed(self.model.data["A"]) as A:
             prices = A.transpose_times(target.adjoint)[part]
         work = nodal.sum_of_each(abs(prices) * sizes, components, self.comm)
-        return work / work.sum() if work.any() else np.full(components, 1 / components)
+        return work / work.sum() if work.any() else np.full(count, 1 / count)
 
     def _norm(self, array: np.ndarray) -> float:
         return float(np.sqrt(self.comm.allreduce(array @ array)))
@@ -238,7 +247,7 @@ class SQP:
     def _within_bounds(self, point: PrimalDual) -> PrimalDual:
         data, dirichlet = self.model.data, self.discretisation.fields.dirichlet
         x = np.clip(point.x, data["lower"], data["upper"])
-        x[dirichlet] = self.discretisation.system.dirichlet_values
+        x[dirichlet] = self.discretisation.fields.dirichlet_values(x)
         return point._replace(x=x)
 
     def _record(self, result: Result) -> Result:
