@@ -15,7 +15,7 @@ from pde_models.methods.agreement import assembled, disagreement
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
-from pde_models.methods.one_mesh import prepare, solve_level
+from pde_models.methods.one_mesh import prepare, refined, solve_level
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlConvergenceError, ControlResult, Iterate
@@ -123,6 +123,7 @@ class ControlSolver:
             prepare(model, start)
             first = self._coarse.start_for(model) if start is None and self._options.coarse_start else start
             algebraic, self._sqp_steps = solve_level(model, first, report)
+            algebraic = refined(model, algebraic, report)
         except Exception as error:
             if is_collective(error):
                 model.destroy()

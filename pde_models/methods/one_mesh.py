@@ -7,7 +7,7 @@ from pde_models.assembly.fields import PrimalDual
 from pde_models.methods.model import Model
 from pde_models.methods.sqp import SQP
 from pde_models.result import Iterate
-from pmm_petsc import Result
+from pmm_petsc import Result, Status
 
 
 def prepare(model: Model, start: Iterate | None) -> None:
@@ -36,6 +36,27 @@ def solve_level(
         return model.solve(point, callback, quiet=quiet, tolerance=tolerance), Counter()
     sqp = SQP(model, quiet)
     return sqp.solve(_first_point(model, start), callback), sqp.steps
+
+
+def refined(model: Model, result: Result, callback: Callable[[Result], None] | None) -> Result:
+    """Solve once more if round-off in the data, which were assembled about zero, has limited the answer.
+
+    Assembled about the answer, and started there, the equation's large terms cancel bit for bit.
+    """
+    if not (
+        model.is_linear_quadratic
+        and result.status == Status.OPTIMAL
+        and result.message.startswith("round-off")
+    ):
+        return result
+    point = PrimalDual.of(result)
+    fields = model.discretisation.fields
+    point.x[fields.dirichlet] = fields.dirichlet_values()
+    second = model.update(point).solve(point, callback, quiet=True)
+    kept, other = (second, result) if second.status == Status.OPTIMAL else (result, second)
+    kept.counts = result.counts + second.counts
+    other.destroy()
+    return kept
 
 
 def _first_point(model: Model, start: Iterate | PrimalDual | None) -> PrimalDual:

@@ -32,10 +32,7 @@ _STRONG_PROXIMAL = 1e-2  # below this, a failed subproblem is made easier rather
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
 _HOPELESS = 2 * STALL  # such iterations after which a factor has had its turn too
-_NEAR, _FAR = (
-    1e-4,
-    0.1,
-)  # distances from the solution of a start that knows the contact set, and that does not
+_NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 

@@ -138,3 +138,11 @@ def test_a_mesh_on_which_the_mass_dominates_is_not_factorised_whole(oracle, tmp_
 def whole_matrix(mat):
     own = sp.csr_array(mat.getValuesCSR()[::-1], shape=(mat.getLocalSize()[0], mat.getSize()[1]))
     return sp.vstack(mat.comm.tompi4py().allgather(own), format="csr")
+
+
+def test_a_slender_strip_far_from_its_origin():
+    """Round-off in data that hold the offset would bend it by a thousandth."""
+    case = Case(7, "slender", strip(75.0), cells=8, l2=2e-2, l1=0.05)
+    row = solve_case(case, Units(offset=3e3), answer(case, 3e3), {})
+    assert row["status"] == "OPTIMAL" and row["message"].startswith("round-off")
+    assert max(row["error"], row["state_error"]) <= 1e-6
