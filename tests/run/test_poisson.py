@@ -147,6 +147,16 @@ def test_every_parameter_reaches_the_problem(main):
 
 
 @pytest.mark.parametrize(
+    ("line", "block"), [("", "geometric"), ("--schur hypre", "hypre"), ("--schur mumps", "LU")]
+)
+def test_minres_runs_with_the_schur_block_asked_for(main, line, block):
+    assert main(f"--cells 32 --json out.json {line}") == 0
+    saved = summary()
+    assert saved["krylov_method"] == "minres" and saved["preconditioner"].startswith(f"diagonal ({block}")
+    assert saved["objective"] == pytest.approx(0.21745971, rel=1e-6)
+
+
+@pytest.mark.parametrize(
     ("line", "options", "status"),
     [("", {"pmm_max_it": 1}, "MAX_ITERATIONS"), ("--state-upper -1e-1", {}, "INFEASIBLE")],
 )
