@@ -3,18 +3,22 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pde_models.assembly import nodal
 from pde_models.assembly.discretisation import Discretisation
 from pde_models.assembly.fields import PrimalDual
 from pde_models.assembly.system import System
 from pde_models.forms.derivatives import FormGrid
 from pde_models.hierarchy.prolongation import degree_prolongations, is_of_degree_one
 from pde_models.methods.clock import Clock
+from pde_models.methods.free_modes import FreeModes
+from pde_models.methods.state_solver import new_ksp
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pmm_petsc import NotConvexError, Problem, Result, Solver, Start
@@ -47,7 +51,10 @@ class Model:
             self._levels = [degree_prolongations(V) for V in spaces]
         #: Those from each mesh to the next, if the state is one part of degree 1.
         self.prolongations = self._levels[0] if len(spaces) == 1 and is_of_degree_one(spaces[0]) else []
+        self._free_modes: FreeModes | None = None
         self._built: tuple[Problem, Solver] | None = None
+        #: Those of the constraints and terms, for a start that is given in Functions.
+        self.multipliers = np.empty(0)
         # Assembled, but not yet accepted by the algebraic problem.
         self._pending: dict[str, Any] = {"prolongations": self._levels}
 
@@ -70,12 +77,32 @@ class Model:
         """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
         with self.clock.assembling():
             self._pending |= self.discretisation.assemble(point, hessian)
+            self._describe_equation()
         try:
             self._load(self._pending)
         except NotConvexError as error:
-            raise NotConvexError("J is not convex: its Hessian has a negative eigenvalue") from error
+            cause = "J is not convex: its Hessian has a negative eigenvalue"
+            raise NotConvexError("; ".join(filter(None, (cause, self.discretisation.rows.remark)))) from error
         self._pending = {}
         return self
+
+    def _describe_equation(self) -> None:
+        """A single state's free constant is an unknown like any other, unless the user's solver must know."""
+        problem, forms = self.problem, self.discretisation.forms
+        has_solver = self.options.settings.has_state_options
+        if len(forms.states) > 1 or problem.nullspace is not None or has_solver:
+            self._free_modes = FreeModes(self.discretisation)
+        if has_solver and self._free_modes and "A" in self._pending:
+            observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
+            if observed or nodal.is_restricted(problem.y.function_space()):
+                raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
+            known = self.discretisation, self.options, self._free_modes.constant_parts
+            self._pending["state_solver"] = partial(new_ksp, *known)
+
+    def remove_free_modes(self, result: Result) -> None:
+        if self._free_modes is not None:
+            states = self.discretisation.fields.states
+            self._free_modes.remove(result.x.array[states], result.y.array[states])
 
     def solve(
         self, start: PrimalDual | None, callback: Callable[[Result], None] | None = None, **overrides: Any
@@ -93,14 +120,21 @@ class Model:
             return self.solver.assess(as_start(self.discretisation.system, point, cleanup))
 
     @contextmanager
-    def bounded_by(self, lower: np.ndarray, upper: np.ndarray) -> Iterator[None]:
-        """Put other bounds on x for a while."""
-        self._load({"lower": lower, "upper": upper})
+    def bounded_by(
+        self, lower: np.ndarray, upper: np.ndarray, slack: np.ndarray | float = 0.0
+    ) -> Iterator[None]:
+        """Put other bounds on x for a while, and widen each constraint by its slack."""
+        rows, data = self.discretisation.rows.linear, self.data
+        self._load({"lower": lower, "upper": upper} | rows.sides(data["b"], slack))
         yield
-        self._load({"lower": self.data["lower"], "upper": self.data["upper"]})
+        self._load({"lower": data["lower"], "upper": data["upper"]} | rows.sides(data["b"]))
+
+    def point(self, result: Result) -> PrimalDual:
+        return PrimalDual.of(result, self.discretisation.fields.states.stop)
 
     def l1_term(self, x: np.ndarray) -> float:
-        return total(self.comm, self.data["l1"] @ abs(x))
+        """With the piecewise-linear terms of J."""
+        return total(self.comm, self.data["l1"] @ abs(x)) + self.discretisation.rows.linear.cost(x)
 
     def destroy(self) -> None:
         for part in (*reversed(self._built or ()), self.discretisation):
@@ -112,6 +146,7 @@ class Model:
 
     def _load(self, arguments: dict[str, Any]) -> None:
         with ExitStack() as cleanup:
+            arguments = self.discretisation.rows.linear.merged(arguments, self.data, cleanup)
             data = {name: distributed(value, self.comm, cleanup) for name, value in arguments.items()}
             if self._built is not None:
                 self.algebraic.update(**data)
@@ -133,7 +168,11 @@ def freed_after(destroy: Callable[[], None]) -> Iterator[None]:
 
 
 def as_start(system: System, point: PrimalDual, cleanup: ExitStack) -> Start:
-    return Start(*(distributed(part, system.comm, cleanup) for part in system.completed(point)))
+    x, adjoint, z, rows = system.completed(point)
+    shares, count = system.rows.split(rows), len(system.rows.constraints)
+    parts = x, np.concatenate([adjoint, *shares[:count]]) if count else adjoint, z, *shares[count:]
+    vecs = [distributed(part, system.comm, cleanup) for part in parts]
+    return Start(vecs[0], vecs[1], vecs[2], y_terms=vecs[3:])
 
 
 def distributed(value: Any, comm: MPI.Intracomm, cleanup: ExitStack) -> Any:
