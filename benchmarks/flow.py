@@ -18,15 +18,25 @@ UNIT = {"unit": "6", "unit_seconds": ".2f", "Stokes_solves": ".1f"}
 
 def flow(selection: Selection) -> None:
     """Stokes flow, constraints and nonsmooth terms. Tables: counts, cost, 3d, budget, variation."""
-    for name, table in ("counts", counts), ("cost", cost), ("3d", cube), ("budget", budget), ("variation", variation):
+    for name, table in (
+        ("counts", counts),
+        ("cost", cost),
+        ("3d", cube),
+        ("budget", budget),
+        ("variation", variation),
+    ):
         if selection.wants_table(name):
             table(selection)
 
 
 def counts(selection: Selection) -> None:
-    title = "The Stokes cavity on a hierarchy (growth: of Krylov per Newton, from the first row of its series)"
+    title = (
+        "The Stokes cavity on a hierarchy (growth: of Krylov per Newton, from the first row of its series)"
+    )
     columns = SOLVE | {"krylov_per_newton": ".1f", "growth": ".2f", "seconds": ".1f"}
-    table = Table(selection.results, "flow-counts", title, {"series": "6", "cells": "d", "l2": "5.0e"}, columns)
+    table = Table(
+        selection.results, "flow-counts", title, {"series": "6", "cells": "d", "l2": "5.0e"}, columns
+    )
     weights = [1e-2, L2] if selection.quick else [1e-2, L2, 1e-6]
     series = {
         "mesh": [(cells, L2) for cells in selection.pick_cells([32, 64, 128, 256], quick=[16])],
@@ -55,7 +65,9 @@ def cost(selection: Selection) -> None:
             if selection.pick_solvers([PEER]) and "control_error" in ours:
                 limit = PEER_CUTOFF * ours["whole_seconds"]
                 aim = ours["control_error"]
-                row = measure("flow_peer.solve_cavity", 2 * limit + GRACE_SECONDS, limit=limit, aim=aim, **problem)
+                row = measure(
+                    "flow_peer.solve_cavity", 2 * limit + GRACE_SECONDS, limit=limit, aim=aim, **problem
+                )
                 row["slowdown"] = ratio(row.get("whole_seconds"), ours["whole_seconds"])
                 table.add({"solver": PEER, "cells": cells, **row})
 
@@ -79,7 +91,11 @@ def in_units(selection: Selection, row: Row, cells: int, dimension: int) -> Row:
     if not units:
         return row
     best = min(units, key=units.__getitem__)
-    return row | {"unit": best, "unit_seconds": units[best], "Stokes_solves": ratio(row.get("seconds"), units[best])}
+    return row | {
+        "unit": best,
+        "unit_seconds": units[best],
+        "Stokes_solves": ratio(row.get("seconds"), units[best]),
+    }
 
 
 def budget(selection: Selection) -> None:
@@ -88,7 +104,9 @@ def budget(selection: Selection) -> None:
     columns |= {"whole_seconds": ".2f", "whole_ratio": ".2f", "preconditioner": ""}
     table = Table(selection.results, "flow-budget", title, {"cells": "d", "constraints": "d"}, columns)
     for cells in selection.pick_cells([1024], quick=[32]):
-        free, bound = (run(selection, "flow_runs.solve_budget", cells=cells, bounded=b) for b in (False, True))
+        free, bound = (
+            run(selection, "flow_runs.solve_budget", cells=cells, bounded=b) for b in (False, True)
+        )
         bound["ratio"] = ratio(bound.get("seconds"), free.get("seconds"))
         bound["whole_ratio"] = ratio(bound.get("whole_seconds"), free.get("whole_seconds"))
         table.add({"cells": cells, "constraints": 0, **free})

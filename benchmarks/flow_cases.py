@@ -7,8 +7,8 @@ import firedrake as fd
 import ufl
 from firedrake import div, dS, dx, grad, inner
 
-import pde_models
-from pde_models import ControlProblem
+
+from pde_models import Constraint, ControlProblem
 from pde_models.cases import poisson_control, unit_mesh
 
 _COARSEST = {2: 8, 3: 3}  # the fewest cells a side, by dimension
@@ -52,7 +52,7 @@ class Cavity:
 def budget(cells: int, bounded: bool) -> ControlProblem:
     """The paper's case. The bound allows about two thirds of the cooling that it would choose."""
     problem = poisson_control("paper", cells)
-    return replace(problem, constraints=[pde_models.Constraint(problem.u * dx, lower=-0.3)]) if bounded else problem
+    return replace(problem, constraints=[Constraint(problem.u * dx, lower=-0.3)]) if bounded else problem
 
 
 def variation(cells: int) -> ControlProblem:

@@ -39,7 +39,9 @@ def reduced_functional(cavity: Cavity, l2: float) -> adjoint.ReducedFunctional:
     parameters = {"mat_type": "aij", "ksp_type": "preonly", **MUMPS}
     adjoint.continue_annotation()
     with adjoint.set_working_tape() as tape:
-        equation = fd.LinearVariationalProblem(operator, cavity.load(u), y, cavity.bcs, constant_jacobian=True)
+        equation = fd.LinearVariationalProblem(
+            operator, cavity.load(u), y, cavity.bcs, constant_jacobian=True
+        )
         fd.LinearVariationalSolver(equation, solver_parameters=parameters).solve()
         J = cavity.objective(y, u, l2) + cavity.L1 * sum(parts[0] + parts[1]) * fd.dx
         # With this factor a unit step along the Euclidean gradient is about right on any mesh.

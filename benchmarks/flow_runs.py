@@ -26,7 +26,9 @@ MINRES = {
 }
 
 
-def solve(problem: ControlProblem, parameters: Row, start: ControlResult | None = None) -> tuple[Row, ControlResult]:
+def solve(
+    problem: ControlProblem, parameters: Row, start: ControlResult | None = None
+) -> tuple[Row, ControlResult]:
     """The counts are those of the finest mesh; the times include the coarse ones."""
     with ControlSolver(problem, solver_parameters=parameters) as solver:
         try:
@@ -48,14 +50,19 @@ def solve(problem: ControlProblem, parameters: Row, start: ControlResult | None 
     return row, result
 
 
-def solve_cavity(cells: int, l2: float, parameters: Row, dimension: int = 2, reference: str | None = None) -> Row:
+def solve_cavity(
+    cells: int, l2: float, parameters: Row, dimension: int = 2, reference: str | None = None
+) -> Row:
     """With `reference`, go on to a tight solution, save its control there, and give the error of the first."""
     if reference:
         solve(Cavity(min(cells, WARM_UP_CELLS)).problem(l2), parameters)
     problem = Cavity(cells, dimension).problem(l2)
     row, result = solve(problem, parameters)
     if reference and row["status"] == "OPTIMAL":
-        tight, u = solve(problem, parameters | {"pmm_tol": REFERENCE_TOLERANCE}, result)[0], problem.controls[0].function
+        tight, u = (
+            solve(problem, parameters | {"pmm_tol": REFERENCE_TOLERANCE}, result)[0],
+            problem.controls[0].function,
+        )
         if tight["status"] == "OPTIMAL":
             np.save(reference, u.dat.data_ro)
             row["control_error"] = fd.norm(result.iterate.control - u) / fd.norm(u)

@@ -7,11 +7,13 @@ from pathlib import Path
 from benchmarks.applications import applications
 from benchmarks.campaign import campaign
 from benchmarks.cost import cost
+from benchmarks.flow import flow
 from benchmarks.gallery import gallery
 from benchmarks.paper import paper
 from benchmarks.peers import peers
 from benchmarks.plot import plot
 from benchmarks.processes import CHECKOUT
+from benchmarks.random_systems import systems
 from benchmarks.ranks import ranks
 from benchmarks.scale import scale
 from benchmarks.selection import Selection
@@ -19,7 +21,21 @@ from benchmarks.standard_sets import maros, netlib
 
 SUITES = {
     suite.__name__: suite
-    for suite in (maros, netlib, applications, campaign, scale, cost, peers, paper, gallery, ranks, plot)
+    for suite in (
+        maros,
+        netlib,
+        applications,
+        campaign,
+        systems,
+        scale,
+        cost,
+        flow,
+        peers,
+        paper,
+        gallery,
+        ranks,
+        plot,
+    )
 }
 NEED_DATA = {"maros", "netlib", "applications"}
 

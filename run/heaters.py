@@ -58,7 +58,9 @@ def main() -> None:
         if power := float(heater):
             fd.PETSc.Sys.Print(f"{heater.name()}: {power:5.2f} W")
             flux += fd.Constant(power) * footprint(problem.mesh, site)
-    fd.PETSc.Sys.Print(f"One more watt would lower the objective by {result.constraint_multipliers[0]:.3g} K²")
+    fd.PETSc.Sys.Print(
+        f"One more watt would lower the objective by {result.constraint_multipliers[0]:.3g} K²"
+    )
     if arguments.plot:
         fields = {"target (K)": wanted(problem.mesh), "temperature (K)": problem.y, "heating (W/m²)": flux}
         plot(arguments.plot, fields)

@@ -32,7 +32,9 @@ def channel() -> fd.MeshGeometry:
     for edge in range(*plex.getHeightStratum(1)):
         if plex.getSupportSize(edge) == 1:
             x = plex.computeCellGeometryFVM(edge)[1][0]
-            plex.setLabelValue("Face Sets", edge, INLET if x < h / 4 else OUTLET if x > LENGTH - h / 4 else WALLS)
+            plex.setLabelValue(
+                "Face Sets", edge, INLET if x < h / 4 else OUTLET if x > LENGTH - h / 4 else WALLS
+            )
     return fd.Mesh(plex)
 
 
@@ -42,7 +44,9 @@ def build(refinement: int) -> ControlProblem:
     y, force = fd.Function(W, name="state"), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1), name="force")
     (w, p), (v, q), x = fd.split(y), fd.TestFunctions(W), fd.SpatialCoordinate(mesh)
     parabola = fd.as_vector([4 * SPEED * x[1] * (WIDTH - x[1]) / WIDTH**2, 0])
-    behind = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x[0] > FRONT + BAR, 1, 0))
+    behind = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.conditional(x[0] > FRONT + BAR, 1, 0)
+    )
 
     F = (VISCOSITY * inner(grad(w), grad(v)) - p * div(v) - q * div(w)) * dx
     F += dot(DENSITY * dot(grad(w), w) - force, v) * dx
