@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
-from firedrake import adjoint
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
 from petsc4py import PETSc
 from pyadjoint import MinimizationProblem, TAOSolver
 from pyadjoint.optimization.tao_solver import TAOConvergenceError
@@ -32,13 +32,13 @@ def solve_cavity(cells: int, l2: float, reference: str, limit: float, aim: float
     return minimise(cavity, l2, fd.Function(cavity.controls, val=np.load(reference)), limit, aim, options)
 
 
-def reduced_functional(cavity: Cavity, l2: float) -> adjoint.ReducedFunctional:
+def reduced_functional(cavity: Cavity, l2: float) -> ReducedFunctional:
     y, parts = fd.Function(cavity.states), [fd.Function(cavity.controls) for _ in range(2)]
     u = parts[0] - parts[1]
     operator = cavity.operator(fd.TrialFunction(cavity.states))
     parameters = {"mat_type": "aij", "ksp_type": "preonly", **MUMPS}
-    adjoint.continue_annotation()
-    with adjoint.set_working_tape() as tape:
+    continue_annotation()
+    with set_working_tape() as tape:
         equation = fd.LinearVariationalProblem(
             operator, cavity.load(u), y, cavity.bcs, constant_jacobian=True
         )
@@ -46,9 +46,9 @@ def reduced_functional(cavity: Cavity, l2: float) -> adjoint.ReducedFunctional:
         J = cavity.objective(y, u, l2) + cavity.L1 * sum(parts[0] + parts[1]) * fd.dx
         # With this factor a unit step along the Euclidean gradient is about right on any mesh.
         value = cavity.controls.node_count / l2 * fd.assemble(J)
-        controls = [adjoint.Control(part, riesz_map="l2") for part in parts]
-        functional = adjoint.ReducedFunctional(value, controls, tape=tape)
-    adjoint.pause_annotation()
+        controls = [Control(part, riesz_map="l2") for part in parts]
+        functional = ReducedFunctional(value, controls, tape=tape)
+    pause_annotation()
     return functional
 
 

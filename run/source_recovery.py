@@ -41,7 +41,8 @@ def build(refinement: int) -> ControlProblem:
     data = readings(truth)
 
     F = inner(grad(y), grad(v)) * dx - u * v * dx
-    misfit = abs(fd.interpolate(y, data.function_space()) - data) * dx  # a sum over the sensors
+    S = data.function_space()
+    misfit = abs(fd.interpolate(y, S) - data) * dx(domain=S.mesh())  # a sum over the sensors
     J = misfit + 1e-2 * abs(jump(u)) * dS + 1e-3 / 2 * u**2 * dx
     return ControlProblem(F, J, y, u, bcs, control_bounds=(0, None))
 
