@@ -61,6 +61,8 @@ class ControlStrategy(Strategy):
         return nearest_point(self.problem, x, multiplier)
 
     def refine(self, start: Point) -> Point:
+        if self.problem.further_rows and self.assess(start).error <= self.settings.tol:
+            return start  # steps with the rows' multipliers held would move a solution off its rows
         return refined(self.assess, start)
 
     def preconditioners(self) -> list[PreconditionerKind]:
