@@ -7,7 +7,6 @@ import firedrake as fd
 import ufl
 from firedrake import div, dS, dx, grad, inner
 
-
 from pde_models import Constraint, ControlProblem
 from pde_models.cases import poisson_control, unit_mesh
 

@@ -1,7 +1,7 @@
 """The Stokes cavity by pyadjoint and TAO, on the same discrete problem.
 
-The control is split by sign, which makes the L1 term linear. The state and the adjoint each keep their MUMPS
-factors. A judge who knows the solution stops TAO, in its own time.
+The control is split by sign, which makes the L1 term linear. MUMPS factorises three times in all: for the
+tape, for the states and for the adjoints. A judge who knows the solution stops TAO, in its own time.
 """
 
 import math
@@ -10,7 +10,13 @@ from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+)
 from petsc4py import PETSc
 from pyadjoint import MinimizationProblem, TAOSolver
 from pyadjoint.optimization.tao_solver import TAOConvergenceError
@@ -20,7 +26,7 @@ from benchmarks.flow_cases import Cavity
 from benchmarks.flow_runs import MUMPS
 from benchmarks.table import Row
 
-TAO = {"tao_type": "bqnls"}
+TAO = {"tao_type": "blmvm"}  # level with bqnls; Newton's method (bnls) is far slower
 NO_LIMITS = {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 10**8, "tao_max_funcs": 10**8}
 
 

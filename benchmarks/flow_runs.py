@@ -20,6 +20,7 @@ MUMPS = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps
 MINRES = {
     "ksp_type": "minres",
     "ksp_rtol": 1e-8,
+    "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "additive",
     "fieldsplit_0_pc_type": "hypre",
     "fieldsplit_1_pc_type": "sor",
@@ -53,7 +54,7 @@ def solve(
 def solve_cavity(
     cells: int, l2: float, parameters: Row, dimension: int = 2, reference: str | None = None
 ) -> Row:
-    """With `reference`, go on to a tight solution, save its control there, and give the error of the first."""
+    """With `reference`, save a tight solution's control there, and give the error of the first."""
     if reference:
         solve(Cavity(min(cells, WARM_UP_CELLS)).problem(l2), parameters)
     problem = Cavity(cells, dimension).problem(l2)
@@ -98,13 +99,11 @@ def stokes_solve(cells: int, dimension: int, method: str) -> Row:
         (w, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
         norm = (fd.inner(fd.grad(w), fd.grad(v)) + p * q) * fd.dx
         blocks = fd.assemble(norm, bcs=cavity.bcs, mat_type="nest", sub_mat_type="aij").petscmat
-        # The components do not couple, and stored zeros between them would slow BoomerAMG down.
-        blocks.getNestSubMatrix(0, 0).chop(0.0)
         ksp.setOperators(matrix, blocks)
-        ksp.getPC().setType("fieldsplit")
-        ksp.getPC().setFieldSplitIS(*((str(i), part) for i, part in enumerate(W.dof_dset.field_ises)))
     manager, solution = OptionsManager(options, None), matrix.createVecRight()
     manager.set_from_options(ksp)
+    if method == "minres":  # only now, so that the splits inherit the options' prefix
+        ksp.getPC().setFieldSplitIS(*((str(i), part) for i, part in enumerate(W.dof_dset.field_ises)))
     with load.dat.vec_ro as b, manager.inserted_options():
         start = time.perf_counter()
         ksp.solve(b, solution)

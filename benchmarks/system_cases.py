@@ -114,7 +114,7 @@ def actuated(t: Terms) -> ufl.Form:
 
 
 class Family(NamedTuple):
-    """Spaces are named by family and degree, after a V for vectors. The first part of the state is observed."""
+    """Spaces are named by family and degree, after a V for vectors. The state's first part is observed."""
 
     equation: Callable[[Terms], ufl.Form] = lambda t: heated(t, t.u[0])
     states: tuple[str, ...] = ("CG1",)

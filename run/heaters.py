@@ -1,4 +1,4 @@
-"""Choose a few of twenty heaters under a steel plate, to warm two spots within a power budget. In SI units."""
+"""Choose a few of twenty heaters under a plate, to warm two spots within a power budget. In SI units."""
 
 import itertools
 
@@ -12,9 +12,9 @@ from pde_models.report import Summary
 
 LENGTH, WIDTH = 0.5, 0.4  # m
 AREA = LENGTH * WIDTH
-CONDUCTANCE, TRANSFER = 0.05, 20.0  # W/K along the sheet, and W/(m² K) to the air
+CONDUCTANCE, TRANSFER = 0.1, 20.0  # W/K along the sheet, and W/(m² K) to the air
 AIR = 293.0  # K
-RATING, BUDGET = 15.0, 50.0  # W, of one heater and of all
+RATING, BUDGET = 15.0, 36.0  # W, of one heater and of all
 SITES = list(itertools.product([0.05, 0.15, 0.25, 0.35, 0.45], [0.05, 0.15, 0.25, 0.35]))
 
 

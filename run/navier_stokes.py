@@ -39,7 +39,7 @@ def channel() -> fd.MeshGeometry:
 
 
 def build(refinement: int) -> ControlProblem:
-    mesh = fd.MeshHierarchy(channel(), refinement + 1)[-1]
+    mesh = fd.MeshHierarchy(channel(), refinement)[-1]
     W = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     y, force = fd.Function(W, name="state"), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1), name="force")
     (w, p), (v, q), x = fd.split(y), fd.TestFunctions(W), fd.SpatialCoordinate(mesh)

@@ -4,13 +4,18 @@ import runpy
 import sys
 from pathlib import Path
 
+import firedrake as fd
 import numpy as np
 import pytest
+from scipy.optimize import lsq_linear
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import spsolve
 
 from pde_models import ControlSolver
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 SCRIPTS = sorted(path.stem for path in CHECKOUT.glob("run/*.py") if "\ndef build(" in path.read_text())
+WITH_OWN_TEST = {"heaters", "navier_stokes", "source_recovery"}
 
 
 @pytest.fixture
@@ -19,7 +24,7 @@ def script(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
     def run(name, *words):
-        main = runpy.run_path(str(CHECKOUT / "run" / f"{name}.py"))["main"]
+        main = names_in(name)["main"]
         problems = []
 
         def solver(problem, **keywords):
@@ -34,15 +39,23 @@ def script(monkeypatch, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+def names_in(name):
+    return runpy.run_path(str(CHECKOUT / "run" / f"{name}.py"))
+
+
+def assert_drawn_and_shown(name):
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+    assert f"images/{name}.png" in (CHECKOUT / "docs" / "gallery.md").read_text()
+    assert (CHECKOUT / "docs" / "images" / f"{name}.png").is_file()
+
+
+@pytest.mark.parametrize("name", sorted(set(SCRIPTS) - WITH_OWN_TEST))
 def test_script_finds_a_sparse_control_and_draws_it(script, capfd, name):
     problem = script(name, "--plot", "out.png")
     control = problem.u.dat.data_ro
     assert 0.2 < np.mean(control == 0) < 1
     assert problem.control_bounds[0] <= control.min() and control.max() <= problem.control_bounds[1]
-    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
-    assert f"images/{name}.png" in (CHECKOUT / "docs" / "gallery.md").read_text()
-    assert (CHECKOUT / "docs" / "images" / f"{name}.png").is_file()
+    assert_drawn_and_shown(name)
 
     out = capfd.readouterr().out
     assert ("a local optimum" in out) == (name == "semilinear")
@@ -52,6 +65,55 @@ def test_script_finds_a_sparse_control_and_draws_it(script, capfd, name):
         _, objectives, zeros, _ = np.loadtxt(out.replace("%", "").splitlines(), skiprows=1).T
         assert objectives[1] == pytest.approx(0.02499316, rel=1e-5)
         assert np.all(np.diff(zeros) > 0) and np.all(np.diff(objectives, 2) < 0)  # concave in l1
+
+
+def test_navier_stokes_closes_the_wake(script, capfd):
+    problem = script("navier_stokes", "--plot", "out.png")
+    assert_drawn_and_shown("navier_stokes")
+    assert "a local optimum" in capfd.readouterr().out
+    assert np.mean(problem.u.dat.data_ro == 0) > 0.8
+    state, objective = problem.y.copy(deepcopy=True), fd.assemble(problem.J)
+    problem.y.zero()
+    fd.solve(problem.F == 0, problem.y, problem.bcs, solver_parameters={"snes_rtol": 1e-10, "snes_atol": 0})
+    for ours, newtons in zip(state.dat.data_ro, problem.y.dat.data_ro, strict=True):
+        assert ours == pytest.approx(newtons, abs=1e-5 * abs(newtons).max())
+    problem.u.zero()
+    fd.solve(problem.F == 0, problem.y, problem.bcs, solver_parameters={"snes_rtol": 1e-10, "snes_atol": 0})
+    assert objective < fd.assemble(problem.J) / 2
+
+
+def test_heaters_match_least_squares_on_their_responses(script):
+    problem, names = script("heaters", "--plot", "out.png"), names_in("heaters")
+    assert_drawn_and_shown("heaters")
+    powers = np.array([float(power) for power in problem.u])
+    assert powers.sum() == pytest.approx(names["BUDGET"], rel=1e-6)
+    assert 2 <= np.count_nonzero(powers) <= 8 and powers.max() == names["RATING"]
+
+    V, mesh = problem.y.function_space(), problem.mesh
+    T, v = fd.TrialFunction(V), fd.TestFunction(V)
+    M, K = (
+        csr_array(fd.assemble(integrand * fd.dx).petscmat.getValuesCSR()[::-1])
+        for integrand in (T * v, fd.dot(fd.grad(T), fd.grad(v)))
+    )
+    fluxes = np.column_stack([names["footprint"](mesh, site).dat.data_ro for site in names["SITES"]])
+    responses = spsolve(names["CONDUCTANCE"] * K + names["TRANSFER"] * M, M @ fluxes)
+    H = responses.T @ M @ responses / names["AREA"] + 1e-2 * np.eye(len(powers))
+    g = responses.T @ M @ (names["wanted"](mesh).dat.data_ro - names["AIR"]) / names["AREA"]
+    root, heavy = np.linalg.cholesky(H), 1e5  # the weight that makes the budget an equation
+    rows = np.vstack([root.T, np.full(len(powers), heavy)])
+    values = np.append(np.linalg.solve(root, g), heavy * names["BUDGET"])
+    best = lsq_linear(rows, values, (0, names["RATING"]), method="bvls", tol=1e-14).x
+    assert powers == pytest.approx(best, abs=1e-3)
+    assert np.array_equal(powers == 0, best < 1e-9)
+
+
+def test_source_recovery_finds_the_blocks_despite_broken_sensors(script):
+    problem = script("source_recovery", "--plot", "out.png")
+    assert_drawn_and_shown("source_recovery")
+    found, truth = problem.u.dat.data_ro, names_in("source_recovery")["true_source"](problem.mesh).dat.data_ro
+    assert np.linalg.norm(found - truth) < 0.2 * np.linalg.norm(truth)
+    assert found.sum() == pytest.approx(truth.sum(), rel=0.05)
+    assert np.unique(found).size < 40  # in 1024 cells
 
 
 def test_boundary_control_on_another_mesh(script, data_dir):
