@@ -59,7 +59,7 @@ def cost(selection: Selection) -> None:
     table = Table(selection.results, "flow-cost", title, {"solver": "9", "cells": "d"}, columns)
     for cells in selection.pick_cells([256], quick=[16]):
         with tempfile.TemporaryDirectory() as directory:
-            problem = {"cells": cells, "l2": L2, "reference": str(Path(directory) / "control.npy")}
+            problem: Row = {"cells": cells, "l2": L2, "reference": str(Path(directory) / "control.npy")}
             ours = in_units(selection, run(selection, "flow_runs.solve_cavity", **problem), cells, 2)
             table.add({"solver": OURS, "cells": cells, **ours})
             if selection.pick_solvers([PEER]) and "control_error" in ours:

@@ -61,6 +61,7 @@ def reduced_functional(cavity: Cavity, l2: float) -> ReducedFunctional:
 def minimise(cavity: Cavity, l2: float, best: fd.Function, limit: float, aim: float, options: Row) -> Row:
     row: Row = {"status": "STALLED", "whole_seconds": 0.0, "gradients": 0}
     u, size = fd.Function(cavity.controls), fd.norm(best)
+    resumed = time.perf_counter()
 
     def count(_: object, gradient: list, __: object) -> list:
         row["gradients"] += 1
@@ -80,7 +81,6 @@ def minimise(cavity: Cavity, l2: float, best: fd.Function, limit: float, aim: fl
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
         resumed = time.perf_counter()
 
-    resumed = time.perf_counter()
     functional = reduced_functional(cavity, l2)
     functional.derivative_cb_post = count
     solver = TAOSolver(MinimizationProblem(functional, bounds=[(0.0, cavity.BOUND)] * 2), NO_LIMITS | options)

@@ -123,8 +123,8 @@ class Answer:
         self.model = model = Reduced(case)
         self.use, free = FAMILIES[case.family].use, la.solve(model.H, -model.g)
         self.scales = abs(free).max(), -model.g @ free / 2  # of the controls, and of what they gain
-        peaks = [abs(free[model.owner == i]).max() for i in range(model.owner.max() + 1)]
-        l1 = case.l1 * abs(model.g / model.M.sum(axis=1)).max()
+        peaks = [float(abs(free[model.owner == i]).max()) for i in range(model.owner.max() + 1)]
+        l1 = case.l1 * float(np.abs(model.g / model.M.sum(axis=1)).max())
         self.limits = Limits(l1, [case.bound and case.bound * peak for peak in peaks])
         if self.use:
             self._limit_quantity(case, self._minimise(TOLERANCES[0]))
@@ -145,7 +145,8 @@ class Answer:
             level = start[0] + case.share * (end[0] - start[0])
             limits.lower, limits.upper = (None, level) if end[0] > start[0] else (level, None)
         elif self.use == "bounds":
-            limits.upper = 1.01 * abs(start).max() + case.share * max(0, abs(end).max() - abs(start).max())
+            first, last = np.abs(start).max(), np.abs(end).max()
+            limits.upper = 1.01 * first + case.share * (last - first).clip(min=0)
             limits.lower = -limits.upper
         else:
             limits.upper = case.share * end.max() if self.use == "soft" else None
@@ -189,10 +190,12 @@ class Answer:
         P = sp.triu(la.block_diag(unit**2 / gain * self.model.H, np.zeros((count, count))))
         q, b = np.append(unit * self.model.g, weights) / gain, np.append(-offset, np.zeros(count))
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.static_regularization_constant = False, 1e-12
+        settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        cones = [clarabel.NonnegativeConeT(len(b))]
-        solution = clarabel.DefaultSolver(sp.csc_matrix(P), q, sp.csc_matrix(A), b, cones, settings).solve()
-        if "Solved" not in str(solution.status):
-            return np.full(size, np.nan)
-        return unit * np.array(solution.x[:size])
+        data = sp.csc_matrix(P), q, sp.csc_matrix(A), b, [clarabel.NonnegativeConeT(len(b))]
+        for shift, step in (1e-12, 0.99), (1e-10, 0.8), (1e-8, 0.5):  # the later ones are sturdier
+            settings.static_regularization_constant, settings.max_step_fraction = shift, step
+            solution = clarabel.DefaultSolver(*data, settings).solve()
+            if "Solved" in str(solution.status):
+                return unit * np.array(solution.x[:size])
+        return np.full(size, np.nan)
