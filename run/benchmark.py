@@ -7,12 +7,14 @@ from pathlib import Path
 from benchmarks.applications import applications
 from benchmarks.campaign import campaign
 from benchmarks.cost import cost
+from benchmarks.flow import flow
 from benchmarks.gallery import gallery
 from benchmarks.paper import paper
 from benchmarks.peers import peers
 from benchmarks.plot import plot
 from benchmarks.processes import CHECKOUT
 from benchmarks.random_programs import programs
+from benchmarks.random_systems import systems
 from benchmarks.ranks import ranks
 from benchmarks.scale import scale
 from benchmarks.selection import Selection
@@ -27,9 +29,11 @@ SUITES = {
         applications,
         programs,
         campaign,
+        systems,
         scale,
         cost,
         bounds,
+        flow,
         peers,
         paper,
         gallery,
