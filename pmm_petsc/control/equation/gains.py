@@ -40,18 +40,32 @@ def measure_gains(equation: StateEquation, keep_mode: bool) -> Gains:
             mode[equation.states] += controls[number] * state
             mode[equation.controls] += controls[number] * control
 
+    # A part that the dominant mode hardly moves, such as a pressure, would get too small a unit to be judged
+    # in. A unit residual in any row must cost no more than ½, and move no field by more than its unit.
+    responses = [_response(equation, field) for field in structure.state_fields if len(structure.parts) > 1]
+    for number, (_, cost) in enumerate(responses):
+        adjoints[number] = max(adjoints[number], cost)
+
     # For a field that no control reaches, or that no cost depends on: state unit × adjoint unit = ‖K⁻¹‖.
-    weights = equation.weights[equation.states]
     for number in np.flatnonzero(states * adjoints == 0).tolist():
-        field, source = structure.state_fields[number], np.zeros(equation.size)
-        source[field] = equation.compatible(equation.smooth_probe(equation.size))[field]
-        response, given = (
-            _field_norms(equation, v)[number] for v in (equation.solver.solve(source), source / weights)
-        )
-        gain = response / given if response else 1.0
+        moves, _ = responses[number] if responses else _response(equation, structure.state_fields[number])
+        gain = moves[number] or 1.0
         states[number] = states[number] or (gain / adjoints[number] if adjoints[number] else 1.0)
         adjoints[number] = gain / states[number]
+    for number, (moves, _) in enumerate(responses):
+        states = np.maximum(states, moves / adjoints[number])
     return Gains(states, controls, adjoints, mode, curved)
+
+
+def _response(equation: StateEquation, field: Entries) -> tuple[np.ndarray, float]:
+    """The norm of each field of the state y for a source of norm one in this field's rows, and √(y'Hy)."""
+    source = np.zeros(equation.size)
+    source[field] = equation.compatible(equation.smooth_probe(equation.size))[field]
+    source *= ~equation.isolated
+    source /= _field_norms(equation, source / equation.weights[equation.states]).max() or 1.0
+    state = equation.solver.solve(source)
+    cost = totals(equation.comm, state @ equation.H.times(state))[0]
+    return _field_norms(equation, state), math.sqrt(max(cost, 0.0))
 
 
 def _dominant_mode(
