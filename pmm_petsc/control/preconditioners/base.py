@@ -73,6 +73,8 @@ class ControlPreconditioner(Preconditioner):
             "ksp_gmres_restart": min(patience, _RESTART),
             "ksp_max_it": patience,
         }
+        if self.problem.further_rows:  # a border makes the basis so skew that one Gram-Schmidt pass stalls
+            self.krylov["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
 
     def _added_diagonal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         added = np.square(self.problem.scale, out=self._residual)

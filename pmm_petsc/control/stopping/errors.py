@@ -141,9 +141,9 @@ def control_errors(
         reach = np.fmin(1 / L, np.square(2 * energy / np.maximum(margin, 0.0)))
     if contact == 0:
         reach *= margin <= energy * math.sqrt(1 + problem.largest_curvature)
-    in_L = (
-        (linear + math.sqrt(linear**2 + 4 * contact / problem.curvature_per_least)) / 2 if contact else energy
-    )
+    in_L = energy
+    if contact:
+        in_L = min(energy, (linear + math.sqrt(linear**2 + 4 * contact / problem.curvature_per_least)) / 2)
     bound = _relative_bound(problem, u, in_L, reach)
     return ControlErrors(state, adjoint, gradient, left, min(gap, energy**2 / 2), energy, bound)
 

@@ -172,8 +172,6 @@ def test_each_preconditioner_takes_a_few_rows(kind, name):
     data = case(kind, points=11)
     result = solved(data, pmm_preconditioner=name)
     check(data, result, to_numpy(result.x))
-    if (name, kind, result.preconditioner) == ("triangular", "sensors", "direct") and WORLD.size > 1:
-        pytest.xfail("GMRES stalls where the state has no quadratic cost, and the factor takes over")
     assert result.preconditioner.startswith(name)
 
 
