@@ -29,7 +29,7 @@ from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
 
 _COARSE_ERROR, _LOOSEST = 2.0, 1e-3  # the next mesh changes a solution by more than 2/states, or than this
-_FEW_ROWS = 24  # constraints and terms with no more rows keep them all on the coarse meshes
+_MOST_KEPT_ROWS = 24  # constraints and terms with no more rows keep them all on the coarse meshes
 
 
 @dataclass
@@ -48,7 +48,7 @@ class CoarseLevels:
         if (
             fine.is_linear_quadratic
             and fine.prolongations
-            and fine.discretisation.rows.linear.count <= _FEW_ROWS
+            and fine.discretisation.rows.linear.count <= _MOST_KEPT_ROWS
             and not (others or fine.discretisation.fields.conditions.slopes)
             and U.mesh() is fine.problem.mesh
             and (is_of_degree_one(U) or is_constant_on_cells(U))

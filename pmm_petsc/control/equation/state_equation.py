@@ -166,6 +166,11 @@ class StateEquation:
                 self.failures.append(f"{solver.name} (it does not converge)")
             except Breakdown as cause:
                 self.failures.append(f"{solver.name} ({cause})")
+            except Exception:  # from the user's function or options, before there is any solver
+                if isinstance(solver, UserSolver):
+                    solver.destroy()
+                    self._free_blocks()
+                raise
             solver.destroy()
         return None
 

@@ -46,13 +46,18 @@ class _Cycle:
 
     def __init__(self, block: Block, part: Part, weights: np.ndarray, prefix: str) -> None:
         self.block, fields = block, components(part.block_size)
-        if anywhere(block.mat.comm.tompi4py(), not block.diagonal().all()):
-            block.destroy()
-            raise Breakdown("a part of the state has some zeros on its diagonal")
-        if any(_is_nearly_free(block, field) for field in fields):
-            shift_off_constants(block, fields, weights, prefix)
-        self._solver = MatrixSolver(block, prefix, True, False, part.prolongations).set_up()
-        self.solve, self.destroy = self._solver.solve, self._solver.destroy
+        self.destroy = block.destroy
+        try:
+            if anywhere(block.mat.comm.tompi4py(), not block.diagonal().all()):
+                raise Breakdown("a part of the state has some zeros on its diagonal")
+            if any(_is_nearly_free(block, field) for field in fields):
+                shift_off_constants(block, fields, weights, prefix)
+            solver = MatrixSolver(block, prefix, True, False, part.prolongations)
+            self.solve, self.destroy = solver.solve, solver.destroy
+            solver.set_up()
+        except Breakdown:
+            self.destroy()
+            raise
 
 
 class _SchurCycle:

@@ -6,6 +6,7 @@ A Krylov method takes them for linear maps, so they solve to far less than it as
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
@@ -26,7 +27,10 @@ class _Iteration:
     """GMRES in one direction. Preconditioned from the left, its residual is about the error."""
 
     def __init__(self, K: Block, splitting: Splitting, prefix: str) -> None:
-        self.K, self.sweep = K, Sweep(K, splitting, prefix)
+        with ExitStack() as on_failure:
+            on_failure.callback(K.destroy)
+            self.K, self.sweep = K, Sweep(K, splitting, prefix)
+            on_failure.pop_all()
         norm = self.sweep.norm
         options = {
             "ksp_type": "gmres",
@@ -115,10 +119,8 @@ class UserSolver:
         parts: Sequence[Part],
     ) -> None:
         self.operator, self._prefix, self._parts = operator, prefix + "state_", parts
-        make = factory or self._from_options
-        self._ksps = [
-            make(operator.mat, transposed) for transposed in ([False] if symmetric else [False, True])
-        ]
+        self._make, self._symmetric = factory or self._from_options, symmetric
+        self._ksps: list[PETSc.KSP] = []
 
     def _from_options(self, K: PETSc.Mat, transposed: bool) -> PETSc.KSP:
         options = inner_options({"ksp_rtol": _USER_TOLERANCE}, self._prefix)
@@ -139,6 +141,8 @@ class UserSolver:
         return ksp
 
     def set_up(self) -> UserSolver:
+        for transposed in [False] if self._symmetric else [False, True]:
+            self._ksps.append(self._make(self.operator.mat, transposed))
         return self
 
     def like(self, operator: Block) -> None:
