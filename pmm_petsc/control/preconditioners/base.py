@@ -7,6 +7,7 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 
 from pmm_petsc.control.preconditioners.border import Border
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
@@ -16,6 +17,9 @@ from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 # GMRES iterations after which the next preconditioner takes over, by whether a factor is cheap.
 _PATIENCE = {True: 40, False: 600}
 _RESTART = 100  # each vector of the basis is as large as the problem
+_REFINEMENT = (
+    f"ksp_{'orthogonalization' if PETSc.Sys.getVersion() >= (3, 26) else 'gmres'}_cgs_refinement_type"
+)
 
 
 class ControlPreconditioner(Preconditioner):
@@ -74,7 +78,7 @@ class ControlPreconditioner(Preconditioner):
             "ksp_max_it": patience,
         }
         if self.problem.further_rows:  # a border makes the basis so skew that one Gram-Schmidt pass stalls
-            self.krylov["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+            self.krylov[_REFINEMENT] = "refine_ifneeded"
 
     def _added_diagonal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         added = np.square(self.problem.scale, out=self._residual)
