@@ -122,7 +122,7 @@ def random_program(hessian: str, random: np.random.Generator) -> tuple[HingeProg
     root = matrix({"full": n, "deficient": n // 2}.get(hessian, 0))
     Q = root.T @ root + np.diag(2.0 ** random.integers(-7, 3, n) * (hessian in HESSIANS[:2]))
     A = matrix(int(random.integers(0, n + 5)))
-    C = matrix(int(random.choice([0, random.integers(1, 2 * n)])))
+    C = matrix(int(random.choice([0, int(random.integers(1, 2 * n))])))
     (lower, upper, z), (b_lower, b_upper, y) = box(x, 0.02), box(A @ x, 0.2)
     hinges, within = normal(len(C)) * (random.random(len(C)) < 0.8), np.clip(normal(n + len(C)) / 2, -1, 1)
     z += l1 * np.where(x == 0, within[:n], np.sign(x))

@@ -52,7 +52,7 @@ def maurer_mittelmann(name: str, cells: int) -> Any:
     if name == "cubic":
         y.assign(target.interpolate(2 - 2 * (x[0] * (x[0] - 1) + x[1] * (x[1] - 1))))  # y³ − y turns below 1
         F += (y**3 - y) * v * dx - u * v * ds
-        bounds = {"control_bounds": (1.8, 2.5), "state_bounds": (None, 2.7)}
+        bounds: Row = {"control_bounds": (1.8, 2.5), "state_bounds": (None, 2.7)}
         return ControlProblem(F, J, y, u, control_measure=ds, **bounds)
     target.interpolate(3 + 5 * x[0] * (x[0] - 1) * x[1] * (x[1] - 1))
     n, penalty = fd.FacetNormal(mesh), 20 / fd.CellDiameter(mesh)  # Nitsche's method

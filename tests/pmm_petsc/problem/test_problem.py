@@ -174,7 +174,8 @@ def test_rows_follow_their_states():
     blocked.setBlockSize(2)
     for states, block_size in ((mask, 1), (blocked, 2)):
         form = Problem(np.ones(12), A=np.eye(4, 12), b=0, weights=2, states=states).standard_form
-        assert np.array_equal(form.structure.is_state, mine) and form.structure.parts[0].block_size == block_size
+        assert np.array_equal(form.structure.is_state, mine)
+        assert form.structure.parts[0].block_size == block_size
         assert form.G.getLocalSize()[0] == mine.sum() and form.weights.tolist() == [2] * len(mine)
 
 
