@@ -8,7 +8,7 @@ LABELS = {"paper": "the paper's case", "stadler": "Stadler's case"}
 
 
 def plot(selection: Selection) -> None:
-    """Draw docs/images/cost.png from the saved `growth` table of `cost` (if quick, beside the results)."""
+    """Draw cost.png beside the results, from the saved `growth` table of `cost`."""
     from matplotlib.figure import Figure  # slow to import
 
     saved = [row for row in load(selection.results, "cost-growth") if row["status"] == "OPTIMAL"]
@@ -30,7 +30,7 @@ def plot(selection: Selection) -> None:
     for axes in seconds, cost:
         axes.grid(alpha=0.3)
 
-    path = (selection.results if selection.quick else CHECKOUT / "docs" / "images") / "cost.png"
+    path = selection.results / "cost.png"
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=120)
     print(f"\nWrote {path}")
