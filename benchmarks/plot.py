@@ -1,6 +1,5 @@
 """The picture of cost against size, from the saved results of `cost`."""
 
-from benchmarks.processes import CHECKOUT
 from benchmarks.selection import Selection
 from benchmarks.table import load
 
