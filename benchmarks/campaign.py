@@ -12,7 +12,7 @@ from benchmarks import control_oracle, random_controls
 from benchmarks.control_oracle import Answer
 from benchmarks.processes import measure_all
 from benchmarks.random_controls import FAMILIES, PLAIN, Case, Posed, Units, draw, draw_units
-from benchmarks.selection import Selection, matching
+from benchmarks.selection import Selection
 from benchmarks.table import Row, Table
 
 PROBLEMS, QUICK_SEEDS = 500, (0, 1, 2, 4)
@@ -30,7 +30,8 @@ LINE |= {"l2": "5.0e", "units": "62", "problem": ""}
 def campaign(selection: Selection) -> None:
     """Random control problems in random units. --case: seeds or families. --table work: plain units too."""
     work = bool(selection.tables) and selection.wants_table("work")
-    seeds, limit = pick_seeds(selection), selection.limit or LIMIT_SECONDS
+    seeds = selection.pick_seeds(PROBLEMS, QUICK_SEEDS, lambda seed: draw(seed).family)
+    limit = selection.limit or LIMIT_SECONDS
     common = {"parameters": {"pmm_max_time": limit} | selection.parameters, "work": work}
     calls = [{"seed": seed, "cache": selection.results / "campaign-answers", **common} for seed in seeds]
     columns = ({"plain_newton": "d"} if work else {}) | LINE
@@ -48,15 +49,6 @@ def campaign(selection: Selection) -> None:
         if row["faults"] or len(seeds) == 1:
             failures.add(row)
     summarise(selection, rows, [*FAULTS, "work_differs"] if work else FAULTS)
-
-
-def pick_seeds(selection: Selection) -> list[int]:
-    """Any seeds that are named, and those of the campaign whose seed or family matches a pattern."""
-    if not selection.cases:
-        return list(QUICK_SEEDS if selection.quick else range(PROBLEMS))
-    named = {int(case) for case in selection.cases if case.isdecimal()}
-    matched = [seed for seed in range(PROBLEMS) if matching([str(seed), draw(seed).family], selection.cases)]
-    return sorted(named.union(matched[: len(QUICK_SEEDS)] if selection.quick else matched))
 
 
 def describe(case: Case) -> str:

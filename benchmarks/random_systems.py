@@ -4,7 +4,7 @@ from statistics import median
 
 from benchmarks.campaign import FAULTS, GRACE_SECONDS, KEYS, LIMIT_SECONDS
 from benchmarks.processes import measure_all
-from benchmarks.selection import Selection, matching
+from benchmarks.selection import Selection
 from benchmarks.system_cases import FAMILIES, Case, draw, draw_units
 from benchmarks.table import Row, Table
 
@@ -18,7 +18,8 @@ def systems(selection: Selection) -> None:
     """Random systems and constraints. --case: seeds or families. --table plain: in plain units instead."""
     plain = bool(selection.tables) and selection.wants_table("plain")
     name = "systems-plain" if plain else "systems"
-    seeds, limit = pick_seeds(selection), selection.limit or LIMIT_SECONDS
+    seeds = selection.pick_seeds(PROBLEMS, QUICK_SEEDS, lambda seed: draw(seed).family)
+    limit = selection.limit or LIMIT_SECONDS
     parameters = {"pmm_max_time": limit} | selection.parameters
     calls = [{"seed": seed, "parameters": parameters, "plain": plain} for seed in seeds]
     failures = Table(selection.results, name, "Random systems that fail", KEYS, LINE)
@@ -35,15 +36,6 @@ def systems(selection: Selection) -> None:
         if row["faults"] or len(seeds) == 1:
             failures.add(row)
     summarise(selection, f"{name}-summary", rows)
-
-
-def pick_seeds(selection: Selection) -> list[int]:
-    """Any seeds that are named, and those of the campaign whose seed or family matches a pattern."""
-    if not selection.cases:
-        return list(QUICK_SEEDS if selection.quick else range(PROBLEMS))
-    named = {int(case) for case in selection.cases if case.isdecimal()}
-    matched = [seed for seed in range(PROBLEMS) if matching([str(seed), draw(seed).family], selection.cases)]
-    return sorted(named.union(matched[: len(QUICK_SEEDS)] if selection.quick else matched))
 
 
 def describe(case: Case) -> str:

@@ -1,6 +1,6 @@
 """Which measurements to make, and where their data and results are."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -31,6 +31,14 @@ class Selection:
 
     def pick_cells(self, full: Sequence[int], quick: Sequence[int]) -> Sequence[int]:
         return self.cells or (quick if self.quick else full)
+
+    def pick_seeds(self, count: int, quick: Sequence[int], family: Callable[[int], str]) -> list[int]:
+        """Any seeds that are named, and those of a campaign whose seed or family matches a pattern."""
+        if not self.cases:
+            return list(quick if self.quick else range(count))
+        named = {int(case) for case in self.cases if case.isdecimal()}
+        matched = [seed for seed in range(count) if matching([str(seed), family(seed)], self.cases)]
+        return sorted(named.union(matched[: len(quick)] if self.quick else matched))
 
     def wants_table(self, name: str) -> bool:
         return bool(matching([name], self.tables))
