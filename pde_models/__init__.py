@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from pde_models.problem import ControlProblem
     from pde_models.result import ControlConvergenceError, ControlResult, Iterate
     from pde_models.solver import ControlSolver
+    from pde_models.stepping.result import TransientControlResult
+    from pde_models.transient import TransientControlProblem
 
 __all__ = [
     "Constraint",
@@ -16,7 +18,16 @@ __all__ = [
     "ControlResult",
     "ControlSolver",
     "Iterate",
+    "TransientControlProblem",
+    "TransientControlResult",
 ]
+_MODULES = {
+    "Constraint": "forms.constraint",
+    "ControlProblem": "problem",
+    "ControlSolver": "solver",
+    "TransientControlProblem": "transient",
+    "TransientControlResult": "stepping.result",
+}
 
 
 # Assembly and mesh transfers lean on parts of Firedrake that change from one release to the next.
@@ -41,10 +52,7 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that a script can check its arguments before it waits for Firedrake."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = {"Constraint": "forms.constraint", "ControlProblem": "problem", "ControlSolver": "solver"}.get(
-        name, "result"
-    )
-    return getattr(import_module(f"{__name__}.{module}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES.get(name, 'result')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,19 +1,29 @@
-"""Sparse control of the Poisson equation on the unit square and cube: the standard test cases."""
+"""Sparse control of the Poisson and heat equations on the unit square and cube: the standard test cases."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from mpi4py import MPI
 
 from pde_models.problem import ControlProblem, Nodal
+from pde_models.transient import TransientControlProblem
 
-__all__ = ["CASES", "poisson_control", "poisson_control_on", "target_of", "unit_mesh"]
+__all__ = ["CASES", "HEAT_CASES", "heat_control", "heat_control_on"]
+__all__ += ["poisson_control", "poisson_control_on", "target_of", "unit_mesh"]
 
 #: For each case: the state on the boundary, the control bounds, and the default l1 and l2.
 CASES = {
     "paper": (1.0, (-2.0, 1.5), 1e-2, 1e-2),
     "stadler": (0.0, (-30.0, 30.0), 1e-3, 1e-4),
+}
+#: For each case in time: the diffusion, the turns of the target, the control bounds, and l1 and l2.
+HEAT_CASES = {
+    "orbit": (1.0, 1.0, (-10.0, 30.0), 1e-3, 1e-4),
+    "slow": (0.05, 1.5, (-6.0, 15.0), 4e-3, 2e-4),
 }
 
 # The fewest cells along an edge of a hierarchy's coarsest mesh, by dimension.
@@ -58,9 +68,59 @@ def poisson_control_on(
     target = fd.Function(V, name="target").interpolate(_target(case, fd.SpatialCoordinate(mesh)))
     F = fd.inner(fd.grad(y), fd.grad(v)) * fd.dx - u * v * fd.dx
     J = (y - target) ** 2 / 2 * fd.dx + l2 / 2 * u**2 * fd.dx
-    sides = ["on_boundary", "top", "bottom"] if mesh.extruded else ["on_boundary"]
-    bcs = [fd.DirichletBC(V, boundary_value, side) for side in sides]
+    bcs = _on_all_sides(V, boundary_value)
     return ControlProblem(F, J, y, u, bcs, l1=l1, control_bounds=bounds, state_bounds=(None, state_upper))
+
+
+def heat_control(
+    case: str,
+    cells: int,
+    steps: int,
+    *,
+    l1: Nodal = None,
+    l2: float | None = None,
+    hierarchy: bool = True,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> TransientControlProblem:
+    """Pose one of the `HEAT_CASES` on a new `unit_mesh`."""
+    _check_case(case, HEAT_CASES)
+    return heat_control_on(unit_mesh(cells, hierarchy=hierarchy, comm=comm), case, steps, l1=l1, l2=l2)
+
+
+def heat_control_on(
+    mesh: fd.MeshGeometry, case: str, steps: int, *, l1: Nodal = None, l2: float | None = None
+) -> TransientControlProblem:
+    """Follow a warm spot that circles in the unit square for a unit of time, by backward Euler from y = 0."""
+    _check_case(case, HEAT_CASES)
+    diffusion, turns, bounds, default_l1, default_l2 = HEAT_CASES[case]
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    y, previous, u, target = (
+        fd.Function(V, name=name) for name in ("state", "previous", "control", "target")
+    )
+    t, tau, v = fd.Constant(0.0), fd.Constant(1.0), fd.TestFunction(V)
+    angle = 2 * fd.pi * fd.Constant(turns) * t
+    offset = x - fd.as_vector([0.5 + fd.cos(angle) / 4, 0.5 + fd.sin(angle) / 4])
+    F = (((y - previous) / tau - u) * v + fd.Constant(diffusion) * fd.inner(fd.grad(y), fd.grad(v))) * fd.dx
+    J = ((y - target) ** 2 + fd.Constant(default_l2 if l2 is None else l2) * u**2) / 2 * fd.dx
+    return TransientControlProblem(
+        F,
+        J,
+        y,
+        u,
+        _on_all_sides(V, 0.0),
+        previous=previous,
+        times=np.linspace(0, 1, steps + 1),
+        time=t,
+        time_step=tau,
+        series={target: fd.exp(-40 * fd.dot(offset, offset))},
+        l1=default_l1 if l1 is None else l1,
+        control_bounds=bounds,
+    )
+
+
+def _on_all_sides(V: fd.functionspaceimpl.WithGeometry, value: float) -> list[fd.DirichletBC]:
+    sides = ["on_boundary", "top", "bottom"] if V.extruded else ["on_boundary"]
+    return [fd.DirichletBC(V, value, side) for side in sides]
 
 
 def target_of(problem: ControlProblem) -> fd.Function:
@@ -114,6 +174,6 @@ def _target(case: str, x: fd.SpatialCoordinate) -> ufl.classes.Expr:
     return math.prod(fd.sin(2 * fd.pi * coordinate) for coordinate in x) * fd.exp(2 * x[0]) / 6
 
 
-def _check_case(case: str) -> None:
-    if case not in CASES:
-        raise ValueError(f"case must be one of {', '.join(CASES)}, not {case!r}")
+def _check_case(case: str, cases: Mapping[str, Any] = CASES) -> None:
+    if case not in cases:
+        raise ValueError(f"case must be one of {', '.join(cases)}, not {case!r}")

@@ -114,6 +114,15 @@ class ControlProblem:
             return {"state y": self.y} | {f"control u[{i}]": u for i, u in enumerate(self.u)}
         return {"state y": self.y, "control u": self.u}
 
+    @property
+    def objectives(self) -> tuple[ufl.Form, ...]:
+        return (self.J,)
+
+    @property
+    def outside_equation(self) -> tuple[fd.Function, ...]:
+        """The controls that F need not depend on."""
+        return ()
+
     def is_driven(self, bc: fd.DirichletBC) -> bool:
         """Whether a control stands in the value of a condition."""
         return any(self._drives(name, bc) for name in list(self.unknowns)[1:])
@@ -193,11 +202,12 @@ class ControlProblem:
             self._check_is_data("the factor of a Cofunction in F", factor)
         integrals = expand_derivatives(integrals)
         for name, unknown in self.unknowns.items():
+            is_excused = any(unknown is other for other in self.outside_equation)
             in_bcs = any(self._drives(name, bc) for bc in self.bcs)
-            if not (self._occurs("F", integrals, name, unknown) or in_bcs):
+            if not (self._occurs("F", integrals, name, unknown) or in_bcs or is_excused):
                 raise ValueError(f"F does not depend on the {name}")
             self._occurs("J", self.J, name, unknown)
-        wholes = self.J, *(constraint.e for constraint in self.constraints)
+        wholes = *self.objectives, *(constraint.e for constraint in self.constraints)
         if not any(self._occurs("J", whole, "state y", self.y) for whole in wholes):
             warnings.warn(
                 "J does not depend on the state y: is it written in another Function?", stacklevel=4

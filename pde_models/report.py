@@ -13,6 +13,7 @@ from pde_models.assembly import nodal
 from pde_models.forms.parts import unrestricted
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlResult
+from pde_models.stepping.trajectory import Trajectory, stored_rows
 from pmm_petsc.command_line import write_json
 
 __all__ = ["Summary"]
@@ -51,10 +52,13 @@ class Summary:
     def of(cls, problem: ControlProblem, result: ControlResult) -> Self:
         """Collective."""
         comm = problem.comm
-        control = nodal.values(result.iterate.control)
+        control, steps = result.iterate.control, getattr(problem, "steps", 1)
+        arrays = (
+            map(stored_rows, control.arrays) if isinstance(control, Trajectory) else [nodal.values(control)]
+        )
         # Control unknowns outside the measure are no part of the algebraic problem, and do not count.
         unknowns = result.x.getSize()
-        controls = unknowns - unrestricted(problem.y.function_space()).dim()
+        controls = unknowns - steps * unrestricted(problem.y.function_space()).dim()
         peaks = comm.allgather(_peak_memory())
         return cls(
             status=result.status.name,
@@ -64,7 +68,7 @@ class Summary:
             dual_residual=float(result.residuals.dual),
             gap=float(result.residuals.gap),
             unknowns=unknowns,
-            zero_share=1 - comm.allreduce(int(np.count_nonzero(control))) / controls,
+            zero_share=1 - comm.allreduce(int(sum(map(np.count_nonzero, arrays)))) / controls,
             pmm_iterations=result.counts.pmm,
             newton_steps=result.counts.newton,
             krylov_iterations=result.counts.krylov,

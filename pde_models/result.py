@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
+from pde_models.forms.spaces import each
 from pmm_petsc import Result
 from pmm_petsc.result import Counts
 
@@ -36,6 +37,14 @@ class Iterate(NamedTuple):
         return cls(*map(new, (y, u, y, y), cls._fields))
 
 
+def check_item(name: str, given: Any, like: Any) -> None:
+    """Raise ValueError unless a field of a start is in the space, or the spaces, of `like`."""
+    spaces = [f.function_space() if isinstance(f, fd.Function) else None for f in each(given)]
+    if spaces != [f.function_space() for f in each(like)]:
+        kind = "a Function for each control," if isinstance(like, tuple) else "a Function"
+        raise ValueError(f"the {name} of start must be {kind} in the problem's space for it")
+
+
 @dataclass(kw_only=True)
 class ControlResult(Result):
     """A `pmm_petsc.Result` with the answer in Functions too. Its counts leave out the coarse meshes."""
@@ -47,7 +56,7 @@ class ControlResult(Result):
     #: The counts on the coarse meshes that gave the start, coarsest first.
     levels: list[Counts] = field(default_factory=list)
     #: For each constraint a number, or a Function with its density. Positive on the upper bound.
-    constraint_multipliers: list[float | fd.Function] = field(default_factory=list)
+    constraint_multipliers: list[Any] = field(default_factory=list)
     #: This rank's multipliers of the constraints and terms as the solver has them, for a later start.
     row_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
 

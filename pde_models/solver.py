@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, Self
 
 import firedrake as fd
@@ -12,14 +13,17 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from pde_models.assembly import nodal
 from pde_models.forms.spaces import each
-from pde_models.methods.agreement import assembled, disagreement
+from pde_models.methods.agreement import disagreement, smooth_objective
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
 from pde_models.methods.one_mesh import prepare, refined, solve_level
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
-from pde_models.result import ControlConvergenceError, ControlResult, Iterate
+from pde_models.result import ControlConvergenceError, ControlResult, Iterate, check_item
+from pde_models.stepping.result import TransientControlResult, checked_start
+from pde_models.stepping.schedule import data_restored
+from pde_models.transient import TransientControlProblem
 from pmm_petsc import Result, Status
 from pmm_petsc.backend.parallel import is_collective
 
@@ -67,8 +71,8 @@ class ControlSolver:
         Parameters
         ----------
         start
-            A result, an `Iterate`, or its first two, three or four Functions. Without one the solve
-            starts from the last solution, else from the coarse meshes of a hierarchy.
+            A result, an `Iterate`, or its first two, three or four Functions; in time, sequences of them.
+            Without one the solve starts from the last solution, else from the coarse meshes of a hierarchy.
         callback
             Gets a result after each PMM iteration, or each SQP step, on the problem's own mesh.
         """
@@ -92,7 +96,8 @@ class ControlSolver:
                 result.status, result.message, result.error_bound = Status.NUMERICAL_ERROR, fault, math.inf
             self._finish(result, clock)
             if result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT):
-                self._solution = self._copied(result.iterate)
+                is_shared = not isinstance(result, TransientControlResult)  # trajectories do not change
+                self._solution = self._copied(result.iterate) if is_shared else result.iterate
                 self._multipliers = result.row_multipliers.copy()
         if result.status != Status.OPTIMAL:
             raise ControlConvergenceError(result)
@@ -132,6 +137,14 @@ class ControlSolver:
         model.clock, rows = clock, model.discretisation.rows
         model.multipliers = multipliers if rows.fits(multipliers) else np.empty(0)
         report = None if callback is None else lambda result: callback(self._in_functions(model, result))
+        # The next attempt, like the user, must find the data as they were.
+        with data_restored(problem) if isinstance(problem, TransientControlProblem) else nullcontext():
+            return self._solve_model(model, start, report)
+
+    def _solve_model(
+        self, model: Model, start: Iterate | None, report: Callable[[Result], None] | None
+    ) -> tuple[ControlResult, str]:
+        clock, rows = model.clock, model.discretisation.rows
         try:
             prepare(model, start)
             first = self._coarse.start_for(model) if start is None and self._options.coarse_start else start
@@ -145,11 +158,9 @@ class ControlSolver:
         result = self._in_functions(model, algebraic)
         if result.status in (Status.NUMERICAL_ERROR, Status.MAX_ITERATIONS):
             result.message = "; ".join(filter(None, (result.message, rows.remark)))
-        nodal.fill(problem.y, nodal.values(result.iterate.state))
-        nodal.fill(problem.u, nodal.values(result.iterate.control))
         with clock.assembling():
-            x = model.discretisation.fields.join(nodal.values(problem.y), nodal.values(problem.u))
-            objective = float(assembled(problem, rows.smooth))
+            x = model.discretisation.fields.x_of(result.iterate)
+            objective = smooth_objective(model, x)
             result.objective = objective + model.l1_term(x)
             return result, disagreement(model, x, objective) if result.status == Status.OPTIMAL else ""
 
@@ -164,12 +175,11 @@ class ControlSolver:
             raise ValueError(
                 "start must be a result, or Functions (state, control[, adjoint[, state_multiplier]])"
             )
+        if isinstance(self.problem, TransientControlProblem):
+            return checked_start(self.problem, given)
         y, u = self.problem.y, self.problem.u
         for name, source, target in zip(Iterate._fields, given, (y, u, y, y), strict=False):
-            spaces = [f.function_space() if isinstance(f, fd.Function) else None for f in each(source)]
-            if spaces != [f.function_space() for f in each(target)]:
-                kind = "a Function for each control," if isinstance(target, tuple) else "a Function"
-                raise ValueError(f"the {name} of start must be {kind} in the problem's space for it")
+            check_item(name, source, target)
             nodal.require_finite(f"the {name} of start", nodal.values(source), None, self.problem.comm)
         return self._copied(given)
 
@@ -183,12 +193,13 @@ class ControlSolver:
         model.remove_free_modes(algebraic)
         point, rows = model.point(algebraic), model.discretisation.rows
         iterate = model.discretisation.fields.iterate(point)
-        result = ControlResult(
+        kind = TransientControlResult if isinstance(self.problem, TransientControlProblem) else ControlResult
+        result = kind(
             **vars(algebraic),
             iterate=iterate,
             local=not model.is_linear_quadratic,
             levels=self._coarse.counts,
-            constraint_multipliers=rows.in_functions(point.rows)[: len(rows.constraints)],
+            constraint_multipliers=rows.in_functions(point.rows, with_terms=False),
             row_multipliers=point.rows,
         )
         result.times = algebraic.times | model.clock.times()
@@ -205,6 +216,8 @@ class ControlSolver:
         lines = [f"ControlSolver: {self.problem.comm.size} MPI process{'es' * (self.problem.comm.size > 1)}"]
         for name, unknown in ("state", self.problem.y), *(("control", u) for u in each(self.problem.u)):
             lines.append(f"  {name}: {unknown.function_space().dim()} unknowns in {unknown.ufl_element()}")
+        if isinstance(problem := self.problem, TransientControlProblem):
+            lines.append(f"  time: {problem.steps} steps from {problem.times[0]:g} to {problem.times[-1]:g}")
         if self._model is not None and not self._model.is_linear_quadratic:
             steps = ", ".join(f"{count} {name}" for name, count in self._sqp_steps.items())
             lines.append("  not linear-quadratic: solved by SQP, so an optimum is local")

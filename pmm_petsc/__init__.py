@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pmm_petsc.backend.parallel import to_numpy
+    from pmm_petsc.backend.tiles import block_matrix
     from pmm_petsc.problem.convexity import NotConvexError
     from pmm_petsc.problem.problem import Problem
     from pmm_petsc.problem.terms import Absolute, Maximum
@@ -13,8 +14,15 @@ if TYPE_CHECKING:
     from pmm_petsc.solver import Solver, solve
 
 __all__ = ["Absolute", "Maximum", "NotConvexError", "Problem", "Result", "Settings", "Solver", "Start"]
-__all__ += ["Status", "solve", "to_numpy"]
-_MODULES = ("result", "backend.parallel", "problem.terms", "problem.problem", "problem.convexity", "solver")
+__all__ += ["Status", "block_matrix", "solve", "to_numpy"]
+_MODULES: tuple[str, ...] = (
+    "result",
+    "backend.parallel",
+    "backend.tiles",
+    "problem.terms",
+    "problem.problem",
+)
+_MODULES += ("problem.convexity", "solver")
 
 
 def __getattr__(name: str) -> Any:

@@ -128,7 +128,7 @@ class Solver:
         monitor.view_settings(viewer, self.problem.standard_form, self._settings, self._kind().norms)
         if self._method is not None:
             viewer.pushASCIITab()
-            for failure in self._method_analysis.equation.failures if self._method_analysis else ():
+            for failure in self._method_analysis.equation.operator.failures if self._method_analysis else ():
                 viewer.printfASCII(f"state solver: passed over {failure}\n")
             self._method.linear.view(viewer)
             viewer.popASCIITab()

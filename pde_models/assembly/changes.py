@@ -49,6 +49,10 @@ class Changes:
     def mesh_moved(self) -> bool:
         return not self._coordinates.isdisjoint(self._changed)
 
+    def would_find_mesh_moved(self) -> bool:
+        moved = any(_checksum(self._inputs[key]) != self._checksums.get(key) for key in self._coordinates)
+        return bool(self._mesh.comm.allreduce(moved, MPI.LOR))
+
     def affect(self, *expressions: Any) -> bool:
         """Whether the changes found by the last look reach one of `expressions`."""
         return self.mesh_moved or any(id(leaf) in self._changed for e in expressions for leaf in data_in(e))

@@ -83,15 +83,22 @@ class Dirichlet:
         value, private = boundary_value(bc), dict(zip(given, self._controls, strict=True))
         private |= {a: ufl.replace(e, private) for u in given for a, e in aliases(u, value).items()}
         value = ufl.replace(value, private)
-        slopes = [
-            expand_derivatives(ufl.derivative(value, u, fd.TrialFunction(argument_space(u.function_space()))))
-            for u in self._controls
-        ]
-        varying = [*slopes, *extract_type(value, ufl.classes.Condition)]
-        if any(leaf is u for part in varying for leaf in terminals(part) for u in self._controls):
-            raise ValueError("the value of a DirichletBC must be affine in the controls")
-        self.slopes[number] = [None if isinstance(slope, ufl.classes.Zero) else slope for slope in slopes]
+        self.slopes[number] = affine_slopes("the value of a DirichletBC", value, self._controls)
         self._bcs[number] = fd.DirichletBC(bc.function_space(), value, bc.sub_domain)
+
+
+def affine_slopes(
+    name: str, value: ufl.classes.Expr, controls: Sequence[fd.Function]
+) -> list[ufl.classes.Expr | None]:
+    """The derivative of an expression by each control, or None where that is zero."""
+    slopes = [
+        expand_derivatives(ufl.derivative(value, u, fd.TrialFunction(argument_space(u.function_space()))))
+        for u in controls
+    ]
+    varying = [*slopes, *extract_type(value, ufl.classes.Condition)]
+    if any(leaf is u for part in varying for leaf in terminals(part) for u in controls):
+        raise ValueError(f"{name} must be affine in the controls")
+    return [None if isinstance(slope, ufl.classes.Zero) else slope for slope in slopes]
 
 
 def _rows_of(matrix: sparse.csr_array, choice: sparse.csr_array) -> sparse.csr_array:

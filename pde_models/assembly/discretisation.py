@@ -57,6 +57,11 @@ class Discretisation:
         self._A = BlockMatrix(self._rows, self._parts)
 
     @property
+    def step(self) -> "Discretisation":
+        """A steady problem is its own one step."""
+        return self
+
+    @property
     def system(self) -> System:
         """What was last assembled."""
         fields, dirichlet_rows = self.fields, (self._dirichlet_values, self._dirichlet_diagonal)
@@ -75,6 +80,10 @@ class Discretisation:
     def is_outdated(self) -> bool:
         """Whether Firedrake's parameters have changed, and with them perhaps the quadrature."""
         return self._compiler_parameters != dict(fd.parameters["form_compiler"])
+
+    def mesh_has_moved(self) -> bool:
+        """Since the last assembly."""
+        return self._changes.would_find_mesh_moved()
 
     def assemble(self, point: PrimalDual | None = None, hessian: FormGrid | None = None) -> dict[str, Any]:
         """Return the arguments that may have changed since the last call, with vectors as local arrays.
@@ -178,6 +187,8 @@ class Discretisation:
         }
         state, *controls = self.problem.unknowns
         parts = [state] if len(forms.states) == 1 else [f"part {i} of the {state}" for i in forms.groups[0]]
+        pairs = zip(forms.groups[1], self.problem.controls, strict=True)
+        seen |= {n for n, c in pairs if any(c.function is u for u in self.problem.outside_equation)}
         for number, name in enumerate(parts + controls):
             if number not in seen:
                 raise ValueError(f"F does not depend on the {name}: its derivative is zero")

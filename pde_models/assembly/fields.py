@@ -1,6 +1,6 @@
 """Where each unknown sits in x: on every rank, its states and then its controls inside the measure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import firedrake as fd
@@ -82,10 +82,22 @@ class Fields:
         every_control[self.kept] = x[self.controls]
         return every_control
 
+    def visit(self, x: np.ndarray) -> Iterator[float]:
+        """Put x into the problem's own Functions, as the one step that there is, of length one."""
+        self.split(x, self._problem.y, self._problem.u)
+        yield 1.0
+
+    def x_of(self, iterate: Iterate) -> np.ndarray:
+        return self.join(nodal.values(iterate.state), nodal.values(iterate.control))
+
     def primal_dual(self, iterate: Iterate) -> PrimalDual:
-        state, control, adjoint, multiplier = map(nodal.values, iterate)
-        z = self.join(multiplier, np.zeros(self.kept.size)) * self.weights
-        return PrimalDual(self.join(state, control), adjoint.copy(), z)
+        z = self.join(nodal.values(iterate.state_multiplier), np.zeros(self.kept.size)) * self.weights
+        return PrimalDual(self.x_of(iterate), nodal.values(iterate.adjoint).copy(), z)
+
+    def present_point(self) -> PrimalDual:
+        """The state and the controls as they stand."""
+        y, u = self._problem.y, self._problem.u
+        return self.primal_dual(Iterate.zero(y, u)._replace(state=y, control=u))
 
     def iterate(self, point: PrimalDual) -> Iterate:
         """New Functions, finite even if `point` is not, and exact on the Dirichlet boundary."""

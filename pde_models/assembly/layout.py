@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+from pmm_petsc.backend.parallel import column_shifts, local_csr, mat_from_csr
+from pmm_petsc.backend.tiles import spans
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,11 @@ class Layout:
     block_sizes: tuple[int, ...]
 
     @cached_property
-    def parts(self) -> list[slice]:
-        ends = np.cumsum([0, *self.sizes]).tolist()
-        return list(map(slice, ends, ends[1:]))
+    def parts(self) -> list[Any]:
+        return spans(self.sizes)
 
     @cached_property
-    def fields(self) -> list[slice]:
+    def fields(self) -> list[Any]:
         pairs = zip(self.parts, self.block_sizes, strict=True)
         return [slice(part.start + i, part.stop, count) for part, count in pairs for i in range(count)]
 
@@ -66,12 +67,11 @@ def side_by_side(
     blocks: Sequence[sparse.csr_array | None], height: int, columns: Sequence[int], comm: MPI.Intracomm
 ) -> sparse.csr_array:
     """This rank's rows of some blocks, with their columns numbered as those of the whole."""
-    widths = np.array(comm.allgather(list(columns)))  # by rank and part
-    in_whole, in_part = np.cumsum(widths).reshape(widths.shape) - widths, np.cumsum(widths, axis=0) - widths
-    strip = sparse.csr_array((height, int(widths.sum())))
+    starts, shifts, width = column_shifts(columns, comm)
+    strip = sparse.csr_array((height, width))
     for j, block in enumerate(blocks):
         if block is not None:
-            owner = np.searchsorted(in_part[:, j], block.indices, side="right") - 1
-            indices = block.indices + (in_whole - in_part)[:, j].astype(block.indices.dtype)[owner]
+            owner = np.searchsorted(starts[:, j], block.indices, side="right") - 1
+            indices = block.indices + shifts[owner, j]
             strip = strip + sparse.csr_array((block.data, indices, block.indptr), shape=strip.shape)
     return strip

@@ -55,15 +55,24 @@ class Group:
         self.given = given
         self._forms, self._slopes = at_point, [forms.by_variables(form) for form in at_point]
         self._variables = forms.variables
-        self.watched: list[Any] = list(at_point)
+        #: All that the rows and their bounds are made of.
+        self.inputs: list[Any] = list(at_point)
+        self._multipliers: list[Any] = []
         self.linear: list[Affine] = []
+
+    @property
+    def watched(self) -> list[Any]:
+        return self.inputs + self._multipliers
 
     @property
     def size(self) -> int:
         return int(np.count_nonzero(self.kept))
 
-    def rows_of(self, assembled: Any) -> np.ndarray:
-        return self._entries(assembled)[self.kept] * self.scale
+    def unscaled(self, assembled: Any) -> np.ndarray:
+        return self._entries(assembled)[self.kept]
+
+    def rows_of(self, assembled: Any, step: int = 0) -> np.ndarray:
+        return self.unscaled(assembled) * self.scale
 
     def destroy(self) -> None:
         while self.linear:
@@ -170,7 +179,8 @@ class BoundedIntegral(_Constraint):
         self.lagrangian = ufl.Form(
             [it.reconstruct(self._multiplier * it.integrand()) for it in e.integrals()]
         )
-        self.watched.append(self._multiplier)
+        self.inputs += self._sides
+        self._multipliers.append(self._multiplier)
 
     def update(self, context: Context) -> bool:
         pairs = zip(self._sides, (-np.inf, np.inf), strict=True)
@@ -208,7 +218,8 @@ class BoundedPoints(_Constraint):
         self.is_affine = is_affine(e, forms.moving)
         self._multiplier = fd.Function(points.space)
         self.lagrangian = ufl.inner(e, self._multiplier) * points.measure
-        self.watched += [*self._sides, self._multiplier]
+        self.inputs += self._sides
+        self._multipliers.append(self._multiplier)
 
     def update(self, context: Context) -> bool:
         if context.changes.mesh_moved and self.linear:
@@ -248,7 +259,7 @@ class Term(Group):
         self.kept = self._shares > 0
         given, at_point = ([points.form(piece) for piece in some] for some in (term.pieces, pieces))
         super().__init__(term.name, given, at_point, points.space, forms)
-        self.watched.append(self._weight)
+        self.inputs.append(self._weight)
         #: Whether each row holds one unknown of a control and no more, so that it is a weight of the L1 term.
         self.is_l1 = len(pieces) == 1 and any(
             is_multiple_of(pieces[0], u) and (points.lumping is not None or sampling.is_constant_on_cells(u))
@@ -259,7 +270,7 @@ class Term(Group):
         if rescaled := context.changes.affect(self._weight):
             if context.changes.mesh_moved and self.linear:
                 self._measure()
-            weight = self._entries(fd.assemble(self._points.form(self._weight)))[self.kept]
+            weight = self.unscaled(fd.assemble(self._points.form(self._weight)))
             nodal.require_finite(f"the weight of {self.name}", weight, self._weight, self.comm)
             is_convex = bool(np.all(weight >= -NEGLIGIBLE * nodal.largest(weight, self.comm)))
             require(self.comm, is_convex, f"{self.name} is not convex, as its weight has the wrong sign")

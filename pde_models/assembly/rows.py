@@ -1,11 +1,12 @@
 """From the constraints and the piecewise-linear terms of J to `LinearRows`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
@@ -19,12 +20,66 @@ from pde_models.forms.nonsmooth import split_objective
 from pde_models.problem import ControlProblem
 from pmm_petsc.backend.reductions import total
 
-#: That of an integral, or a density or a share at each point.
-Multiplier: TypeAlias = float | fd.Function
+#: That of an integral, or a density or a share at each point; in time, a sequence of those.
+Multiplier: TypeAlias = Any
 
 
-class Rows:
+class RowSet(ABC):
     """All that stands beside the state equation and the smooth part of J."""
+
+    comm: MPI.Intracomm
+    constraints: list[Any]
+    terms: list[Any]
+
+    @property
+    @abstractmethod
+    def groups(self) -> list[Any]:
+        """Those that have rows in the solver."""
+
+    def violations(self, x: np.ndarray, *, exact: bool) -> np.ndarray:
+        """Their sum for each constraint, by the linear rows or, if the forms are at x, as they really are."""
+        sums = [
+            (part.violation() if exact and not part.is_affine else part.bounded.violation(x)).sum()
+            for part in self.constraints
+        ]
+        return np.array([total(self.comm, value) for value in sums])
+
+    def largest(self, by_constraint: Sequence[np.ndarray]) -> np.ndarray:
+        return np.array(
+            [nodal.largest(values, self.comm) for values in by_constraint[: len(self.constraints)]]
+        )
+
+    def in_functions(self, multipliers: np.ndarray, with_terms: bool = True) -> list[Multiplier]:
+        """The constraints', positive on the upper bound, and then the terms'."""
+        finite = np.where(np.isfinite(multipliers), multipliers, 0.0)
+        pairs = zip(self.groups if with_terms else self.constraints, self._split(finite), strict=False)
+        return [group.in_function(values) for group, values in pairs]
+
+    def prolonged(self, coarse: Sequence[Multiplier]) -> np.ndarray:
+        """Multipliers from those of the next coarser mesh."""
+        if len(coarse) != len(self.groups) or not coarse:
+            return np.empty(0)
+        return np.concatenate(
+            [group.prolonged(given) for group, given in zip(self.groups, coarse, strict=True)]
+        )
+
+    def filled(self, multipliers: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.empty(0), *self._split(multipliers)])
+
+    def fits(self, multipliers: np.ndarray) -> bool:
+        return not total(self.comm, multipliers.size != sum(group.size for group in self.groups))
+
+    def destroy(self) -> None:
+        for group in (*self.constraints, *self.terms):
+            group.destroy()
+
+    def _split(self, multipliers: np.ndarray) -> list[np.ndarray]:
+        ends = np.cumsum([0, *(group.size for group in self.groups)])
+        return np.split(multipliers if multipliers.size else np.zeros(ends[-1]), ends[1:])[:-1]
+
+
+class Rows(RowSet):
+    """Of a steady problem, or of one time step."""
 
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, self.comm = problem, problem.comm
@@ -97,53 +152,10 @@ class Rows:
             if not part.is_affine:
                 part.set_multiplier(values)
 
-    def violations(self, x: np.ndarray, *, exact: bool) -> np.ndarray:
-        """Their sum for each constraint, by the linear rows or, if the forms are at x, as they really are."""
-        sums = [
-            (part.violation() if exact and not part.is_affine else part.bounded.violation(x)).sum()
-            for part in self.constraints
-        ]
-        return np.array([total(self.comm, value) for value in sums])
-
-    def largest(self, by_constraint: Sequence[np.ndarray]) -> np.ndarray:
-        return np.array(
-            [nodal.largest(values, self.comm) for values in by_constraint[: len(self.constraints)]]
-        )
-
-    def in_functions(self, multipliers: np.ndarray) -> list[Multiplier]:
-        """The constraints', positive on the upper bound, and then the terms'."""
-        finite = np.where(np.isfinite(multipliers), multipliers, 0.0)
-        return [
-            group.in_function(values) for group, values in zip(self._groups, self._split(finite), strict=True)
-        ]
-
-    def prolonged(self, coarse: Sequence[Multiplier]) -> np.ndarray:
-        """Multipliers from those of the next coarser mesh."""
-        if len(coarse) != len(self._groups) or not coarse:
-            return np.empty(0)
-        return np.concatenate(
-            [group.prolonged(given) for group, given in zip(self._groups, coarse, strict=True)]
-        )
-
-    def filled(self, multipliers: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.empty(0), *self._split(multipliers)])
-
-    def fits(self, multipliers: np.ndarray) -> bool:
-        return not total(self.comm, multipliers.size != sum(group.size for group in self._groups))
-
-    def destroy(self) -> None:
-        for group in (*self.constraints, *self.terms):
-            group.destroy()
-
     @property
     def _own_terms(self) -> list[Term]:
         return [term for term in self.terms if not term.is_l1]
 
     @property
-    def _groups(self) -> list[BoundedIntegral | BoundedPoints | Term]:
-        """Those that have rows in the solver."""
+    def groups(self) -> list[BoundedIntegral | BoundedPoints | Term]:
         return [*self.constraints, *self._own_terms]
-
-    def _split(self, multipliers: np.ndarray) -> list[np.ndarray]:
-        ends = np.cumsum([0, *(group.size for group in self._groups)])
-        return np.split(multipliers if multipliers.size else np.zeros(ends[-1]), ends[1:])[:-1]

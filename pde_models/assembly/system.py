@@ -53,6 +53,10 @@ class System:
         )
         if self.rows.blocks:
             gradient += self.rows.pull(start.rows)[self.dirichlet]
+        if "steps" in self.data:  # the next step's equation holds them too
+            adjoint[self.dirichlet] = 0.0
+            with borrowed(self.data["A"]) as A:
+                gradient -= A.transpose_times(adjoint)[self.dirichlet]
         adjoint[self.dirichlet] = gradient / self.dirichlet_diagonal
         return PrimalDual(x, adjoint, z, start.rows)
 

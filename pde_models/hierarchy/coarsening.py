@@ -1,7 +1,8 @@
 """The same control problem on the next coarser mesh of a hierarchy."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import Any
@@ -16,6 +17,27 @@ from pde_models.forms.spaces import each, is_real, pieces
 from pde_models.hierarchy.nesting import check_nested
 from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
+from pde_models.stepping.schedule import set_value
+from pde_models.transient import TransientControlProblem
+
+_IN_TIME = "previous", "time", "time_step", "initial", "terminal"
+_WRITTEN = ufl.classes.Expr | ufl.Form
+
+
+class _CoarseSeries(Sequence[Any]):
+    """The values of a series on the coarser mesh. Each lasts until the next is asked for."""
+
+    def __init__(self, values: Sequence[Any], fine: Any, coarse: Any) -> None:
+        self._values, self._move = values, fd.restrict if isinstance(fine, fd.Cofunction) else fd.inject
+        self._fine, self._coarse = (type(key)(key.function_space()) for key in (fine, coarse))
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, step: Any) -> Any:
+        set_value(self._fine, self._values[step])
+        transfer(self._move, self._fine, self._coarse)
+        return self._coarse
 
 
 def coarser_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
@@ -42,6 +64,11 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         *(value for c in problem.constraints for value in (c.e, c.lower, c.upper)),
         *(boundary_value(bc) for bc in problem.bcs),
     )
+    renamed = list(problem.unknowns.values())
+    if isinstance(problem, TransientControlProblem):
+        data += problem.terminal, problem.initial, problem.previous, *problem.moving_data
+        data += tuple(values for values in problem.series.values() if isinstance(values, _WRITTEN))
+        renamed += [f for f in (problem.previous, *problem.series) if isinstance(f, fd.Function)]
     leaves = {leaf for part in (problem.F, problem.J, *data) for leaf in terminals(part)}
     if operators_in(problem.F, problem.J, *data):
         raise ValueError("an interpolate in the problem ties it to its own mesh")
@@ -52,7 +79,7 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     if any(part is not problem.mesh for other in meshes for part in other.meshes):
         raise ValueError("the problem uses a second mesh")
     unknowns = problem.unknowns.values()
-    other_names = {a: e for f in unknowns for a, e in aliases(f, problem.F, problem.J, *data).items()}
+    other_names = {a: e for f in renamed for a, e in aliases(f, problem.F, problem.J, *data).items()}
     leaves = leaves - set(other_names) | set(unknowns)
 
     mapping = {leaf: type(leaf)(mesh) for leaf in leaves if isinstance(leaf, ufl.classes.GeometricQuantity)}
@@ -71,20 +98,39 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         return ufl.replace(value, mapping) if isinstance(value, ufl.classes.Expr) else value
 
     def restricted(source: fd.Cofunction) -> fd.Cofunction:
-        transfer(fd.restrict, source, result := fd.Cofunction(mapping[test].function_space().dual()))
-        return result
+        if source not in on_coarse_mesh:
+            on_coarse_mesh[source] = fd.Cofunction(mapping[test].function_space().dual())
+            transfer(fd.restrict, source, on_coarse_mesh[source])
+        return on_coarse_mesh[source]
 
+    def coarse_key(key: Any) -> Any:
+        return restricted(key) if isinstance(key, fd.Cofunction) else mapping.get(key, key)
+
+    def coarse_series(key: Any, values: Any) -> Any:
+        if isinstance(values, _WRITTEN):
+            return coarse(values)
+        return values if isinstance(key, fd.Constant) else _CoarseSeries(values, key, coarse_key(key))
+
+    on_coarse_mesh: dict[fd.Cofunction, fd.Cofunction] = {}
+    in_time: dict[str, Any] = {}
+    if isinstance(problem, TransientControlProblem):
+        in_time = {name: coarse(getattr(problem, name)) for name in _IN_TIME}
+        in_time["steady"] = [mapping[u] for u in problem.steady]
+        in_time["series"] = {coarse_key(k): coarse_series(k, values) for k, values in problem.series.items()}
     integrals, sources = split_sources(problem.F)
 
     def for_controls(entries: list[Any]) -> Any:
         return entries if isinstance(problem.u, tuple) else entries[0]
 
-    return ControlProblem(
-        with_sources(coarse(integrals), [(restricted(source), factor) for source, factor in sources]),
-        coarse(problem.J),
-        mapping[problem.y],
-        for_controls([mapping[u] for u in each(problem.u)]),
-        [
+    return replace(
+        problem,
+        F=with_sources(coarse(integrals), [(restricted(source), factor) for source, factor in sources]),
+        J=coarse(problem.J),
+        y=mapping[problem.y],
+        u=for_controls([mapping[u] for u in each(problem.u)]),
+        nullspace=None,
+        **in_time,
+        bcs=[
             fd.DirichletBC(
                 bc.function_space().reconstruct(mesh=mesh), coarse(boundary_value(bc)), bc.sub_domain
             )

@@ -3,6 +3,8 @@
 Differences are set against the terms that were summed, component by component, so no unit enters.
 """
 
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
@@ -10,9 +12,9 @@ import numpy as np
 import ufl
 
 from pde_models.assembly import nodal
+from pde_models.assembly.layout import joined
 from pde_models.internals import refresh_halo
 from pde_models.methods.model import Model
-from pde_models.problem import ControlProblem
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import maxima, totals
 
@@ -23,16 +25,21 @@ _SHARP = 1e-6  # a comparison of J that allows more than this share of it is bac
 _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-off explains {:.1e}"
 
 
-def assembled(problem: ControlProblem, form: ufl.BaseForm) -> Any:
-    """The user's F or J, at the values in y and u."""
-    for unknown in problem.unknowns.values():
-        refresh_halo(unknown)
-    # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
-    return fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
+def assembled(model: Model, form: ufl.BaseForm, x: np.ndarray) -> Iterator[tuple[float, Any]]:
+    """The length of each step, and the value there of one of the user's forms. Leaves the last in y and u."""
+    for length in model.discretisation.fields.visit(x):
+        for unknown in model.discretisation.step.problem.unknowns.values():
+            refresh_halo(unknown)
+        # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
+        yield length, fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
+
+
+def smooth_objective(model: Model, x: np.ndarray) -> float:
+    return sum(length * float(J) for length, J in assembled(model, model.discretisation.rows.smooth, x))
 
 
 def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
-    """What differs, or "" if nothing does. The problem's y and u hold x, where assemble(J) is `objective`."""
+    """What differs, or "" if nothing does. `objective` is the `smooth_objective` at x."""
     system, comm = model.discretisation.system, model.comm
     states, weights = system.states, system.data["weights"]
     variation = x.copy()
@@ -51,7 +58,8 @@ def _in_rows(model: Model, x: np.ndarray, accuracy: float) -> str:
     rows, fixed = model.discretisation.rows, model.discretisation.fields.fixed
     for group in (*rows.constraints, *rows.terms):
         for form, linear in zip(group.given, group.linear, strict=True):
-            values = group.rows_of(assembled(model.problem, form))
+            steps = enumerate(assembled(model, form, x))
+            values = joined([group.rows_of(value, step) for step, (_, value) in steps])
             difference = maxima(model.comm, abs(values - linear(x)))[0]
             with borrowed(linear.matrix) as block, block.mapped(np.abs) as sizes:
                 # The Dirichlet data are in the offset, where they may cancel.
@@ -81,9 +89,9 @@ def _in_equation(
         rows[system.dirichlet] = 0.0
         return nodal.largest_of_each(np.nan_to_num(rows, copy=False), system.components[0], model.comm)
 
-    difference = size(
-        np.nan_to_num(nodal.values(assembled(model.problem, model.problem.F)), nan=np.inf) - times(A, x) + b
-    )
+    steps = assembled(model, model.discretisation.step.problem.F, x)
+    residual = joined([length * nodal.values(F) for length, F in steps])
+    difference = size(np.nan_to_num(residual, copy=False, nan=np.inf) - times(A, x) + b)
     allowed = accuracy * size(times(A, signs * variation))
     if np.all(difference <= allowed):
         return ""
@@ -99,7 +107,7 @@ def _in_equation(
 def _in_objective(
     model: Model, x: np.ndarray, step: np.ndarray, signs: np.ndarray, accuracy: float, objective: float
 ) -> str:
-    data, comm, problem = model.data, model.comm, model.problem
+    data, comm = model.data, model.comm
     image = times(data["Q"], x)
     sizes = abs(data["c"]) + abs(times(data["Q"], signs * x))
     value, terms = totals(comm, x @ (data["c"] + image / 2), abs(x) @ sizes)
@@ -107,12 +115,10 @@ def _in_objective(
     difference, allowed = abs(objective - data["constant"] - value), accuracy * terms
     if allowed > _SHARP * abs(objective) and difference <= allowed and model.is_linear_quadratic:
         # Under an offset the model's constant cancels its other terms. It drops out of a difference.
-        fields = model.discretisation.fields
-        fields.split(x - step, problem.y, problem.u)
         try:
-            other = float(assembled(problem, model.discretisation.rows.smooth))
+            other = smooth_objective(model, x - step)
         finally:
-            fields.split(x, problem.y, problem.u)
+            deque(model.discretisation.fields.visit(x), maxlen=0)
         slope, curvature, cross = totals(
             comm, step @ (data["c"] + image), step @ times(data["Q"], step), abs(step) @ sizes
         )
@@ -126,7 +132,7 @@ def _in_objective(
 
 def _geometric_round_off(model: Model) -> float:
     """Small cells far from the origin lose digits in their Jacobians, and not alike in every kernel."""
-    mesh, system = model.problem.mesh, model.discretisation.system
+    mesh, system = model.problem.mesh, model.discretisation.step.system
     parts = zip(model.discretisation.forms.states, system.components[0].parts, strict=True)
     volumes = [part for state, part in parts if nodal.is_nodal(state.function_space())]
     if not volumes:

@@ -3,14 +3,17 @@
 import copy
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from typing import Any
 
 import firedrake as fd
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
+from pde_models.assembly.discretisation import Discretisation
 from pde_models.assembly.fields import PrimalDual, field_sets
 from pde_models.assembly.rows import Multiplier
 from pde_models.assembly.system import System
+from pde_models.forms.spaces import each
 from pde_models.hierarchy.coarsening import coarsened, coarser_mesh, transfer
 from pde_models.hierarchy.galerkin import CoarseSystem, find_multiples
 from pde_models.hierarchy.prolongation import (
@@ -23,6 +26,7 @@ from pde_models.methods.model import Model, as_start, distributed, freed_after
 from pde_models.methods.one_mesh import prepare, solve_level
 from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
+from pde_models.stepping.trajectory import Trajectory
 from pmm_petsc import Problem, Result, Solver, Status
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
@@ -47,6 +51,7 @@ class CoarseLevels:
         U, *others = (u.function_space() for u in fine.discretisation.forms.controls)
         if (
             fine.is_linear_quadratic
+            and isinstance(fine.discretisation, Discretisation)
             and fine.prolongations
             and fine.discretisation.rows.linear.count <= _MOST_KEPT_ROWS
             and not (others or fine.discretisation.fields.conditions.slopes)
@@ -185,16 +190,21 @@ def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:
 def _prolonged(coarse: Iterate, problem: ControlProblem, prolongations: list[PETSc.Mat]) -> Iterate:
     fine = Iterate.zero(problem.y, problem.u)
     has_state_bounds = any(bound is not None for bound in problem.state_bounds)
-    for source, target in zip(coarse, fine if has_state_bounds else fine[:3], strict=False):
-        if (
-            prolongations
-            and not isinstance(target, tuple)
-            and target.function_space() == problem.y.function_space()
-        ):
-            nodal.fill(target, times(prolongations[-1], nodal.values(source)))
-        else:
-            transfer(fd.prolong, source, target)
-    return fine
+
+    def carry(source: Any, target: Any) -> Any:
+        if target is fine.state_multiplier and not has_state_bounds:
+            return target
+        for old, new in zip(each(source), each(target), strict=True):
+            if prolongations and new.function_space() == problem.y.function_space():
+                nodal.fill(new, times(prolongations[-1], nodal.values(old)))
+            else:
+                transfer(fd.prolong, old, new)
+        return target
+
+    def carry_all(source: Trajectory, target: Any) -> Trajectory:
+        return Trajectory.of((carry(item, target) for item in source), target, source.times, source.name)
+
+    return Iterate(*map(carry_all if isinstance(coarse.state, Trajectory) else carry, coarse, fine))
 
 
 def _size(problem: ControlProblem) -> str:

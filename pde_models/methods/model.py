@@ -21,6 +21,8 @@ from pde_models.methods.free_modes import FreeModes
 from pde_models.methods.state_solver import new_ksp
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
+from pde_models.stepping.discretisation import TransientDiscretisation
+from pde_models.transient import TransientControlProblem
 from pmm_petsc import NotConvexError, Problem, Result, Solver, Start
 from pmm_petsc.backend.parallel import is_collective, vec_from
 from pmm_petsc.backend.reductions import total
@@ -42,7 +44,11 @@ class Model:
         self.problem, self.comm = problem, problem.comm
         self.options, self.clock = options or Options(None, None), clock or Clock(self.comm)
         with self.clock.assembling():
-            self.discretisation = Discretisation(problem)
+            self.discretisation: Discretisation | TransientDiscretisation = (
+                TransientDiscretisation(problem)
+                if isinstance(problem, TransientControlProblem)
+                else Discretisation(problem)
+            )
             self.is_linear_quadratic = self.discretisation.forms.is_linear_quadratic
         spaces = [part.function_space() for part in self.discretisation.forms.states]
         if prolongations:
@@ -91,18 +97,23 @@ class Model:
         problem, forms = self.problem, self.discretisation.forms
         has_solver = self.options.settings.has_state_options
         if len(forms.states) > 1 or problem.nullspace is not None or has_solver:
-            self._free_modes = FreeModes(self.discretisation)
+            self._free_modes = FreeModes(self.discretisation.step)
         if has_solver and self._free_modes and "A" in self._pending:
             observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
             if observed or nodal.is_restricted(problem.y.function_space()):
                 raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
-            known = self.discretisation, self.options, self._free_modes.constant_parts
-            self._pending["state_solver"] = partial(new_ksp, *known)
+            # The forms stand at the last step. Other operators get the options on their matrices.
+            fits = isinstance(self.discretisation, Discretisation) or self.discretisation.has_one_operator
+            known = self.discretisation.step, self.options, self._free_modes.constant_parts
+            self._pending["state_solver"] = partial(new_ksp, *known) if fits else None
 
     def remove_free_modes(self, result: Result) -> None:
         if self._free_modes is not None:
-            states = self.discretisation.fields.states
-            self._free_modes.remove(result.x.array[states], result.y.array[states])
+            states, steps = self.discretisation.fields.states, self.data.get("steps", 1)
+            for pair in zip(
+                *(np.split(vec.array[states], steps) for vec in (result.x, result.y)), strict=True
+            ):
+                self._free_modes.remove(*pair)
 
     def solve(
         self, start: PrimalDual | None, callback: Callable[[Result], None] | None = None, **overrides: Any

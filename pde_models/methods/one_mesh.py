@@ -7,11 +7,15 @@ from pde_models.assembly.fields import PrimalDual
 from pde_models.methods.model import Model
 from pde_models.methods.sqp import SQP
 from pde_models.result import Iterate
+from pde_models.stepping.fields import TransientFields
 from pmm_petsc import Result, Status
 
 
 def prepare(model: Model, start: Iterate | None) -> None:
     """Assemble and check the data, about the first iterate if they depend on it."""
+    if isinstance(fields := model.discretisation.fields, TransientFields):
+        with model.clock.assembling():
+            fields.read_initial_state()
     if model.is_linear_quadratic:
         model.update()
         return
@@ -62,6 +66,6 @@ def refined(model: Model, result: Result, callback: Callable[[Result], None] | N
 def _first_point(model: Model, start: Iterate | PrimalDual | None) -> PrimalDual:
     if isinstance(start, PrimalDual):
         return start
-    y, u = model.problem.y, model.problem.u
-    point = model.discretisation.fields.primal_dual(start or Iterate.zero(y, u)._replace(state=y, control=u))
+    fields = model.discretisation.fields
+    point = fields.primal_dual(start) if start else fields.present_point()
     return point._replace(rows=model.discretisation.rows.filled(model.multipliers))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import inner_options
-from pmm_petsc.backend.matrix import apply_in_place, hollow_vec
+from pmm_petsc.backend.parallel import apply_in_place, hollow_vec
 
 #: Writes the image of its first argument into its second.
 Action: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]

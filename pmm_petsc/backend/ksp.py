@@ -7,7 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from pmm_petsc.backend.matrix import Block, apply_in_place
+from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.parallel import apply_in_place
 from pmm_petsc.backend.requirements import check_packages
 
 

@@ -2,44 +2,20 @@
 
 from __future__ import annotations
 
-import mmap
 from collections.abc import Callable
 from itertools import chain
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend import nests
-from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+from pmm_petsc.backend.parallel import apply_in_place, hollow_vec, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, totals
+from pmm_petsc.backend.tiles import stacked_tiles, tiling_of
 
 _MASS_LIKE = (
     0.2  # sum of the entries over the trace: above 1 for a mass matrix, near 0 for a stiffness matrix
 )
-
-
-def hollow_vec(sizes: tuple[int, int | None], comm: PETSc.Comm) -> PETSc.Vec:
-    """A Vec for `placeArray`. Its own array is a mapping that is never touched, and so takes no memory."""
-    untouched = np.frombuffer(mmap.mmap(-1, 8 * sizes[0] + 8), count=sizes[0])
-    return PETSc.Vec().createWithArray(untouched, size=sizes, comm=comm)
-
-
-def apply_in_place(
-    action: Callable[[PETSc.Vec, PETSc.Vec], Any],
-    source: PETSc.Vec,
-    x: np.ndarray,
-    target: PETSc.Vec,
-    out: np.ndarray,
-) -> np.ndarray:
-    source.placeArray(x)
-    target.placeArray(out)
-    try:
-        action(source, target)
-    finally:
-        source.resetArray()
-        target.resetArray()
-    return out
 
 
 class Block:
@@ -77,16 +53,20 @@ class Block:
         self.row_vec.resetArray()
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
-        """A new Mat: diag(rows) · this · diag(columns)."""
+        """A new AIJ matrix: diag(rows) · this · diag(columns)."""
         scaled = self._merged_copy()
         apply_in_place(scaled.diagonalScale, self.row_vec, rows, self.column_vec, columns)
         return scaled
 
     def _merged_copy(self) -> PETSc.Mat:
+        if tiling := tiling_of(self.mat):
+            return mat_from_csr(tiling.local_csr(), self.shape[1], tiling.comm)
         return self.mat.duplicate(copy=True)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Block:
-        """A new block with a function applied to each stored entry."""
+        """A new block with a function applied to each stored entry, for which f(ab) = f(a) f(b)."""
+        if tiling := tiling_of(self.mat):
+            return Block(tiling.mapped(function))
         entries = local_csr(self.mat)
         entries.data = function(entries.data)
         return Block(mat_from_csr(entries, self.shape[1], self.mat.comm.tompi4py()))
@@ -141,7 +121,7 @@ def _adding(product: Callable[..., None]) -> Callable[[PETSc.Vec, PETSc.Vec], No
 
 
 def borrowed(mat: PETSc.Mat) -> Block:
-    """A block for an AIJ matrix or a plain nest that stays its owner's."""
+    """A block for an AIJ matrix, a plain nest or a block matrix that stays its owner's."""
     return (NestBlock if nests.is_nest(mat) else Block)(mat, owned=False)
 
 
@@ -157,7 +137,9 @@ def selection(mask: np.ndarray, first: int, comm: PETSc.Comm) -> PETSc.IS:
 
 
 def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
-    """The part of a Mat that two local masks select, as a new AIJ matrix."""
+    """The part of a Mat that two local masks select, as a new AIJ matrix or a new block matrix."""
+    if tiling := tiling_of(mat):
+        return tiling.part(rows, columns, submatrix)
     if nests.is_nest(mat):
         return _part_of_nest(mat, rows, columns, block_size)
     kept_rows = selection(rows, mat.getOwnershipRange()[0], mat.comm)
@@ -191,7 +173,9 @@ def _part_of_nest(nest: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_
 
 
 def stacked_nest(nest: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
-    """Further rows below a nest, whose own blocks are not copied."""
+    """Further rows below a nest or a block matrix, whose own blocks are not copied."""
+    if tiling_of(nest):
+        return stacked_tiles(nest, *others)
     rows, columns = nests.spans(nest)
     blocks = [[nest.getNestSubMatrix(i, j) or None for j in range(len(columns))] for i in range(len(rows))]
     masks = np.zeros((len(columns), nest.getLocalSize()[1]), dtype=bool)

@@ -26,6 +26,14 @@ def free_bytes(comm: MPI.Intracomm, root: Path = Path("/")) -> float:
     return comm.allreduce(max(free, 0.0), MPI.MIN)
 
 
+def require_memory(comm: MPI.Intracomm, needed: float, what: str) -> None:
+    """Raise ValueError on every rank unless the ranks together have so many bytes free."""
+    if needed > (free := comm.size * free_bytes(comm)):
+        raise ValueError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB are free"
+        )
+
+
 def _free_in_cgroups(root: Path) -> Iterator[float]:
     """For the process's group and each above it. A container may see only the topmost."""
     for line in _text(root / "proc/self/cgroup").splitlines():

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.tiles import tiling_of
 
 
 class Leaf(NamedTuple):
@@ -61,8 +62,13 @@ def leaves(mat: PETSc.Mat) -> list[Leaf]:
 
 
 def stored_entries(mat: PETSc.Mat) -> float:
+    if tiling := tiling_of(mat):
+        return sum(tiling.for_each_matrix(stored_entries))
     return sum(leaf.mat.getInfo()["nz_used"] for leaf in leaves(mat))
 
 
 def frobenius_norm(mat: PETSc.Mat) -> float:
+    if tiling := tiling_of(mat):
+        sizes = tiling.for_each_matrix(frobenius_norm)
+        return math.hypot(*(tile.factor * size for tile, size in zip(tiling.tiles, sizes, strict=True)))
     return math.hypot(*(leaf.mat.norm(PETSc.NormType.FROBENIUS) for leaf in leaves(mat)))

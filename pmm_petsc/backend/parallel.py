@@ -1,8 +1,9 @@
 """Moving data between PETSc and NumPy, and raising errors on every rank."""
 
-from collections.abc import Iterator
+import mmap
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -80,8 +81,42 @@ def vec_from(local_array: np.ndarray, comm: MPI.Intracomm) -> PETSc.Vec:
     return vec
 
 
+def hollow_vec(sizes: tuple[int, int | None], comm: PETSc.Comm) -> PETSc.Vec:
+    """A Vec for `placeArray`. Its own array is a mapping that is never touched, and so takes no memory."""
+    untouched = np.frombuffer(mmap.mmap(-1, 8 * sizes[0] + 8, mmap.MAP_PRIVATE), count=sizes[0])
+    return PETSc.Vec().createWithArray(untouched, size=sizes, comm=comm)
+
+
+def apply_in_place(
+    action: Callable[[PETSc.Vec, PETSc.Vec], Any],
+    source: PETSc.Vec,
+    x: np.ndarray,
+    target: PETSc.Vec,
+    out: np.ndarray,
+) -> np.ndarray:
+    source.placeArray(x)
+    target.placeArray(out)
+    try:
+        action(source, target)
+    finally:
+        source.resetArray()
+        target.resetArray()
+    return out
+
+
+def column_shifts(widths: Sequence[int], comm: MPI.Intracomm) -> tuple[np.ndarray, np.ndarray, int]:
+    """For blocks side by side, with these local widths. By rank and block: the first of the block's columns
+    that the rank owns, and what to add to those for their numbers in the whole. Then the whole width.
+    """
+    every = np.array(comm.allgather(list(widths)), dtype=PETSc.IntType).reshape(comm.size, -1)
+    in_whole, in_block = np.cumsum(every).reshape(every.shape) - every, np.cumsum(every, axis=0) - every
+    return in_block, (in_whole - in_block).astype(PETSc.IntType), int(every.sum())
+
+
 def local_csr(mat: PETSc.Mat) -> sparse.csr_array:
-    """Copy this rank's rows of an AIJ matrix or a nest of them, with global column numbers."""
+    """Copy this rank's rows of an AIJ, nest or block matrix, with global column numbers."""
+    if mat.getType() == PETSc.Mat.Type.PYTHON:
+        return mat.getPythonContext().local_csr()
     if mat.getType() == PETSc.Mat.Type.NEST:
         merged = mat.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
         indptr, indices, values = merged.getValuesCSR()

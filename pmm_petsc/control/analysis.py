@@ -4,7 +4,8 @@ from petsc4py import PETSc
 
 from pmm_petsc.control.convexity import strong_convexity
 from pmm_petsc.control.equation.gains import measure_gains
-from pmm_petsc.control.equation.state_equation import SOLVERS, StateEquation
+from pmm_petsc.control.equation.operator import SOLVERS
+from pmm_petsc.control.equation.state_equation import StateEquation
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.settings import Settings
 
@@ -24,7 +25,7 @@ class Analysis:
 
     def take_sturdier_solver(self, cause: str) -> bool:
         """Change the state solver, if there is a sturdier one, and measure again with it."""
-        changed = self.equation.take_sturdier_solver(cause)
+        changed = self.equation.operator.take_sturdier_solver(cause)
         if changed:
             self.gains = measure_gains(self.equation, keep_mode=self.further_rows > 0)
         return changed

@@ -7,7 +7,7 @@ from pmm_petsc.backend.lanczos import least_eigenvalue
 from pmm_petsc.backend.matrix import Block, borrowed
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, totals
 from pmm_petsc.control.equation.state_equation import StateEquation
-from pmm_petsc.control.preconditioners.hessian import HessianSolver
+from pmm_petsc.control.preconditioners.hessian import hessian_solver
 
 _MOST_STEPS = {"control": 30, "whole": 400}  # multigrid can take over on the control's block alone
 _INVERSE_STEPS, _INVERSE_TOLERANCE, _SAFETY = 4, 1e-3, 2  # inverse iteration ends within a factor of two
@@ -41,13 +41,16 @@ def _by_inverse_iteration(equation: StateEquation) -> float:
     """For a cost on the control's gradient, whose least mode is smooth."""
     C, comm = equation.C, equation.comm
     diagonal = C.diagonal()
-    cycle = HessianSolver(C, equation.prefix)
-    cycle.shift(NEGLIGIBLE * diagonal)
+    cycle, work = hessian_solver(C, equation.prefix), np.empty(diagonal.size)
+    cycle.shift(shift := NEGLIGIBLE * diagonal)
+
+    def shifted(x: np.ndarray, out: np.ndarray) -> None:
+        C.times(x, out)
+        out += np.multiply(shift, x, out=work)
+
     options = {"ksp_type": "cg", "ksp_max_it": 100}
-    krylov = Krylov(
-        comm, diagonal.size, cycle.block.times, cycle.solve, equation.prefix + "convexity_", options
-    )
-    mode, quotient = equation.smooth_probe(diagonal.size) / np.sqrt(diagonal), 0.0
+    krylov = Krylov(comm, diagonal.size, shifted, cycle.solve, equation.prefix + "convexity_", options)
+    mode, quotient = equation.operator.smooth_probe(diagonal.size) / np.sqrt(diagonal), 0.0
     for _ in range(_INVERSE_STEPS):
         converged = krylov.solve(diagonal * mode, mode, _INVERSE_TOLERANCE).converged
         energy, size = totals(comm, mode @ C.times(mode), diagonal @ mode**2)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.backend.reductions import anywhere, maxima, typical
 from pmm_petsc.control.analysis import Analysis
 from pmm_petsc.control.units import control_units
@@ -15,6 +16,7 @@ from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
 
 _FEW_ROWS = 24  # beside the equation: each costs a cycle and two vectors, but more need a factor
+_FEW_ROWS_A_STEP, _BORDER_BYTES = 4, 48  # the bytes of a row for each entry of a vector, twice over
 _STIFFNESS_PER_NODE = 1 / 7  # for the Laplacian, stiffness ≈ h⁻²/7
 # Flops: a factor's are about 10 × separator³; tens of iterations take 1e6 a state, and 1e10 go unnoticed.
 _FACTOR_FLOPS, _ITERATION_FLOPS, _FREE_FLOPS = 10, 1e6, 1e10
@@ -29,7 +31,7 @@ class ScaledControl(ScaledProblem):
         self.adjoints = slice(self.n + equation.rows.start, self.n + equation.rows.stop)
         #: Where the rows beside the equation are, and how many there are on all ranks.
         self.further, self.further_rows = slice(self.adjoints.stop, self.n + self.m), analysis.further_rows
-        self.has_many_rows = self.further_rows > _FEW_ROWS
+        self.has_many_rows = self.further_rows > self._most_border_rows()
         self.control_terms = self.piecewise[self.controls]
         self._cycle_work = np.empty(equation.size)
 
@@ -43,6 +45,13 @@ class ScaledControl(ScaledProblem):
         #: What a scaled 1 of each control is in the user's L² norm, up to a common factor.
         self.control_unit = self.scale[self.controls] * np.sqrt(equation.weights[self.controls])
         self._find_idle_point(start)
+
+    def _most_border_rows(self) -> float:
+        """In time the alternative is a factor of all steps at once, so a few rows a step are worth it."""
+        if (steps := self.equation.structure.steps) is None or self.further_rows <= _FEW_ROWS:
+            return _FEW_ROWS
+        fitting = free_bytes(self.comm) / (_BORDER_BYTES * self.comm.allreduce(self.n + self.m, MPI.MAX))
+        return max(_FEW_ROWS, min(_FEW_ROWS_A_STEP * steps, fitting))
 
     def _find_idle_point(self, start: Estimate | None) -> None:
         """The control nearest to zero, and roughly its state: the point from which the decrease counts."""
@@ -65,7 +74,7 @@ class ScaledControl(ScaledProblem):
     def adjoint_operator(self, x: np.ndarray, out: np.ndarray) -> None:
         states, _, rows = self.parts(self.scale)
         K = self.equation.K
-        (K.times if self.equation.symmetric else K.transpose_times)(
+        (K.times if self.equation.operator.symmetric else K.transpose_times)(
             np.multiply(x, rows, out=self._cycle_work), out
         )
         out *= states
@@ -135,6 +144,11 @@ class ScaledControl(ScaledProblem):
         states = self.equation.K.mat.getSize()[0]
         nodes_across = math.sqrt(self.stiffness / _STIFFNESS_PER_NODE)
         separator = 3 * states / nodes_across
-        if nodes is not None and states > nodes_across > 1:
+        if steps := self.equation.structure.steps:
+            if not self.has_state_bounds:
+                return False  # the sweeps get there, however slowly
+            # The cut is at one time, or else across the mesh, which may be a solid, at all times.
+            separator = 3 * min(states / steps, steps * (states / steps) ** (2 / 3))
+        elif nodes is not None and states > nodes_across > 1:
             separator *= (nodes / states) ** (1 - math.log(nodes_across, states))
         return bool(_FACTOR_FLOPS * separator**3 < _ITERATION_FLOPS * states + _FREE_FLOPS)

@@ -142,13 +142,13 @@ class ControlStrategy(Strategy):
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         problem, now = self.problem, progress.now
         if (
-            problem.has_state_bounds or problem.further_rows or problem.equation.is_singular
+            problem.has_state_bounds or problem.further_rows or problem.equation.operator.is_singular
         ):  # else every control has a state
             if (multiplier := infeasibility_proof(problem, before.point, now.point)) is not None:
                 return Verdict(Status.INFEASIBLE, multiplier)
         if (
             problem.is_strongly_convex
-            and not problem.equation.is_shifted
+            and not problem.equation.operator.is_shifted
             or now.residuals.primal > self.settings.tol
         ):
             return Verdict(Status.ITERATING)

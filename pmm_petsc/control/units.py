@@ -51,7 +51,9 @@ def control_units(form: StandardForm, equation: StateEquation, gains: Gains, sta
 
 def _slopes(equation: StateEquation, gradient: np.ndarray, x: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
     """The norms of a gradient's adjoint, of its part on the states, and of that on the controls."""
-    smooth = equation.solver.solve_transpose(gradient[equation.states] * ~equation.isolated) / adjoint
+    smooth = (
+        equation.solver.solve_transpose(gradient[equation.states] * ~equation.operator.isolated) / adjoint
+    )
     gradient = gradient * x
     return norms(equation.comm, smooth, gradient[equation.states], gradient[equation.controls])
 
@@ -88,8 +90,8 @@ def _field_units(equation: StateEquation, gains: Gains) -> tuple[np.ndarray, np.
     ):
         state[field], adjoint[field] = state_unit, adjoint_unit
         # A row that holds only its diagonal entry may have any size. Give it that of the others.
-        isolated = np.arange(equation.size)[field][equation.isolated[field]]
-        adjoint[isolated] *= equation.typical_entry(diagonal, field) / np.abs(diagonal[isolated])
+        isolated = np.arange(equation.size)[field][equation.operator.isolated[field]]
+        adjoint[isolated] *= equation.operator.typical_entry(diagonal, field) / np.abs(diagonal[isolated])
     x = 1 / np.sqrt(equation.weights)
     adjoint *= x[equation.states]
     x[equation.states] *= state

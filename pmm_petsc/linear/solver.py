@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import Breakdown, OutOfMemory, inner_options
-from pmm_petsc.backend.matrix import apply_in_place, hollow_vec
+from pmm_petsc.backend.parallel import apply_in_place, hollow_vec
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.result import Counts

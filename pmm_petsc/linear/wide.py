@@ -5,7 +5,8 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import NEVER_DENSE, column_counts
 from pmm_petsc.backend.ksp import inner_options
-from pmm_petsc.backend.matrix import Block, apply_in_place, submatrix
+from pmm_petsc.backend.matrix import Block, submatrix
+from pmm_petsc.backend.parallel import apply_in_place
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
 _LARGEST_RANK_ONE = 1e4  # what a dense column may add to the Schur block, over its diagonal, for CG to cope

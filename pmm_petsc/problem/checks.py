@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pmm_petsc.backend.parallel import Layout, with_infinities
+from pmm_petsc.backend.tiles import tiling_of
 from pmm_petsc.problem.structure import check_structure
 from pmm_petsc.problem.terms import Absolute, Maximum
 
@@ -25,7 +26,7 @@ def check_petsc_object(name: str, value: PETSc.Object, expected: Any, comm: MPI.
     if not same_ranks(value.comm.tompi4py(), comm):
         raise ValueError(f"{name} is on another communicator than the rest of the problem")
     if isinstance(value, PETSc.Mat):
-        if value.getType() in MATRIX_FREE_TYPES:
+        if value.getType() in MATRIX_FREE_TYPES and not tiling_of(value):
             raise ValueError(f"{name} must store its entries, but has the matrix-free type {value.getType()}")
         if not value.isAssembled():
             raise ValueError(f"{name} is not assembled")

@@ -15,9 +15,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pmm_petsc.backend import nests
 from pmm_petsc.backend.lanczos import LeastEigenvalue, least_eigenvalue
-from pmm_petsc.backend.matrix import apply_in_place
-from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+from pmm_petsc.backend.parallel import apply_in_place, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import maxima
+from pmm_petsc.backend.tiles import tiling_of
 
 ROUND_OFF = 1e-4  # Scaled asymmetry and negative curvature that data in single precision can explain.
 NEGLIGIBLE = 1e-12  # A scaled entry that no solve notices.
@@ -52,7 +52,7 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[
             convex = at_most >= -ROUND_OFF
     if not convex:
         raise NotConvexError("Q is not convex (positive semidefinite): it has a negative eigenvalue")
-    if asymmetry <= NEGLIGIBLE:
+    if asymmetry <= NEGLIGIBLE or tiling_of(Q):  # a symmetric copy would repeat the blocks for every step
         return Q, share
     symmetric = Q.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
     transpose = symmetric.transpose(PETSc.Mat())
@@ -75,7 +75,8 @@ class _ScaledMatrix:
         Q.getDiagonal(self.diagonal)
         sizes = abs(self.diagonal.array_r)
         largest = maxima(comm, sizes)[0] or nests.frobenius_norm(Q) or 1.0
-        for span in nests.spans(Q)[0] if nests.is_nest(Q) else [slice(None)]:  # each block has its own units
+        spans = nests.spans(Q)[0] if nests.is_nest(Q) else [slice(None)]
+        for span in tiling.rows if (tiling := tiling_of(Q)) else spans:  # each block has its own units
             floor = SMALLEST_SCALE * (maxima(comm, sizes[span])[0] or largest)
             self.scale.array[span] = 1 / np.sqrt(np.maximum(sizes[span], floor))
         self.diagonal.array[:] *= self.scale.array_r**2

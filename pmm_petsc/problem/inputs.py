@@ -12,11 +12,12 @@ from scipy import sparse
 
 from pmm_petsc.backend import nests
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
+from pmm_petsc.backend.tiles import tiling_of
 from pmm_petsc.problem import checks
 from pmm_petsc.problem.structure import Part, union
 from pmm_petsc.problem.terms import Vector
 
-SEQUENCES = ("terms", "prolongations", "state_solver")  # The arguments that stay as they are given.
+SEQUENCES = ("terms", "prolongations", "state_solver", "steps")  # These stay as they are given.
 INDEX_SETS = ("states", "controls")
 
 
@@ -133,6 +134,8 @@ def _csr(name: str, matrix: Any) -> sparse.csr_array:
 
 def _fingerprint(value: Any) -> Any:
     """Summarise a value for comparison between ranks; in single precision, as their round-off may differ."""
+    if isinstance(value, int):  # The steps.
+        return value
     if value is None or isinstance(value, PETSc.Object):
         return type(value).__name__
     if isinstance(value, tuple):  # The classes of the terms, or the prolongations.
@@ -206,6 +209,8 @@ def stored_matrix(
     if isinstance(value, PETSc.Mat):
         if nests.is_plain_aij(value) or (keep_nest and nests.is_plain_nest(value)):
             return copy.copy(value)  # One more reference to the same Mat, which outlives the user's.
+        if tiling_of(value):
+            return mat_from_csr(local_csr(value), columns.local_size, comm)
         aij = value.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
         csr = local_csr(aij)
         aij.destroy()
@@ -214,6 +219,13 @@ def stored_matrix(
     else:
         csr = _dense_to_csr(value.reshape(rows.size, columns.size)[rows.start : rows.stop])
     return mat_from_csr(csr, columns.local_size, comm)
+
+
+def stored_block_matrix(name: str, value: Any) -> PETSc.Mat:
+    """One more reference to it."""
+    if not (isinstance(value, PETSc.Mat) and tiling_of(value)):
+        raise ValueError(f"with steps, {name} must be a block_matrix")
+    return copy.copy(value)
 
 
 def _dense_to_csr(dense: np.ndarray) -> sparse.csr_array:

@@ -71,6 +71,10 @@ class Problem:
     state_solver
         A function of the state operator and a flag, which returns a new KSP for that matrix or, if the flag
         is set, for its transpose. The solver frees it.
+    steps
+        The number of time steps. Every matrix is then a `block_matrix` with the same columns of blocks, of
+        which the first `steps` are the states. The equation has a row of blocks for each step, and nothing
+        above its diagonal. `prolongations` and `state_solver` are for one step.
     """
 
     @PETSc.Log.EventDecorator("PMMProblem")
@@ -95,14 +99,14 @@ class Problem:
         controls: PETSc.IS | Sequence[PETSc.IS] | None = None,
         prolongations: Sequence[PETSc.Mat] | Sequence[Sequence[PETSc.Mat]] = (),
         state_solver: StateSolverFactory | None = None,
+        steps: int | None = None,
         comm: MPI.Intracomm | PETSc.Comm | None = None,
     ) -> None:
         check_scalar_type()
         given = dict(c=c, Q=Q, A=A, b=b, b_lower=b_lower, b_upper=b_upper, C=C, d=d, terms=terms, l1=l1)
         given |= dict(lower=lower, upper=upper, constant=constant, weights=weights, states=states)
-        arguments = _arguments(
-            given | dict(controls=controls, prolongations=prolongations, state_solver=state_solver)
-        )
+        given |= dict(controls=controls, prolongations=prolongations, state_solver=state_solver, steps=steps)
+        arguments = _arguments(given)
         self.comm = inputs.find_communicator(arguments, comm)
         self._layouts: dict[str, Layout] = {}
         self._data: dict[str, Any] = {}  # This rank's part of each argument, checked.
@@ -125,7 +129,7 @@ class Problem:
         """
         if self._form is None:  # its communicator may be gone too
             raise ValueError("the problem has been destroyed")
-        known = (*AXES, *inputs.SEQUENCES)
+        known = [name for name in (*AXES, *inputs.SEQUENCES) if name != "steps"]
         unknown = ", ".join(name for name in data if name not in known)
         require(self.comm, not unknown, f"cannot update {unknown}: choose from {', '.join(known)}")
         if "states" in data and data["states"] is None:
@@ -186,7 +190,8 @@ class Problem:
         """Return this rank's part of each argument, and add new matrices to `made`."""
         new: dict[str, Any] = dict.fromkeys(argument.name for argument in arguments)
         given = [argument for argument in arguments if argument.value is not None]
-        has_states = (self._data | {name: value for name, value, _ in arguments})["states"] is not None
+        whole = self._data | {name: value for name, value, _ in arguments}
+        has_states, has_steps = whole["states"] is not None, whole["steps"] is not None
         with shared_errors(self.comm):
             for name, value, axes in given:
                 if name in inputs.SEQUENCES:
@@ -203,7 +208,11 @@ class Problem:
             new |= {side: new["b"] for side in ("b_lower", "b_upper") if new.get(side) is None}
         for name, value, axes in given:
             if len(axes) == 2:
-                new[name] = inputs.stored_matrix(value, layouts[axes[0]], layouts["x"], self.comm, has_states)
+                if has_steps:
+                    new[name] = inputs.stored_block_matrix(name, value)
+                else:
+                    shape = layouts[axes[0]], layouts["x"]
+                    new[name] = inputs.stored_matrix(value, *shape, self.comm, keep_nest=has_states)
                 made.append(new[name])
                 self._require_finite(name, new[name])
         if "prolongations" in new:
@@ -233,8 +242,7 @@ def _arguments(given: dict[str, Any]) -> list[Argument]:
         levels = _as_tuple(given["prolongations"])
         by_part = levels if all(isinstance(item, list | tuple) for item in levels) else (levels,)
         arguments.append(Argument("prolongations", tuple(map(tuple, by_part)), ()))
-    if "state_solver" in given:
-        arguments.append(Argument("state_solver", given["state_solver"], ()))
+    arguments += [Argument(name, given[name], ()) for name in ("state_solver", "steps") if name in given]
     if "terms" in given:
         terms = _as_tuple(given["terms"])
         arguments.append(Argument("terms", tuple(map(type, terms)), ()))

@@ -14,6 +14,7 @@ from scipy import sparse
 from pmm_petsc.backend import nests
 from pmm_petsc.backend.matrix import stacked_nest
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
+from pmm_petsc.backend.tiles import block_matrix, lengths, tiling_of
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.checks import check_index_range
 from pmm_petsc.problem.structure import Structure
@@ -74,7 +75,7 @@ def maximum_block(
     C1: PETSc.Mat, d1: np.ndarray, C2: PETSc.Mat, d2: np.ndarray, comm: MPI.Intracomm
 ) -> RowBlock:
     """Write max(s, t) as t + max(s - t, 0), with a new matrix."""
-    local_rows, local_columns = C1.getLocalSize()
+    local_rows = C1.getLocalSize()[0]
     column_sums, ones = C2.createVecs()
     ones.set(1.0)
     C2.multTranspose(ones, column_sums)
@@ -82,11 +83,19 @@ def maximum_block(
     ones.destroy()
     column_sums.destroy()
     return RowBlock(
-        mat_from_csr(local_csr(C1) - local_csr(C2), local_columns, comm),
+        _difference(C1, C2, comm),
         piecewise(local_rows, kink=d2 - d1, right=1.0),
         linear,
         comm.allreduce(float(np.broadcast_to(d2, local_rows).sum())),
     )
+
+
+def _difference(C1: PETSc.Mat, C2: PETSc.Mat, comm: MPI.Intracomm) -> PETSc.Mat:
+    first, second = tiling_of(C1), tiling_of(C2)
+    if not (first and second):
+        return mat_from_csr(local_csr(C1) - local_csr(C2), C1.getLocalSize()[1], comm)
+    tiles = first.tiles + [tile._replace(factor=-tile.factor) for tile in second.tiles]
+    return block_matrix(tiles, lengths(first.rows), lengths(first.columns), comm)
 
 
 def build_standard_form(
@@ -140,7 +149,7 @@ def stack_matrices(blocks: Sequence[RowBlock], unknowns: Layout, comm: MPI.Intra
     matrices = [block.matrix for block in blocks if block.matrix is not None and block.matrix.getSize()[0]]
     if len(matrices) == 1:
         return matrices[0]
-    if matrices and nests.is_nest(matrices[0]):
+    if matrices and (nests.is_nest(matrices[0]) or tiling_of(matrices[0])):
         return stacked_nest(*matrices)
     parts = [local_csr(matrix) for matrix in matrices]
     with shared_errors(comm):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.parallel import Layout
+from pmm_petsc.backend.tiles import lengths, tiles_of
 
 #: Some of a rank's entries. A slice where it can be, since that gives views rather than copies.
 Entries: TypeAlias = slice | np.ndarray
@@ -34,7 +35,7 @@ def components(block_size: int) -> tuple[slice, ...]:
     return tuple(slice(component, None, block_size) for component in range(block_size))
 
 
-def _fields(parts: tuple[Part, ...]) -> tuple[Entries, ...]:
+def fields_of(parts: Sequence[Part]) -> tuple[Entries, ...]:
     fields: list[Entries] = []
     for mask, size, _ in parts:
         entries = entries_of(mask)
@@ -62,6 +63,7 @@ class Structure:
     state_fields: tuple[Entries, ...]
     control_fields: tuple[Entries, ...]  # among the controls
     state_solver: StateSolverFactory | None
+    steps: int | None  # in time, each with an equal share of the states
 
     @classmethod
     def of(cls, data: dict[str, Any]) -> Structure | None:
@@ -78,14 +80,16 @@ class Structure:
             part._replace(mask=part.mask[~mask]) for part in data["controls"] or [Part(~mask, 1)]
         )
         places = entries_of(mask), entries_of(~mask), slice(0, np.count_nonzero(mask))
-        return cls(mask, *places, parts, _fields(parts), _fields(controls), data["state_solver"])
+        return cls(
+            mask, *places, parts, fields_of(parts), fields_of(controls), data["state_solver"], data["steps"]
+        )
 
 
 def check_structure(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
     """Check a rank's part of the distributed arguments."""
     if data["states"] is None:
-        for name in ("prolongations", "controls", "state_solver"):
-            if data[name]:
+        for name in ("prolongations", "controls", "state_solver", "steps"):
+            if data[name] or data[name] == 0:
                 raise ValueError(f"{name} needs states")
         return
     count = sum(part.mask.astype(np.int8) for part in (*data["states"], *(data["controls"] or ())))
@@ -103,6 +107,28 @@ def check_structure(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
         raise ValueError("states needs an A whose first rows, one for each state, are equalities")
     if data["prolongations"] and len(data["prolongations"]) != len(data["states"]):
         raise ValueError("prolongations must have a list of matrices for each index set of states")
+    if data["steps"] is not None:
+        _check_steps(data)
     for part, levels in zip(data["states"], data["prolongations"], strict=False):
-        if levels and (finest := levels[-1].getLocalSize()[0]) != (own := np.count_nonzero(part.mask)):
+        own = np.count_nonzero(part.mask) // (data["steps"] or 1)
+        if levels and (finest := levels[-1].getLocalSize()[0]) != own:
             raise ValueError(f"the last of prolongations has {finest} rows on a rank that has {own} states")
+
+
+def _check_steps(data: dict[str, Any]) -> None:
+    steps, A = data["steps"], data["A"] and tiles_of(data["A"])
+    if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 1:
+        raise ValueError(f"steps must be a whole number, 1 or more, not {steps!r}")
+    if not A or min(len(A.rows), len(A.columns)) < steps:
+        raise ValueError(f"A must have a row and a column of blocks for each of the {steps} steps")
+    others = [tiles_of(m) for m in (data["Q"], data["C"], *(term.matrix for term in data["terms"])) if m]
+    if any(other.columns != A.columns for other in others) or (data["Q"] and others[0].rows != A.columns):
+        raise ValueError("with steps, all matrices must have the same columns of blocks, and Q such rows too")
+    size, end = A.columns[0].stop, A.columns[steps - 1].stop
+    alike = set(lengths(A.columns[:steps] + A.rows[:steps])) == {size}
+    if not (alike and np.array_equal(np.flatnonzero(union(data["states"])), np.arange(end))):
+        raise ValueError("with steps, the states must be the first columns of blocks, all of one size")
+    if any((part.mask[:end].reshape(steps, size) != part.mask[:size]).any() for part in data["states"]):
+        raise ValueError("each index set of states must have the same places in every step")
+    if any(i < j < steps for i, j, *_ in A.tiles) or not all(A.at(k, k) for k in range(steps)):
+        raise ValueError("the equation of each step must hold its own state, and no later one")

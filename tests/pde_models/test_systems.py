@@ -22,7 +22,7 @@ def solved(problem, parameters=None, **keywords):
     ) as solver:
         result = solver.solve()
         assert not any("skipped" in note for note in solver._coarse.notes), solver._coarse.notes
-        assert not solver._model.solver._analysis.equation.failures
+        assert not solver._model.solver._analysis.equation.operator.failures
         assert solver.solve().counts.pmm <= 2  # it starts from the answer
     return result
 

@@ -42,7 +42,9 @@ def measure_gains(equation: StateEquation, keep_mode: bool) -> Gains:
 
     # A part that the dominant mode hardly moves, such as a pressure, would get too small a unit to be judged
     # in. A unit residual in any row must cost no more than ½, and move no field by more than its unit.
-    responses = [_response(equation, field) for field in structure.state_fields if len(structure.parts) > 1]
+    # So would a state that has died away by the time that it is observed.
+    uneven = len(structure.parts) > 1 or structure.steps
+    responses = [_response(equation, field) for field in structure.state_fields if uneven]
     for number, (_, cost) in enumerate(responses):
         adjoints[number] = max(adjoints[number], cost)
 
@@ -60,8 +62,8 @@ def measure_gains(equation: StateEquation, keep_mode: bool) -> Gains:
 def _response(equation: StateEquation, field: Entries) -> tuple[np.ndarray, float]:
     """The norm of each field of the state y for a source of norm one in this field's rows, and √(y'Hy)."""
     source = np.zeros(equation.size)
-    source[field] = equation.compatible(equation.smooth_probe(equation.size))[field]
-    source *= ~equation.isolated
+    source[field] = equation.operator.compatible(equation.operator.smooth_probe(equation.size))[field]
+    source *= ~equation.operator.isolated
     source /= _field_norms(equation, source / equation.weights[equation.states]).max() or 1.0
     state = equation.solver.solve(source)
     cost = totals(equation.comm, state @ equation.H.times(state))[0]
@@ -74,13 +76,13 @@ def _dominant_mode(
     """The largest curvature of one control field, and the control, state and adjoint of its mode."""
     comm, weights = equation.comm, equation.weights[equation.controls][field]
     control = np.zeros(equation.B.shape[1])
-    mode = equation.smooth_probe(weights.size)
+    mode = equation.operator.smooth_probe(weights.size)
     size = math.sqrt(totals(comm, weights @ mode**2)[0]) or 1.0
     for _ in range(_MOST_STEPS):
         control[field] = mode / size
         state = equation.solver.solve(equation.B.times(control))
         pull = equation.H.times(state)
-        adjoint = equation.solver.solve_transpose(pull * ~equation.isolated)
+        adjoint = equation.solver.solve_transpose(pull * ~equation.operator.isolated)
         mode = equation.B.transpose_times(adjoint)[field] / weights
         quotient, squared_size = totals(comm, state @ pull, weights @ mode**2)
         size = math.sqrt(squared_size)
@@ -96,7 +98,7 @@ def _dominant_mode(
 
 
 def _field_norms(equation: StateEquation, values: np.ndarray) -> np.ndarray:
-    squares = equation.weights[equation.states] * values**2 * ~equation.isolated
+    squares = equation.weights[equation.states] * values**2 * ~equation.operator.isolated
     return np.sqrt(
         totals(equation.comm, *(squares[field].sum() for field in equation.structure.state_fields))
     )

@@ -5,25 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from pmm_petsc.backend.bordered import column_counts, dense_count
-from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.matrix import Block, borrowed, shared_submatrix, times, writable_copy, zero_matrix
-from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, total, totals
-from pmm_petsc.control.equation.null_space import (
-    MULTIPLIER_SHIFT,
-    annihilates_constant,
-    shift_off_constants,
-    without_mean,
-)
-from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver, converges
-from pmm_petsc.control.equation.sweep import Splitting
-from pmm_petsc.control.equation.system_solver import SystemSolver, UserSolver
+from pmm_petsc.backend.matrix import Block, shared_submatrix, times, zero_matrix
+from pmm_petsc.backend.reductions import anywhere, totals
+from pmm_petsc.control.equation.operator import Operator, StateOperator
+from pmm_petsc.control.equation.state_solver import StateSolver
+from pmm_petsc.control.equation.time_steps import SteppedOperator
 from pmm_petsc.problem.standard_form import StandardForm
-from pmm_petsc.problem.structure import Entries
 
-_NOISE = 0.1  # in a smooth probe, so that no response cancels
 _FEW_CONTROLS = 1000  # a field with no more unknowns than this may be one of actuators
-#: Solvers of K, each sturdier and costlier than the one before.
-SOLVERS = ("user", "multigrid", "hypre", "mumps")
 
 
 class StateEquation:
@@ -34,88 +23,28 @@ class StateEquation:
         self.comm, self.prefix, self.Q, self.structure = form.comm, prefix, form.Q, form.structure
         self.is_state, self.rows = self.structure.is_state, self.structure.equation
         self.states, self.controls = self.structure.states, self.structure.controls
-        self.weights, self._weights = form.weights, form.weights[self.states]
-        self.size, parts = self._weights.size, self.structure.parts
-        self._random = np.random.default_rng(form.comm.rank)
+        self.weights, parts = form.weights, self.structure.parts
 
         in_equation = np.zeros(form.rows.kink.size, dtype=bool)
         in_equation[self.rows] = True
         block_size = parts[0].block_size if len(parts) == 1 else 1
+        K = Block(shared_submatrix(form.G, in_equation, self.is_state, block_size))
+        kind = StateOperator if self.structure.steps is None else SteppedOperator
+        known = parts, form.weights[self.states], self.structure.state_solver, prefix, first_solver
+        self.operator: Operator = kind(K, *known)
+        self.K, self.size = self.operator.K, self.operator.size
         self.B = Block(shared_submatrix(form.G, in_equation, ~self.is_state))
-        self.K = Block(shared_submatrix(form.G, in_equation, self.is_state, block_size))
         self.H, self.C = self._hessian_block(self.is_state), self._hessian_block(~self.is_state)
-        self._probe()
-        #: Whether a part of the state is free, and stands in K with a shift that is not slight.
-        self.is_shifted = False
-        fields = self.structure.state_fields
-        self._free_fields = [field for field in fields if annihilates_constant(self.K, field, fields)]
-        if self._free_fields:
-            self._shift_off_null_space()
-
-        self._untried = self._candidates(first_solver)
-        #: The solvers that were given up, with the causes.
-        self.failures: list[str] = []
-        if (solver := self._next_solver()) is None and not self.is_shifted:
-            self._free_fields = []
-            self._shift_off_null_space()
-            self._untried = self._candidates(first_solver)
-            solver = self._next_solver()
-        if solver is None:
-            self._free_blocks()
-            causes = "; ".join(dict.fromkeys(self.failures))
-            raise ValueError(f"the state operator, A[:, states], cannot be inverted: {causes}")
-        self.solver: StateSolver = solver
-
-    def take_sturdier_solver(self, cause: str) -> bool:
-        """Change to the next solver that works, if there is one."""
-        if not self._untried:
-            return False
-        self.failures.append(f"{self.solver.name} ({cause})")
-        if (solver := self._next_solver()) is None:
-            return False
-        self.solver.destroy()
-        self.solver = solver
-        return True
-
-    def smooth_probe(self, size: int) -> np.ndarray:
-        """Positive values that vary slowly along the numbering, and so break the symmetries of the mesh."""
-        ramp = (self.comm.rank + np.linspace(0, 1, size)) / self.comm.size
-        return 0.5 + ramp + self._random.uniform(-_NOISE, _NOISE, size)
-
-    def compatible(self, density: np.ndarray) -> np.ndarray:
-        """The source with this density, less what a free constant of the state cannot take."""
-        return self._weights * without_mean(self.K, density, self._free_fields, self._weights)
-
-    def typical_entry(self, diagonal: np.ndarray, field: Entries) -> float:
-        """The geometric mean of a field's diagonal entries that are neither zero nor alone in their rows."""
-        entries = np.abs(diagonal[field][~self.isolated[field]])
-        logs = np.log(entries[entries > 0])
-        log_sum, count = totals(self.comm, logs.sum(), logs.size)
-        return float(np.exp(log_sum / max(count, 1)))
 
     @property
-    def is_singular(self) -> bool:
-        return self.is_shifted or bool(self._free_fields)
+    def solver(self) -> StateSolver:
+        return self.operator.solver
 
     @property
-    def is_single(self) -> bool:
-        """Whether K is one elliptic operator, whose matrix other multigrid cycles can be built from."""
-        return isinstance(self.solver, MatrixSolver) and len(self.structure.parts) == 1
-
-    @property
-    def prolongations(self) -> tuple:
-        """Those that the solver's multigrid uses."""
-        return tuple(self.solver.prolongations) if isinstance(self.solver, MatrixSolver) else ()
-
-    @property
-    def is_definite(self) -> bool:
-        """Whether a symmetric K seems so: multigrid works, or its diagonal and a smooth mode agree."""
-        if anywhere(self.comm, (self.sign * self.K.diagonal() <= 0).any()):
-            return False
-        if not self.solver.is_factor:
-            return True
-        source = self._weights * self.smooth_probe(self.size)
-        return self.sign * total(self.comm, source @ self.solver.solve(source)) > 0
+    def elliptic(self) -> StateOperator | None:
+        """K, if it is one elliptic operator, whose matrix other multigrid cycles can be built from."""
+        operator = self.operator
+        return operator if isinstance(operator, StateOperator) and operator.is_single else None
 
     @cached_property
     def control_is_like_a_mass(self) -> bool:
@@ -131,113 +60,6 @@ class StateEquation:
             return False
         return anywhere(self.comm, (column_counts(self.B) > dense_count(self.K.mat.getSize()[0])).any())
 
-    def _candidates(self, first: str) -> list[str]:
-        kinds, parts = list(SOLVERS[SOLVERS.index(first) :]), self.structure.parts
-        if not any(part.prolongations for part in parts) and "multigrid" in kinds:
-            kinds.remove("multigrid")
-        if len(parts) == 1 and anywhere(self.comm, not self.K.diagonal().all()):
-            # A sweep would raise on one rank alone, and hypre's error flag would stay set.
-            return [kind for kind in kinds if kind in ("user", "mumps")]
-        return kinds
-
-    def _new_solver(self, kind: str) -> MatrixSolver | SystemSolver | UserSolver:
-        K, structure = borrowed(self.K.mat), self.structure
-        if kind == "user":
-            return UserSolver(K, self.prefix, self.symmetric, structure.state_solver, structure.parts)
-        parts = [part if kind == "multigrid" else part._replace(prolongations=()) for part in structure.parts]
-        if len(parts) == 1 or kind == "mumps":
-            return MatrixSolver(K, self.prefix, self.symmetric, kind == "mumps", parts[0].prolongations)
-        in_order = [parts[number] for number in np.argsort(self._is_multiplier, kind="stable")]
-        return SystemSolver(
-            K, self.prefix, self.symmetric, Splitting(in_order, sum(self._is_multiplier), self._weights)
-        )
-
-    def _next_solver(self) -> StateSolver | None:
-        while self._untried:
-            solver = self._new_solver(self._untried.pop(0))
-            try:
-                solver.set_up()
-                # With each row over the root of its operator's size, fields in any units count alike.
-                row_unit = solver.row_unit if isinstance(solver, SystemSolver) else self._row_roots()
-                source = self.compatible(self.smooth_probe(self.size)) * row_unit * ~self.isolated
-                works = converges(solver, self.K, self.symmetric, source, row_unit)
-                if works and not (isinstance(solver, SystemSolver) and not solver.has_converged):
-                    return solver
-                self.failures.append(f"{solver.name} (it does not converge)")
-            except Breakdown as cause:
-                self.failures.append(f"{solver.name} ({cause})")
-            except Exception:  # from the user's function or options, before there is any solver
-                if isinstance(solver, UserSolver):
-                    solver.destroy()
-                    self._free_blocks()
-                raise
-            solver.destroy()
-        return None
-
-    def pivots(self) -> np.ndarray:
-        """The diagonal of K, with that of its Schur block on the multipliers."""
-        return np.where(self._in_multiplier, self._schur_diagonal, self.K.diagonal())
-
-    def _row_roots(self) -> np.ndarray:
-        """For each state, the root of a typical diagonal entry of its field, or of its Schur block."""
-        roots, diagonal = np.empty(self.size), self.pivots()
-        for field in self.structure.state_fields:
-            roots[field] = np.sqrt(self.typical_entry(diagonal, field))
-        return roots
-
-    @cached_property
-    def _schur_diagonal(self) -> np.ndarray | float:
-        """That of −B₂ diag(A)⁻¹ B₁ on the multipliers, from K∘K if B₁ is ±B₂'."""
-        if not any(self._is_multiplier):
-            return 0.0
-        diagonal = self.K.diagonal() * ~self._in_multiplier
-        inverse = np.divide(1, diagonal, out=np.zeros(self.size), where=diagonal != 0)
-        with self.K.mapped(np.square) as squares:
-            sizes = np.sqrt(squares.times(np.abs(inverse)) * squares.transpose_times(np.abs(inverse)))
-        probe = self._random.standard_normal(self.size) * self._in_multiplier
-        return -np.copysign(sizes, total(self.comm, probe @ self.K.times(inverse * self.K.times(probe))))
-
-    def _probe(self) -> None:
-        """Find from random products whether K is symmetric, and which rows hold only their diagonal entry."""
-        diagonal = self.K.diagonal()
-        probe = self._random.standard_normal(self.size)
-        #: Such as Dirichlet rows, whose size is arbitrary.
-        self.isolated = (self.K.times(probe) == diagonal * probe) & (diagonal != 0)
-        if not anywhere(self.comm, not self.isolated.all()):
-            self.isolated[:] = False
-        self.sign = -1.0 if total(self.comm, np.sign(diagonal[~self.isolated]).sum()) < 0 else 1.0
-        parts, self._in_multiplier = self.structure.parts, np.zeros(self.size, dtype=bool)
-        self._is_multiplier = [
-            not anywhere(self.comm, diagonal[p.mask & ~self.isolated].any()) for p in parts
-        ]
-        if all(self._is_multiplier):
-            self._is_multiplier = [False] * len(parts)
-        for part, is_multiplier in zip(parts, self._is_multiplier, strict=True):
-            self._in_multiplier |= part.mask & ~self.isolated & is_multiplier
-
-        root = np.sqrt(np.abs(self.pivots()))
-        root[root == 0] = 1.0
-        probe /= root
-        product = self.K.times(probe)
-        skew = np.abs(product - self.K.transpose_times(probe))
-        size, largest_skew = maxima(self.comm, np.abs(product) / root, skew / root)
-        self.symmetric = bool(largest_skew <= NEGLIGIBLE * size)
-
-    def _shift_off_null_space(self) -> None:
-        shared, self.K = self.K, Block(writable_copy(self.K.mat))
-        shared.destroy()
-        if not any(self._is_multiplier):
-            shift_off_constants(self.K, self.structure.state_fields, self._weights, self.prefix)
-            self.is_shifted = True
-            return
-        # A saddle point has no cycle to find its least mode with. A constant pressure changes nothing else.
-        diagonal = self.K.diagonal()
-        shift = self._schur_diagonal * self._in_multiplier
-        for field in self._free_fields:
-            self.is_shifted |= anywhere(self.comm, not self._in_multiplier[field].all())
-        self.is_shifted |= not self._free_fields
-        self.K.set_diagonal(diagonal + MULTIPLIER_SHIFT * (shift + self.is_shifted * diagonal))
-
     def _hessian_block(self, mask: np.ndarray) -> Block:
         Q = self.Q
         return Block(
@@ -248,13 +70,9 @@ class StateEquation:
     def has_cross_terms(self) -> bool:
         """Whether Q couples the states to the controls."""
         control = np.zeros(self.weights.size)
-        control[self.controls] = self.smooth_probe(self.C.shape[0])
+        control[self.controls] = self.operator.smooth_probe(self.C.shape[0])
         return self.Q is not None and anywhere(self.comm, times(self.Q, control)[self.states].any())
 
-    def _free_blocks(self) -> None:
-        for block in (self.K, self.B, self.H, self.C):
-            block.destroy()
-
     def destroy(self) -> None:
-        self.solver.destroy()
-        self._free_blocks()
+        for part in (self.operator, self.B, self.H, self.C):
+            part.destroy()

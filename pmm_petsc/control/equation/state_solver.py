@@ -30,11 +30,15 @@ class StateSolver(Protocol):
     def is_factor(self) -> bool:
         """Whether it is right up to round-off."""
 
+    @property
+    def takes_shifts(self) -> bool:
+        """Whether `like` works."""
+
     def set_up(self) -> StateSolver:
         """Raises Breakdown if the operator does not suit it."""
 
-    def like(self, operator: Block) -> StateSolver | None:
-        """A solver of the same kind for this operator with a shift, if there can be one."""
+    def like(self, operator: Block) -> StateSolver:
+        """A solver of the same kind for this operator with a shift."""
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray: ...
 
@@ -47,6 +51,8 @@ class StateSolver(Protocol):
 
 class MatrixSolver:
     """One V-cycle, or a factor, of a stored operator and of its transpose. Frees the operator's block."""
+
+    takes_shifts = True
 
     def __init__(
         self, operator: Block, prefix: str, symmetric: bool, is_factor: bool, prolongations: Sequence = ()

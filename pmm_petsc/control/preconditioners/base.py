@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.control.preconditioners.border import Border
-from pmm_petsc.control.preconditioners.hessian import HessianSolver
+from pmm_petsc.control.preconditioners.hessian import HessianSolver, StepwiseSolver, hessian_solver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
@@ -38,8 +38,8 @@ class ControlPreconditioner(Preconditioner):
         self._control_work = np.empty((2, self.problem.n - self.equation.size))
 
     @cached_property
-    def control_solver(self) -> HessianSolver:
-        return self.keep("control block", HessianSolver(self.equation.C, self.prefix, self.control_sweeps))
+    def control_solver(self) -> HessianSolver | StepwiseSolver:
+        return self.keep("control block", hessian_solver(self.equation.C, self.prefix, self.control_sweeps))
 
     @property
     def name(self) -> str:

@@ -31,9 +31,9 @@ _SLIGHT = 3.0
 def applies_to(problem: ScaledControl) -> bool:
     """MINRES needs definite blocks, and lumping needs Hessians that are like masses."""
     equation = problem.equation
-    if not equation.is_single or equation.has_actuators:
+    if not (K := equation.elliptic) or equation.has_actuators:
         return False
-    if not (equation.symmetric and equation.is_definite and equation.control_is_like_a_mass):
+    if not (K.symmetric and K.is_definite and equation.control_is_like_a_mass):
         return False
     if not equation.H.is_like_a_mass(equation.H.times(np.ones(equation.size))):
         return False
@@ -54,6 +54,8 @@ class BlockDiagonal(ControlPreconditioner):
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         problem, equation = self.problem, self.equation
+        assert equation.elliptic is not None
+        self._sign, self._prolongations = equation.elliptic.sign, equation.elliptic.prolongations
         states, controls, rows = problem.parts(problem.scale)
         self._lumped = problem.curvature[problem.states] / states**2
         self._column_sums = equation.B.transpose_times(np.ones(equation.size))
@@ -91,9 +93,9 @@ class BlockDiagonal(ControlPreconditioner):
                 return False
         else:
             operator, is_factor = Block(writable_copy(equation.K.mat)), equation.solver.is_factor
-            self.keep(name, MatrixSolver(operator, self.prefix, True, is_factor, equation.prolongations))
+            self.keep(name, MatrixSolver(operator, self.prefix, True, is_factor, self._prolongations))
         solver = self._solvers[name] = self.parts[name]
-        solver.operator.set_diagonal(equation.K.diagonal() + equation.sign * shift)
+        solver.operator.set_diagonal(equation.K.diagonal() + self._sign * shift)
         solver.set_up()
         self._shifts[name] = measure
         return True
@@ -102,9 +104,9 @@ class BlockDiagonal(ControlPreconditioner):
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, _ = self._state_work
         self._solvers["state block"].solve(for_state, state)
-        state *= self.equation.sign / self._s
+        state *= self._sign / self._s
         self._solvers["Schur block"].solve(for_rows, adjoint)
-        adjoint *= self.equation.sign * self._s
+        adjoint *= self._sign * self._s
         self._join(state, self.control_solver.solve(for_control, self._control_work[0]), adjoint, out)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:

@@ -31,6 +31,8 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
         return [PivotedDirect]
     if name == "coupled" and len(problem.equation.structure.parts) > 1:
         raise ValueError("pmm_preconditioner coupled does not apply to a mixed state")
+    if name in ("diagonal", "coupled") and problem.equation.structure.steps:
+        raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
     first: PreconditionerKind
     if name == "auto":
         first = _by_coupling(problem)
@@ -62,5 +64,5 @@ def _by_coupling(problem: ScaledControl) -> PreconditionerKind:
 
 def _can_couple(problem: ScaledControl) -> bool:
     equation = problem.equation
-    cycles = equation.is_single and not equation.solver.is_factor
+    cycles = equation.elliptic is not None and not equation.solver.is_factor
     return cycles and equation.control_is_like_a_mass and not equation.has_actuators

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pmm_petsc.control.equation.operator import StateOperator
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.preconditioners.paired import PairedMultigrid
 from pmm_petsc.control.preconditioners.patch import ContactPatch
@@ -33,8 +34,9 @@ class Coupled(ControlPreconditioner):
 
     @cached_property
     def _cycle(self) -> PairedMultigrid:
-        equation = self.equation
-        cycle = PairedMultigrid(self.H, equation.K, equation.symmetric, equation.prolongations, self.prefix)
+        operator = self.equation.operator
+        assert isinstance(operator, StateOperator)
+        cycle = PairedMultigrid(self.H, operator.K, operator.symmetric, operator.prolongations, self.prefix)
         return self.keep("state and adjoint", cycle)
 
     def _refresh(self) -> bool:

@@ -1,10 +1,12 @@
 """A cheap symmetric approximate inverse of a block of Q plus a diagonal."""
 
 import numpy as np
+from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import BlockSolver
-from pmm_petsc.backend.matrix import Block, writable_copy
+from pmm_petsc.backend.matrix import Block, borrowed, writable_copy
 from pmm_petsc.backend.multigrid import BOOMERAMG
+from pmm_petsc.backend.tiles import Tiling, tiling_of
 
 
 class HessianSolver(BlockSolver):
@@ -31,3 +33,64 @@ class HessianSolver(BlockSolver):
     def solve_for_source(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
         """A solution whose smooth part is right, which is all that a state equation feels."""
         return np.divide(b, self.lumped, out=out) if self.is_mass else self.solve(b, out)
+
+
+class StepwiseSolver:
+    """The same for the diagonal blocks of a block matrix. Steps with one mass matrix share its sweeps."""
+
+    def __init__(self, block: Block, tiling: Tiling, prefix: str, sweeps: int) -> None:
+        self._block, self._solvers = block, list[HessianSolver]()
+        self._steps: list[tuple[slice, HessianSolver, float]] = []
+        masses: dict[int, HessianSolver] = {}
+        for number, span in enumerate(tiling.rows):
+            if (tile := tiling.at(number, number)) is None or not tile.factor:
+                continue
+            if (solver := masses.get(tile.mat.handle)) is None:
+                with borrowed(tile.mat) as own:
+                    self._solvers.append(solver := HessianSolver(own, prefix, sweeps))
+                if solver.is_mass:
+                    masses[tile.mat.handle] = solver
+            self._steps.append((span, solver, tile.factor))
+        self._whole = self.lumped = np.empty(0)
+        self._work = np.empty(max((span.stop - span.start for span in tiling.rows), default=0))
+
+    def shift(self, diagonal: np.ndarray) -> np.ndarray:
+        self._whole = self._block.diagonal()
+        self._whole += diagonal
+        self.lumped = self._whole.copy()
+        for span, solver, factor in self._steps:
+            solver.shift(diagonal[span] / factor)
+            self.lumped[span] = factor * solver.lumped
+        return self._whole
+
+    def solve(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self._solve(b, out, sweep_masses=True)
+
+    def solve_for_source(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self._solve(b, out, sweep_masses=False)
+
+    def _solve(self, b: np.ndarray, out: np.ndarray, sweep_masses: bool) -> np.ndarray:
+        np.divide(b, self.lumped, out=out)
+        for span, solver, factor in self._steps:
+            work = self._work[: span.stop - span.start]
+            if solver.is_mass and sweep_masses:
+                solver.block.set_diagonal(np.divide(self._whole[span], factor, out=work))
+            if sweep_masses or not solver.is_mass:
+                solver.solve(np.divide(b[span], factor, out=work), out[span])
+        return out
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(
+            f"{len(self._solvers)} solvers for {len(self._steps)} blocks, of which the first:\n"
+        )
+        for solver in self._solvers[:1]:
+            solver.view(viewer)
+
+    def destroy(self) -> None:
+        for solver in self._solvers:
+            solver.destroy()
+
+
+def hessian_solver(block: Block, prefix: str, sweeps: int = 2) -> HessianSolver | StepwiseSolver:
+    tiling = tiling_of(block.mat)
+    return StepwiseSolver(block, tiling, prefix, sweeps) if tiling else HessianSolver(block, prefix, sweeps)

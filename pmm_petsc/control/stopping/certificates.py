@@ -23,7 +23,7 @@ def infeasibility_proof(problem: ScaledControl, before: Point, after: Point) -> 
     krylov = Krylov(
         problem.comm, correction.size, problem.adjoint_operator, problem.adjoint_cycle, prefix, _KRYLOV
     )
-    for _ in range(_REFINEMENTS if problem.equation.is_shifted else 2):
+    for _ in range(_REFINEMENTS if problem.equation.operator.is_shifted else 2):
         Gty = problem.products(np.zeros(problem.n), y).Gty
         krylov.solve(Gty[states] + drift[states], correction, _TOLERANCE)
         y[problem.equation.rows] -= correction

@@ -119,13 +119,17 @@ def control_errors(
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
     # The errors of state and adjoint move no entry of the gradient by more than this.
     unsure = 2 * (in_H + state_doubt + adjoint_doubt)
-    if contact == 0 and not problem.equation.is_shifted and not anywhere(comm, (margin <= unsure).any()):
+    if (
+        contact == 0
+        and not problem.equation.operator.is_shifted
+        and not anywhere(comm, (margin <= unsure).any())
+    ):
         bound = 0.0 if problem.is_strongly_convex else math.inf  # every control is held, and so is right
         return ControlErrors(state, adjoint, gradient, left, 0.0, 0.0, bound)
     if not problem.is_strongly_convex:
         return ControlErrors(state, adjoint, gradient, left, gap, math.inf, math.inf)
     linear = in_L + doubt / math.sqrt(problem.weakest_curvature) + from_state
-    if problem.equation.is_shifted:
+    if problem.equation.operator.is_shifted:
         linear += _MAKING_UP * state * math.sqrt(1 + problem.largest_curvature)
     energy = (linear + math.sqrt(linear**2 + 4 * contact)) / 2
     if repair is not None and repair.applies and contact > linear**2:

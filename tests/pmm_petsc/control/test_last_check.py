@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.optimize import lsq_linear
 
 from pmm_petsc import Problem, Solver, Status, solve, to_numpy
-from pmm_petsc.control.equation import state_equation
+from pmm_petsc.control.equation import operator
 from pmm_petsc.control.equation.state_solver import MatrixSolver
 
 SIZE, LIMIT = 60, 40.0
@@ -99,7 +99,7 @@ def test_a_cycle_that_misses_a_mode_is_found_out(monkeypatch, view_of):
 
     monkeypatch.setattr(MatrixSolver, "solve", solve_badly)
     monkeypatch.setattr(MatrixSolver, "solve_transpose", solve_badly)
-    monkeypatch.setattr(state_equation, "converges", lambda *_: True)
+    monkeypatch.setattr(operator, "converges", lambda *_: True)
     with Solver(problem, solver_parameters={"pmm_preconditioner": "triangular"}) as solver:
         result, view = solver.solve(), view_of(solver)
     assert "the last check found it wrong" in view and result.preconditioner == "triangular (LU)"

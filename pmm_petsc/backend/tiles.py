@@ -1,0 +1,232 @@
+"""A matrix of blocks in which one stored matrix may stand in many places, each time with its own factor.
+
+A MatNest has no factors, and holds a pointer for every place, which is the square of the number of steps.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+
+from pmm_petsc.backend.parallel import (
+    apply_in_place,
+    column_shifts,
+    hollow_vec,
+    local_csr,
+    mat_from_csr,
+    shared_errors,
+)
+
+
+class Tile(NamedTuple):
+    """`factor * mat`, in a row and a column of blocks."""
+
+    row: int
+    column: int
+    mat: PETSc.Mat
+    factor: float = 1.0
+
+
+def block_matrix(
+    blocks: Iterable[tuple[int, int, PETSc.Mat] | tuple[int, int, PETSc.Mat, float]],
+    rows: Sequence[int],
+    columns: Sequence[int],
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> PETSc.Mat:
+    """A Mat that refers to AIJ blocks, each given as (row, column, Mat[, factor]). Collective.
+
+    `rows` and `columns` are this rank's sizes of the blocks, which follow each other on every rank. Blocks
+    in the same place add up.
+    """
+    tiles = [Tile(*block) for block in blocks]
+    with shared_errors(comm):
+        for i, j, mat, factor in tiles:
+            if not (0 <= i < len(rows) and 0 <= j < len(columns)):
+                raise ValueError(f"block ({i}, {j}) is outside the {len(rows)} x {len(columns)} places")
+            aij = "seqaij" if comm.size == 1 else "mpiaij"
+            if not (isinstance(mat, PETSc.Mat) and mat and mat.getType() == aij and mat.isAssembled()):
+                raise ValueError(f"block ({i}, {j}) must be an assembled AIJ matrix")
+            if (size := mat.getLocalSize()) != (rows[i], columns[j]):
+                raise ValueError(f"block ({i}, {j}) has the local size {size}, not {(rows[i], columns[j])}")
+            if not np.isfinite(factor):
+                raise ValueError(f"the factor of block ({i}, {j}) must be finite")
+    sizes = (sum(rows), None), (sum(columns), None)
+    mat = PETSc.Mat().createPython(sizes, Tiling(tiles, rows, columns, comm), comm=comm)
+    mat.setUp()
+    return mat
+
+
+def tiling_of(mat: PETSc.Mat) -> Tiling | None:
+    """The blocks of a `block_matrix`, and None for any other Mat."""
+    context = mat.getPythonContext() if mat.getType() == PETSc.Mat.Type.PYTHON else None
+    return context if isinstance(context, Tiling) else None
+
+
+def tiles_of(mat: PETSc.Mat) -> Tiling:
+    """The same for a Mat that is known to be one."""
+    tiling = tiling_of(mat)
+    assert tiling is not None
+    return tiling
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+def lengths(parts: Iterable[slice]) -> list[int]:
+    return [part.stop - part.start for part in parts]
+
+
+def stacked_tiles(*matrices: PETSc.Mat) -> PETSc.Mat:
+    """Block matrices with the same columns, one below the other."""
+    tiles, rows = list[Tile](), list[int]()
+    for tiling in map(tiles_of, matrices):
+        tiles += [tile._replace(row=tile.row + len(rows)) for tile in tiling.tiles]
+        rows += lengths(tiling.rows)
+    return block_matrix(tiles, rows, lengths(tiling.columns), tiling.comm)
+
+
+class Tiling:
+    """The context of a MATPYTHON. It holds a reference to each distinct matrix."""
+
+    def __init__(
+        self, tiles: Iterable[Tile], rows: Sequence[int], columns: Sequence[int], comm: MPI.Intracomm
+    ) -> None:
+        self.rows, self.columns, self.comm = spans(rows), spans(columns), comm
+        self._stored: dict[int, tuple[PETSc.Mat, PETSc.Vec, PETSc.Vec]] = {}
+        self._work = np.empty(max([0, *rows, *columns]))
+        places: dict[tuple[int, int], dict[int, Tile]] = {}
+        for tile in tiles:
+            alike = places.setdefault(tile[:2], {})
+            earlier = alike[tile.mat.handle].factor if tile.mat.handle in alike else 0.0
+            alike[tile.mat.handle] = tile._replace(factor=earlier + tile.factor)
+        sums: dict[tuple[tuple[int, float], ...], PETSc.Mat] = {}
+        self.tiles: list[Tile] = []
+        for place in sorted(places):
+            first, *others = terms = places[place].values()
+            key = tuple((term.mat.handle, term.factor / (first.factor or 1.0)) for term in terms)
+            if others and key not in sums:
+                sums[key] = first.mat.duplicate(copy=bool(first.factor))
+                for term, (_, share) in zip(others, key[1:], strict=True):
+                    sums[key].axpy(share, term.mat, PETSc.Mat.Structure.UNKNOWN)
+            tile = Tile(*place, sums[key], first.factor or 1.0) if others else first
+            self.tiles.append(tile._replace(mat=self._keep(tile.mat)))
+        for mat in sums.values():
+            mat.destroy()
+        self._places = {tile[:2]: tile for tile in self.tiles}
+
+    def _keep(self, mat: PETSc.Mat) -> PETSc.Mat:
+        if mat.handle not in self._stored:
+            left, right = (hollow_vec(sizes, mat.comm) for sizes in mat.getSizes())
+            self._stored[mat.handle] = copy.copy(mat), left, right
+        return self._stored[mat.handle][0]
+
+    def at(self, row: int, column: int) -> Tile | None:
+        return self._places.get((row, column))
+
+    def for_each_matrix(self, function: Callable[[PETSc.Mat], float]) -> list[float]:
+        """A number for each tile, found once for each distinct matrix."""
+        values = {handle: function(mat) for handle, (mat, *_) in self._stored.items()}
+        return [values[tile.mat.handle] for tile in self.tiles]
+
+    def add_product(self, tile: Tile, factor: float, x: np.ndarray, out: np.ndarray, transpose: bool) -> None:
+        """out += factor · tile · x, on the arrays of one block."""
+        mat, left, right = self._stored[tile.mat.handle]
+        source, target = (left, right) if transpose else (right, left)
+        add = mat.multTransposeAdd if transpose else mat.multAdd
+        scaled = np.multiply(x, factor * tile.factor, out=self._work[: x.size])
+        apply_in_place(lambda v, w: add(v, w, w), source, scaled, target, out)
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        vector, out = x.array_r, y.array_w
+        out[:] = 0.0
+        for tile in self.tiles:
+            self.add_product(tile, 1.0, vector[self.columns[tile.column]], out[self.rows[tile.row]], False)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        vector, out = x.array_r, y.array_w
+        out[:] = 0.0
+        for tile in self.tiles:
+            self.add_product(tile, 1.0, vector[self.rows[tile.row]], out[self.columns[tile.column]], True)
+
+    def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        """Of a matrix whose blocks (i, i) are square."""
+        out = diagonal.array_w
+        out[:] = 0.0
+        for i, j, mat, factor in self.tiles:
+            if i == j:
+                left = self._stored[mat.handle][1]
+                left.placeArray(out[self.rows[i]])
+                mat.getDiagonal(left)
+                left.resetArray()
+                out[self.rows[i]] *= factor
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
+        """A new block matrix with a function applied to each entry, for which f(ab) = f(a) f(b)."""
+        made = {}
+        for handle, (mat, *_) in self._stored.items():
+            entries = local_csr(mat)
+            entries.data = function(entries.data)
+            made[handle] = mat_from_csr(entries, mat.getLocalSize()[1], self.comm)
+        tiles = [Tile(i, j, made[m.handle], float(function(np.array(a)))) for i, j, m, a in self.tiles]
+        result = block_matrix(tiles, lengths(self.rows), lengths(self.columns), self.comm)
+        for mat in made.values():
+            mat.destroy()
+        return result
+
+    def part(
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        select: Callable[[PETSc.Mat, np.ndarray, np.ndarray], PETSc.Mat],
+    ) -> PETSc.Mat:
+        """What two local masks select. Whole blocks are referenced, and `select` cuts the others."""
+        down, across = _Selection(rows, self.rows, self.comm), _Selection(columns, self.columns, self.comm)
+        tiles, made = [], []
+        for i, j, mat, factor in self.tiles:
+            if i in down.places and j in across.places:
+                if not (down.is_whole[i] and across.is_whole[j]):
+                    made.append(mat := select(mat, rows[self.rows[i]], columns[self.columns[j]]))
+                tiles.append(Tile(down.places[i], across.places[j], mat, factor))
+        result = block_matrix(tiles, down.sizes, across.sizes, self.comm)
+        for mat in made:
+            mat.destroy()
+        return result
+
+    def local_csr(self) -> sparse.csr_array:
+        """This rank's rows, as one matrix."""
+        starts, shifts, width = column_shifts(lengths(self.columns), self.comm)
+        stored = {handle: local_csr(mat).tocoo() for handle, (mat, *_) in self._stored.items()}
+        values, rows, columns = [np.empty(0)], [np.empty(0, PETSc.IntType)], [np.empty(0, PETSc.IntType)]
+        for i, j, mat, factor in self.tiles:
+            entries = stored[mat.handle]
+            owner = np.searchsorted(starts[:, j], entries.col, side="right") - 1
+            values.append(factor * entries.data)
+            rows.append(entries.row + self.rows[i].start)
+            columns.append(entries.col + shifts[owner, j])
+        places = np.concatenate(rows), np.concatenate(columns)
+        return sparse.csr_array((np.concatenate(values), places), shape=(sum(lengths(self.rows)), width))
+
+    def destroy(self, _: PETSc.Mat) -> None:
+        for parts in self._stored.values():
+            for part in parts:
+                part.destroy()
+        self._stored = {}
+
+
+class _Selection:
+    """The blocks along one axis that a mask meets on any rank."""
+
+    def __init__(self, mask: np.ndarray, parts: Sequence[slice], comm: MPI.Intracomm) -> None:
+        own = [int(np.count_nonzero(mask[part])) for part in parts]
+        counts = np.array([own, lengths(parts)], dtype=np.int64)
+        comm.Allreduce(MPI.IN_PLACE, counts)
+        self.is_whole, met = counts[0] == counts[1], np.flatnonzero(counts[0]).tolist()
+        self.places, self.sizes = {old: new for new, old in enumerate(met)}, [own[old] for old in met]
