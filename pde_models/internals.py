@@ -1,10 +1,13 @@
 """Every use of Firedrake's private parts, each with a public way to fall back on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import ufl
+from ufl.algorithms.analysis import extract_base_form_operators
 
 
 def boundary_value(bc: fd.DirichletBC) -> Any:
@@ -41,3 +44,24 @@ def bare_matrix(form: ufl.Form) -> fd.matrix.MatrixBase | None:
         return get_assembler(form, mat_type="aij", allocation_integral_types=()).allocate()
     except (ImportError, TypeError):
         return None
+
+
+def repeated_assembly(form: ufl.BaseForm, **keywords: Any) -> Callable[[], Any]:
+    """`assemble(form, **keywords)`, without reading the form again at each call."""
+    if isinstance(form, ufl.Form) and not extract_base_form_operators(form):
+        with suppress(ImportError, TypeError):
+            from firedrake.assemble import get_assembler
+
+            return get_assembler(form, **keywords).assemble
+    return partial(fd.assemble, form, **keywords)
+
+
+def repeated_interpolation(expression: ufl.classes.Expr, function: fd.Function) -> Callable[[], Any]:
+    """`function.interpolate(expression)`, likewise. On a small mesh that is nearly all of its time."""
+    if not extract_base_form_operators(expression):  # those must be assembled first
+        with suppress(ImportError, AttributeError, TypeError):
+            from firedrake.interpolation import get_interpolator
+
+            interpolator = get_interpolator(fd.interpolate(expression, function.function_space()))
+            return interpolator._get_callable(tensor=function)
+    return partial(function.interpolate, expression)

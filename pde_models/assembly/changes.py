@@ -30,6 +30,7 @@ class Changes:
         self._inputs = {id(leaf): leaf for leaf in coordinates + leaves}
         self._checksums: dict[int, bytes] = {}
         self._changed: set[int] = set()
+        self._known: dict[int, tuple[Any, set[int]]] = {}
 
     def refresh_halos(self) -> None:
         """A write through a kept array leaves the copies on other ranks as they were, and marked as valid."""
@@ -55,7 +56,12 @@ class Changes:
 
     def affect(self, *expressions: Any) -> bool:
         """Whether the changes found by the last look reach one of `expressions`."""
-        return self.mesh_moved or any(id(leaf) in self._changed for e in expressions for leaf in data_in(e))
+        return self.mesh_moved or any(not self._changed.isdisjoint(self._leaves(e)) for e in expressions)
+
+    def _leaves(self, expression: Any) -> set[int]:
+        if id(expression) not in self._known:  # it is kept, so that no other gets its id
+            self._known[id(expression)] = expression, set(map(id, data_in(expression)))
+        return self._known[id(expression)][1]
 
 
 def _checksum(leaf: fd.Function | fd.Cofunction | fd.Constant) -> bytes:

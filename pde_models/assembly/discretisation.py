@@ -1,5 +1,6 @@
 """From forms to the arguments of a `pmm_petsc.Problem`."""
 
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
@@ -18,7 +19,7 @@ from pde_models.assembly.rows import Rows
 from pde_models.assembly.system import System, decouple, global_rows
 from pde_models.forms.derivatives import Derivatives, FormGrid
 from pde_models.forms.spaces import argument_space
-from pde_models.internals import boundary_value
+from pde_models.internals import boundary_value, repeated_assembly
 from pde_models.problem import Control, ControlProblem
 from pmm_petsc.backend.matrix import borrowed, times, with_diagonal
 from pmm_petsc.backend.parallel import require
@@ -45,6 +46,7 @@ class Discretisation:
         self._changes = Changes(problem.mesh, watched + [forms.adjoint] * (not forms.is_linear_quadratic))
         self._compiler_parameters = dict(fd.parameters["form_compiler"])
         self._assembled: dict[int, Any] = {}
+        self._assemblers: dict[int, Callable[[], Any]] = {}
         self._dirichlet_values = self._dirichlet_diagonal = np.empty(0)
         #: The arguments as they were last assembled.
         self.data: dict[str, Any] = {}
@@ -139,9 +141,8 @@ class Discretisation:
     def evaluate(self, point: PrimalDual) -> tuple[float, np.ndarray]:
         """J and F at a point, finite or not."""
         self._move_to(point)
-        return fd.assemble(self.forms.objective), self._on_free_rows(
-            nodal.values(fd.assemble(self.forms.residual))
-        )
+        objective, residual = map(self._assemble, (self.forms.objective, self.forms.residual))
+        return objective, self._on_free_rows(nodal.values(residual))
 
     def destroy(self) -> None:
         for part in (self._Q.mat, self._A.mat, self._chain, self.rows, *self._parts, *self._rows, self._kept):
@@ -160,10 +161,15 @@ class Discretisation:
             self.rows.set_multipliers(point.rows)
         return x
 
+    def _assemble(self, form: ufl.BaseForm) -> Any:
+        if id(form) not in self._assemblers:
+            self._assemblers[id(form)] = repeated_assembly(form)
+        return self._assemblers[id(form)]()
+
     def _value(self, name: str, form: ufl.Form) -> Any:
         """The number or the local array that a form assembles to."""
         if self._changes.affect(form):
-            value = fd.assemble(form)
+            value = self._assemble(form)
             self._assembled[id(form)] = value = nodal.values(value) if form.arguments() else float(value)
             nodal.require_finite(name, value, form, self.comm)
         return self._assembled[id(form)]

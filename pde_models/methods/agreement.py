@@ -13,7 +13,7 @@ import ufl
 
 from pde_models.assembly import nodal
 from pde_models.assembly.layout import joined
-from pde_models.internals import refresh_halo
+from pde_models.internals import refresh_halo, repeated_assembly
 from pde_models.methods.model import Model
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import maxima, totals
@@ -27,11 +27,12 @@ _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-o
 
 def assembled(model: Model, form: ufl.BaseForm, x: np.ndarray) -> Iterator[tuple[float, Any]]:
     """The length of each step, and the value there of one of the user's forms. Leaves the last in y and u."""
+    # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
+    assemble = repeated_assembly(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
     for length in model.discretisation.fields.visit(x):
         for unknown in model.discretisation.step.problem.unknowns.values():
             refresh_halo(unknown)
-        # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
-        yield length, fd.assemble(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
+        yield length, assemble()
 
 
 def smooth_objective(model: Model, x: np.ndarray) -> float:

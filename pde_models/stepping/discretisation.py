@@ -11,7 +11,7 @@ from pde_models.assembly.system import System
 from pde_models.forms.derivatives import FormGrid
 from pde_models.forms.parts import data_in
 from pde_models.stepping.fields import BEFORE, STATE, STEADY, TransientFields
-from pde_models.stepping.matrices import CONTROLS, STATES, SteppedMatrix, Store
+from pde_models.stepping.matrices import CONTROLS, STATES, Axis, SteppedMatrix, Store
 from pde_models.stepping.rows import TransientRows
 from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.matrix import times
@@ -122,7 +122,9 @@ class TransientDiscretisation:
     def _add_matrices(self, number: int, x: np.ndarray) -> None:
         fields, length = self.fields, self.problem.lengths[number]
         for j, across in enumerate((STATES, CONTROLS)):
-            blocks = [(self._A, self.step.data["A"].getNestSubMatrix(0, j), None)]
+            blocks: list[tuple[SteppedMatrix, Any, Axis]] = [
+                (self._A, self.step.data["A"].getNestSubMatrix(0, j), None)
+            ]
             blocks += [
                 (self._Q, self.step.data["Q"].getNestSubMatrix(i, j), down)
                 for i, down in enumerate((STATES, CONTROLS))

@@ -11,6 +11,7 @@ import ufl
 from pde_models.forms.constraint import is_number
 from pde_models.forms.parts import data_in
 from pde_models.forms.spaces import is_real
+from pde_models.internals import repeated_interpolation
 from pde_models.transient import TransientControlProblem, series_name
 
 
@@ -19,10 +20,11 @@ class Schedule:
 
     def __init__(self, problem: TransientControlProblem) -> None:
         self._problem = problem
-        self._series = dict(problem.series)
-        for key, values in problem.series.items():
-            if isinstance(values, ufl.classes.Expr) and not _is_uniform(key):
-                self._series[key] = fd.interpolate(values, key.function_space())  # it keeps its kernel
+        self._interpolations = {
+            key: repeated_interpolation(values, key)
+            for key, values in problem.series.items()
+            if isinstance(values, ufl.classes.Expr) and not _is_uniform(key)
+        }
 
     def move_to(self, step: int) -> None:
         problem = self._problem
@@ -33,7 +35,10 @@ class Schedule:
             if clock is not None:
                 clock.assign(float(value))
         problem.at_end.assign(1 / problem.lengths[step] if step == problem.steps - 1 else 0.0)
-        for key, values in self._series.items():
+        for key, values in problem.series.items():
+            if key in self._interpolations:
+                self._interpolations[key]()
+                continue
             if not isinstance(values, ufl.classes.Expr | ufl.Form):
                 values = values[step]
                 if isinstance(values, ufl.classes.Expr | ufl.BaseForm):
