@@ -7,6 +7,7 @@ import numpy as np
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.descent import can_descend, descended
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
 from pmm_petsc.control.preconditioners.choice import preconditioners
@@ -29,7 +30,7 @@ from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.result import Status
 from pmm_petsc.settings import Settings
 
-_STRONG_PROXIMAL = 1e-2  # below this, a failed subproblem is made easier rather than searched
+_STRONG_PROXIMAL = 0.5  # below this, a failed subproblem is made easier rather than searched
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
 _HOPELESS = 2 * STALL  # such iterations after which a factor has had its turn too
@@ -65,6 +66,12 @@ class ControlStrategy(Strategy):
         if self.problem.further_rows and self.assess(start).error <= self.settings.tol:
             return start  # steps with the rows' multipliers held would move a solution off its rows
         return refined(self.assess, start)
+
+    def approach(self, cold: Assessment) -> Assessment | None:
+        if not can_descend(self.problem):
+            return None
+        nearer = self.assess(descended(self.problem, cold.point, self.deadline))
+        return nearer if nearer.size < cold.size else None
 
     def preconditioners(self) -> list[PreconditionerKind]:
         return preconditioners(self.problem, self.settings)

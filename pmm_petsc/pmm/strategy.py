@@ -94,6 +94,10 @@ class Strategy(ABC):
         """Improve a warm start by means far cheaper than a Newton step. May overwrite it."""
         return start
 
+    def approach(self, cold: Assessment) -> Assessment | None:
+        """A point nearer to the solution than a cold start, if there is a quicker way to it than Newton's."""
+        return None
+
     @abstractmethod
     def preconditioners(self) -> list[PreconditionerKind]:
         """Each takes over when the one before it fails."""

@@ -1,0 +1,62 @@
+"""Accelerated proximal gradient steps on the control, which take a cold start to near the active set.
+
+From afar Newton's guesses at that set swing to and fro, and each costs several Krylov iterations. A gradient
+step costs about one: a cycle each for the state and the adjoint, which start from those of the step before.
+"""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.backend.deadline import Deadline
+from pmm_petsc.backend.reductions import totals
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.nonsmooth.piecewise import Point
+
+_MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from there on Newton is the quicker
+_SETTLED = 0.02  # of the control: an estimate of its error at which Newton finds the active set at once
+_MARGIN = 1.2  # over the curvature of the state's cost, which the power method underestimates
+
+
+def can_descend(problem: ScaledControl) -> bool:
+    """The steps know of no bounds but the control's, and their length needs a Hessian like a mass."""
+    equation = problem.equation
+    if problem.has_state_bounds or problem.further_rows or equation.operator.is_shifted:
+        return False
+    return equation.control_is_like_a_mass and not equation.has_cross_terms
+
+
+@PETSc.Log.EventDecorator("PMMDescent")
+def descended(problem: ScaledControl, start: Point, deadline: Deadline) -> Point:
+    states, controls, adjoints, f = problem.states, problem.controls, problem.adjoints, problem.control_terms
+    point = Point(*(part.copy() for part in start))
+    x, adjoint, B = point.value[problem.x], point.multiplier[adjoints], problem.equation.B
+    _, scale_controls, scale_rows = problem.parts(problem.scale)
+    # In scaled units the state's share of the reduced Hessian has norm one for each control field.
+    steepest = _MARGIN * len(problem.equation.structure.control_fields)
+    weights = steepest + problem.curvature[controls]
+    least_share = problem.least_control_curvature / (steepest + problem.least_control_curvature)
+    most_momentum = (1 - math.sqrt(least_share)) / (1 + math.sqrt(least_share))
+    last, work, run = x[controls].copy(), np.empty(problem.equation.size), 0
+    for number in range(1, _MOST_STEPS + 1):
+        problem.state_operator(x[states], work)
+        work += scale_rows * B.times(scale_controls * x[controls])
+        x[states] -= problem.state_cycle(np.subtract(work, point.value[adjoints], out=work))
+        gradient = problem.c + problem.hessian_times(x)
+        problem.adjoint_operator(adjoint, work)
+        adjoint -= problem.adjoint_cycle(np.add(work, gradient[states], out=work))
+        gradient = gradient[controls] + scale_controls * B.transpose_times(scale_rows * adjoint)
+
+        u, point.multiplier[controls], point.active[controls] = f.project(x[controls], -gradient, weights)
+        step, move = u - x[controls], u - last
+        alignment, length, size = totals(problem.comm, step @ move, step @ step, u @ u)
+        # A step is about the error times the least share of the curvature that it has met.
+        is_near = length <= (_SETTLED * max(least_share, 1 / number**2)) ** 2 * size
+        if is_near or number == _MOST_STEPS or not math.isfinite(length) or deadline.has_passed():
+            break
+        run = run + 1 if alignment > 0 else 0  # the momentum starts again where it has overshot
+        x[controls], last = u + min(max(run - 1, 0) / (run + 2), most_momentum) * move, u
+    x[states] -= problem.state_cycle(scale_rows * B.times(scale_controls * step))
+    x[controls] = u
+    return point
