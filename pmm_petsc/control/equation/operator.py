@@ -36,6 +36,8 @@ class Operator(ABC):
     is_shifted: bool
     #: The solvers that were given up, with the causes.
     failures: list[str]
+    #: The condition number of the reduced Hessian from which a solver of K plus a shift pays for its set-up.
+    least_useful_shift = 1.0
 
     def __init__(self, K: Block) -> None:
         self.K, self.comm, self.size = K, K.mat.comm.tompi4py(), K.shape[0]

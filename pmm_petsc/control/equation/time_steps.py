@@ -5,15 +5,28 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.matrix import Block, borrowed
+from pmm_petsc.backend.matrix import Block, writable_copy
+from pmm_petsc.backend.reductions import maxima
 from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
 from pmm_petsc.control.equation.operator import Operator, StateOperator
 from pmm_petsc.control.equation.state_solver import StateSolver, converges
 from pmm_petsc.problem.structure import Part, StateSolverFactory
+
+_MILD = 1.0  # of a shift over a step's operator, up to which the unshifted cycle will do
+_COSTLY_SHIFT = 100  # `least_useful_shift` where each step would need a set-up of its own
+
+
+class Step(NamedTuple):
+    """How to solve one step: W V W stands for the inverse of its matrix plus a shift, with V the solver."""
+
+    solver: StateSolver
+    shift: np.ndarray | None = None
+    damping: np.ndarray | None = None  # W
 
 
 class TimeSweep:
@@ -23,19 +36,19 @@ class TimeSweep:
     would be a share of the whole state, and would add up over the steps.
     """
 
-    def __init__(self, K: Tiling, solvers: Sequence[StateSolver], own: Sequence[StateSolver] = ()) -> None:
-        """With a solver for the matrix of each diagonal block. It sets up and frees its `own`."""
-        self._K, self._solvers, self._own = K, solvers, own
+    def __init__(self, K: Tiling, steps: Sequence[Step], own: Sequence[StateSolver] = ()) -> None:
+        """It sets up and frees its `own` solvers."""
+        self._K, self._steps, self._own = K, steps, own
         self._diagonal = [tile for tile in K.tiles if tile.row == tile.column]
-        self._earlier, self._later = ([list[Tile]() for _ in solvers] for _ in range(2))
+        self._earlier, self._later = ([list[Tile]() for _ in steps] for _ in range(2))
         for tile in K.tiles:
             if tile.row != tile.column:
                 self._earlier[tile.row].append(tile)
                 self._later[tile.column].append(tile)
-        self._residual = np.empty(K.rows[0].stop)
-        self.is_factor = all(solver.is_factor for solver in solvers)
-        self.takes_shifts = all(solver.takes_shifts for solver in solvers)
-        self.name = "time steps by " + " and ".join(dict.fromkeys(solver.name for solver in solvers))
+        self._work = np.empty((2, K.rows[0].stop))
+        self.is_factor = all(step.solver.is_factor and step.damping is None for step in steps)
+        self.takes_shifts = all(step.solver.takes_shifts for step in steps)
+        self.name = "time steps by " + " and ".join(dict.fromkeys(step.solver.name for step in steps))
 
     def set_up(self) -> TimeSweep:
         for solver in self._own:
@@ -43,14 +56,7 @@ class TimeSweep:
         return self
 
     def like(self, operator: Block) -> TimeSweep:
-        """A step whose matrix is the same keeps its solver."""
-        K, solvers, own = tiles_of(operator.mat), list(self._solvers), []
-        operator.destroy()
-        for step, _, mat, _ in (tile for tile in K.tiles if tile.row == tile.column):
-            if mat != self._diagonal[step].mat:
-                solvers[step] = solvers[step].like(borrowed(mat))
-                own.append(solvers[step])
-        return TimeSweep(K, solvers, own)
+        raise NotImplementedError("a SteppedOperator makes its own shifted solvers")
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._sweep(b, np.empty_like(b) if out is None else out, transpose=False)
@@ -59,29 +65,33 @@ class TimeSweep:
         return self._sweep(b, np.empty_like(b) if out is None else out, transpose=True)
 
     def _sweep(self, b: np.ndarray, out: np.ndarray, transpose: bool) -> np.ndarray:
-        K, residual, last = self._K, self._residual, None
+        K, (residual, work), last = self._K, self._work, None
         for diagonal in self._diagonal[:: -1 if transpose else 1]:
-            step = diagonal.row
-            solver, solution = self._solvers[step], out[K.rows[step]]
-            residual[:] = b[K.rows[step]]
-            for tile in (self._later if transpose else self._earlier)[step]:
-                K.add_product(
-                    tile, -1.0, out[K.rows[tile.row if transpose else tile.column]], residual, transpose
-                )
-            guess = None if solver.is_factor else last
+            number = diagonal.row
+            (solver, shift, damping), solution = self._steps[number], out[K.rows[number]]
+            residual[:] = b[K.rows[number]]
+            for tile in (self._later if transpose else self._earlier)[number]:
+                K.add_product(tile, -1.0, out[K.rows[tile.row if transpose else tile.column]], residual, transpose)
+            guess = None if solver.is_factor and damping is None else last
             if guess is not None:
                 K.add_product(diagonal, -1.0, guess, residual, transpose)
+                if shift is not None:
+                    residual -= np.multiply(shift, guess, out=work)
             residual /= diagonal.factor
+            if damping is not None:
+                residual *= damping
             (solver.solve_transpose if transpose else solver.solve)(residual, solution)
+            if damping is not None:
+                solution *= damping
             if guess is not None:
                 solution += guess
             last = solution
         return out
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        count = len(set(map(id, self._solvers)))
-        viewer.printfASCII(f"sweeps over {len(self._solvers)} time steps with {count} set-ups. The first:\n")
-        self._solvers[0].view(viewer)
+        count = len({id(step.solver) for step in self._steps})
+        viewer.printfASCII(f"sweeps over {len(self._steps)} time steps with {count} set-ups. The first:\n")
+        self._steps[0].solver.view(viewer)
 
     def destroy(self) -> None:
         for solver in self._own:
@@ -126,13 +136,35 @@ class SteppedOperator(Operator):
         self.isolated = np.concatenate([step.isolated for step in self._steps])
         self.isolated &= np.isclose(self.K.times(probe), self.K.diagonal() * probe, atol=0, rtol=1e-14)
         self.is_shifted = any(step.is_shifted for step in self._operators)
+        self._is_mixed = len(parts) > 1
+        self.least_useful_shift = _COSTLY_SHIFT if self._is_mixed else 1.0
         self._follow_steps()
         if not self._sweep_converges():
             self.take_sturdier_solver("its sweep through time does not converge")
 
     def _follow_steps(self) -> None:
-        self.solver = TimeSweep(tiles_of(self.K.mat), [step.solver for step in self._steps])
+        self.solver = TimeSweep(tiles_of(self.K.mat), [Step(step.solver) for step in self._steps])
         self.failures = list(dict.fromkeys(cause for step in self._operators for cause in step.failures))
+
+    def shifted_solver(self, shift: np.ndarray) -> TimeSweep:
+        """For K + diag(shift). In a short step the mass outweighs the shift S, so it needs no new set-up.
+
+        There g = K⁻¹S·1 is small, and W = (1 + g)^(-1/2) makes the step's own cycle right for smooth errors.
+        """
+        steps, own = [], []
+        for operator, factor, span in self._each_step():
+            gain = np.abs(operator.solver.solve(shift[span] / factor))
+            largest, largest_gain = maxima(self.comm, np.abs(shift[span]), gain)
+            if not largest:
+                steps.append(Step(operator.solver))
+            elif largest_gain <= _MILD and not self._is_mixed:
+                steps.append(Step(operator.solver, shift[span], (1 + gain) ** -0.5))
+            else:
+                matrix = Block(writable_copy(operator.K.mat))
+                matrix.set_diagonal(matrix.diagonal() + shift[span] / factor)
+                own.append(operator.solver.like(matrix))
+                steps.append(Step(own[-1], shift[span]))
+        return TimeSweep(tiles_of(self.K.mat), steps, own)
 
     def _sweep_converges(self) -> bool:
         """A cycle that suits each step may not suit the sweep, where the scheme damps no errors."""

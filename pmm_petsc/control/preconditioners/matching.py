@@ -9,41 +9,21 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal, zero_matrix
+from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
 from pmm_petsc.backend.reductions import maxima, norms, total
-from pmm_petsc.backend.tiles import block_matrix, lengths, tiling_of
 from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver
+from pmm_petsc.control.equation.time_steps import SteppedOperator
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
 
 _STALE = 0.1  # relative change of Θ at which the hierarchy is rebuilt
-# With Θ each time step needs a matrix and a set-up of its own. Below this condition number of the reduced
-# Hessian, those cost more than the iterations that they save.
-_WEAK_IN_TIME = 100
 _UNOBSERVED = 1e-2  # scaled curvature of a state below which Θ would only magnify the cycles' errors
-_SLIGHT = 1.0  # a step whose scaled ΘH stays below this, K's least singular value, keeps the solver of K
 _LARGEST_SHIFT = 10  # of ΘH over K's diagonal: beyond it ΘHΘ overshoots D around the edge of the free set
 # In a product of two factors a cycle's error is magnified by K's condition number. One cycle will do up to
 # this stiffness, and each further one gains this factor.
 _ONE_CYCLE, _GAIN = 50, 6
-
-
-def _matched(
-    K: PETSc.Mat, H: PETSc.Mat | None, sign: np.ndarray, theta: np.ndarray, diagonal: np.ndarray
-) -> PETSc.Mat:
-    """A new matrix K ± √Θ H √Θ, with the given diagonal in place of that of the second term."""
-    root, operator = np.sqrt(theta), K.duplicate(copy=True)
-    if H is None:
-        shift = Block(with_diagonal(zero_matrix(root.size, K.comm)))
-    else:
-        with borrowed(H) as block:
-            shift = Block(with_diagonal(block.scaled(sign * root, root)))
-    shift.set_diagonal(diagonal)
-    operator.axpy(1.0, shift.mat, PETSc.Mat.Structure.UNKNOWN)
-    shift.destroy()
-    return operator
 
 
 class Matching(ControlPreconditioner):
@@ -64,21 +44,19 @@ class Matching(ControlPreconditioner):
         self._last: np.ndarray | None = None
 
     def _refresh(self) -> bool:
-        problem, equation = self.problem, self.equation
+        problem, equation, operator = self.problem, self.equation, self.equation.operator
         on_states, on_controls, on_rows = self._added_diagonal()
         self._state_shift = on_states.copy()
         state_diagonal = self._own_diagonal + on_states
         control_diagonal = self.control_solver.shift(on_controls)
         scale_states, scale_controls, _ = problem.parts(problem.scale)
-        is_factor = equation.solver.is_factor or (
-            self.needs_true_transpose and not equation.operator.symmetric
-        )
+        is_factor = equation.solver.is_factor or (self.needs_true_transpose and not operator.symmetric)
 
         # In scaled units K⁻¹ and B have norm one, so a control with more curvature than that needs no Θ.
         observed = state_diagonal * scale_states**2
         strongest = maxima(problem.comm, observed, 1 / (control_diagonal * scale_controls**2)).prod()
-        is_weak = strongest < (_WEAK_IN_TIME if equation.structure.steps else 1)
-        if (is_weak and is_factor == equation.solver.is_factor) or not equation.solver.takes_shifts:
+        is_weak = strongest < operator.least_useful_shift and is_factor == equation.solver.is_factor
+        if is_weak or not equation.solver.takes_shifts:
             first = self._last is None
             self.drop("Schur block")
             self.drop("matched operator")
@@ -97,33 +75,25 @@ class Matching(ControlPreconditioner):
                 return False
         self._last, self.theta = measure, self._sign * theta
         self.drop("Schur block")
-        operator = self.keep("matched operator", self._matched_operator(theta))
-        self._operator = borrowed(operator)
-        if is_factor and not equation.solver.is_factor:
-            solver: StateSolver = MatrixSolver(self._operator, equation.prefix, False, True)
+        if isinstance(operator, SteppedOperator):
+            lumped = problem.curvature[problem.states] / scale_states**2 + on_states
+            solver: StateSolver = operator.shifted_solver(self.theta * lumped)
         else:
-            solver = equation.solver.like(self._operator)
+            self._operator = borrowed(self.keep("matched operator", self._matched_operator(theta)))
+            if is_factor:
+                solver = MatrixSolver(self._operator, equation.prefix, operator.symmetric, True)
+            else:
+                solver = equation.solver.like(self._operator)
         self.solver = self.keep("Schur block", solver).set_up()
         return True
 
     def _matched_operator(self, theta: np.ndarray) -> PETSc.Mat:
-        K, diagonal = self.equation.K, self._sign * theta * (self._own_diagonal + self._state_shift)
-        if (tiling := tiling_of(K.mat)) is None:
-            return _matched(K.mat, self.H.mat, self._sign, theta, diagonal)
-        states, _, rows = self.problem.parts(self.problem.scale)
-        scaled, H = np.abs(diagonal) * states * rows, tiling_of(self.H.mat)
-        largest = maxima(self.problem.comm, *(scaled[span] for span in tiling.rows))
-        tiles, made = [], []
-        for i, j, mat, factor in tiling.tiles:
-            if i == j and largest[i] > _SLIGHT:
-                span, own = tiling.rows[i], H and H.at(i, i)
-                share = theta[span] * (own.factor / factor if own else 0.0)
-                sign = self._sign[span] * np.sign(share)
-                made.append(mat := _matched(mat, own and own.mat, sign, abs(share), diagonal[span] / factor))
-            tiles.append((i, j, mat, factor))
-        operator = block_matrix(tiles, lengths(tiling.rows), lengths(tiling.columns), tiling.comm)
-        for mat in made:
-            mat.destroy()
+        root = np.sqrt(theta)
+        shift = Block(with_diagonal(self.H.scaled(self._sign * root, root)))
+        shift.set_diagonal(self._sign * theta * (self._own_diagonal + self._state_shift))
+        operator = self.equation.K.mat.duplicate(copy=True)
+        operator.axpy(1.0, shift.mat, PETSc.Mat.Structure.UNKNOWN)
+        shift.destroy()
         return operator
 
     def _state_block_times(self, x: np.ndarray, out: np.ndarray, spare: np.ndarray) -> np.ndarray:
