@@ -146,9 +146,11 @@ class ControlSolver:
     ) -> tuple[ControlResult, str]:
         clock, rows = model.clock, model.discretisation.rows
         try:
-            prepare(model, start)
-            first = self._coarse.start_for(model) if start is None and self._options.coarse_start else start
-            algebraic, self._sqp_steps = solve_level(model, first, report)
+            model.start = start
+            prepare(model)
+            if start is None and self._options.coarse_start:
+                model.start = self._coarse.start_for(model)
+            algebraic, self._sqp_steps = solve_level(model, report)
             algebraic = refined(model, algebraic, report)
         except Exception as error:
             if is_collective(error):

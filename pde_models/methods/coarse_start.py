@@ -130,9 +130,10 @@ class CoarseLevels:
         with freed_after(model.destroy):
             rows = model.discretisation.rows
             model.multipliers = rows.prolonged(self._multipliers if start else [])
-            prepare(model, start)
+            model.start = start
+            prepare(model)
             states = model.problem.y.function_space().dim()
-            result, _ = solve_level(model, start, quiet=True, tolerance=_tolerance(model, states))
+            result, _ = solve_level(model, quiet=True, tolerance=_tolerance(model, states))
             point = self._record(result, states, model.discretisation.system)
             self._multipliers = rows.in_functions(point.rows) if point else []
             return point and model.discretisation.fields.iterate(point)
@@ -178,7 +179,7 @@ def _solve_system(
     cleanup.callback(problem.destroy)
     cleanup.callback(solver.destroy)
     with freed_after(cleanup.close):
-        first = start and as_start(system, start, cleanup)
+        first = start and as_start(system, start)
         return solver.solve(first, tolerance=tolerance, max_time=fine.time_left(), quiet=True)
 
 

@@ -21,10 +21,11 @@ from pde_models.methods.free_modes import FreeModes
 from pde_models.methods.state_solver import new_ksp
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
+from pde_models.result import Iterate
 from pde_models.stepping.discretisation import TransientDiscretisation
 from pde_models.transient import TransientControlProblem
 from pmm_petsc import NotConvexError, Problem, Result, Solver, Start
-from pmm_petsc.backend.parallel import is_collective, vec_from
+from pmm_petsc.backend.parallel import Handover, is_collective
 from pmm_petsc.backend.reductions import total
 
 
@@ -61,6 +62,8 @@ class Model:
         self._built: tuple[Problem, Solver] | None = None
         #: Those of the constraints and terms, for a start that is given in Functions.
         self.multipliers = np.empty(0)
+        #: Where the next solve starts. It is as large as the problem, so `take_start` lets go of it.
+        self.start: Iterate | PrimalDual | None = None
         # Assembled, but not yet accepted by the algebraic problem.
         self._pending: dict[str, Any] = {"prolongations": self._levels}
 
@@ -119,16 +122,23 @@ class Model:
         self, start: PrimalDual | None, callback: Callable[[Result], None] | None = None, **overrides: Any
     ) -> Result:
         """Solve within the time that is left. With no start, go on from the last solution if there is one."""
-        with ExitStack() as cleanup:
-            first = start and as_start(self.discretisation.system, start, cleanup)
-            return self.solver.solve(first, callback, max_time=self.time_left(), **overrides)
+        first = start and as_start(self.discretisation.system, start)
+        del start
+        return self.solver.solve(first, callback, max_time=self.time_left(), **overrides)
+
+    def take_start(self) -> PrimalDual:
+        """With no start, the state and the controls as they stand."""
+        start, self.start, fields = self.start, None, self.discretisation.fields
+        if isinstance(start, PrimalDual):
+            return start
+        point = fields.primal_dual(start) if start else fields.present_point()
+        return point._replace(rows=self.discretisation.rows.filled(self.multipliers))
 
     def time_left(self) -> float:
         return max(self.options.settings.max_time - self.clock.times()["solve"], 0.0)
 
     def assess(self, point: PrimalDual) -> Result:
-        with ExitStack() as cleanup:
-            return self.solver.assess(as_start(self.discretisation.system, point, cleanup))
+        return self.solver.assess(as_start(self.discretisation.system, point))
 
     @contextmanager
     def bounded_by(
@@ -178,19 +188,19 @@ def freed_after(destroy: Callable[[], None]) -> Iterator[None]:
     destroy()
 
 
-def as_start(system: System, point: PrimalDual, cleanup: ExitStack) -> Start:
+def as_start(system: System, point: PrimalDual) -> Start:
     x, adjoint, z, rows = system.completed(point)
     shares, count = system.rows.split(rows), len(system.rows.constraints)
     parts = x, np.concatenate([adjoint, *shares[:count]]) if count else adjoint, z, *shares[count:]
-    vecs = [distributed(part, system.comm, cleanup) for part in parts]
+    vecs = [Handover(part, system.comm) for part in parts]
     return Start(vecs[0], vecs[1], vecs[2], y_terms=vecs[3:])
 
 
 def distributed(value: Any, comm: MPI.Intracomm, cleanup: ExitStack) -> Any:
-    """A Vec for a local array, and anything else as it is. Vecs and index sets are freed by `cleanup`."""
+    """An argument of a `Problem`. Index sets are freed by `cleanup`."""
     if isinstance(value, np.ndarray):
-        value = vec_from(value, comm)
+        return Handover(value, comm)
     for part in value if isinstance(value, list) else [value]:
-        if isinstance(part, PETSc.Vec | PETSc.IS):
+        if isinstance(part, PETSc.IS):
             cleanup.callback(part.destroy)
     return value

@@ -3,15 +3,13 @@
 from collections import Counter
 from collections.abc import Callable
 
-from pde_models.assembly.fields import PrimalDual
 from pde_models.methods.model import Model
 from pde_models.methods.sqp import SQP
-from pde_models.result import Iterate
 from pde_models.stepping.fields import TransientFields
 from pmm_petsc import Result, Status
 
 
-def prepare(model: Model, start: Iterate | None) -> None:
+def prepare(model: Model) -> None:
     """Assemble and check the data, about the first iterate if they depend on it."""
     if isinstance(fields := model.discretisation.fields, TransientFields):
         with model.clock.assembling():
@@ -19,7 +17,8 @@ def prepare(model: Model, start: Iterate | None) -> None:
     if model.is_linear_quadratic:
         model.update()
         return
-    point = _first_point(model, start)
+    start, point = model.start, model.take_start()
+    model.start = start
     with model.clock.assembling():
         hessian = next(iter(model.discretisation.forms.hessians.values()))
     # With no adjoint, it is the Hessian of J.
@@ -28,18 +27,17 @@ def prepare(model: Model, start: Iterate | None) -> None:
 
 def solve_level(
     model: Model,
-    start: Iterate | PrimalDual | None,
     callback: Callable[[Result], None] | None = None,
     *,
     quiet: bool = False,
     tolerance: float | None = None,
 ) -> tuple[Result, Counter[str]]:
-    """Solve a prepared model. Also return the SQP steps, by the Hessian that gave them."""
+    """Solve a prepared model from its start. Also return the SQP steps, by the Hessian that gave them."""
     if model.is_linear_quadratic:
-        point = None if start is None else _first_point(model, start)
-        return model.solve(point, callback, quiet=quiet, tolerance=tolerance), Counter()
+        result = model.solve(model.start and model.take_start(), callback, quiet=quiet, tolerance=tolerance)
+        return result, Counter()
     sqp = SQP(model, quiet)
-    return sqp.solve(_first_point(model, start), callback), sqp.steps
+    return sqp.solve(model.take_start(), callback), sqp.steps
 
 
 def refined(model: Model, result: Result, callback: Callable[[Result], None] | None) -> Result:
@@ -61,11 +59,3 @@ def refined(model: Model, result: Result, callback: Callable[[Result], None] | N
     kept.counts = result.counts + second.counts
     other.destroy()
     return kept
-
-
-def _first_point(model: Model, start: Iterate | PrimalDual | None) -> PrimalDual:
-    if isinstance(start, PrimalDual):
-        return start
-    fields = model.discretisation.fields
-    point = fields.primal_dual(start) if start else fields.present_point()
-    return point._replace(rows=model.discretisation.rows.filled(model.multipliers))

@@ -37,6 +37,17 @@ class Layout(NamedTuple):
         return self.stop - self.start
 
 
+class Handover:
+    """This rank's entries of a vector, for a reader who takes them without a copy. Nobody may change them."""
+
+    def __init__(self, values: np.ndarray, comm: MPI.Intracomm) -> None:
+        self._values, self.layout = [values], Layout.from_local_size(values.size, comm)
+
+    def take(self) -> np.ndarray:
+        """Once only, so that the entries live no longer than the reader needs them."""
+        return self._values.pop()
+
+
 def require(comm: MPI.Intracomm, holds: bool, message: str) -> None:
     """Raise ValueError on every rank, with the message of the first rank on which `holds` is false."""
     first_failure = np.array(comm.size if holds else comm.rank)

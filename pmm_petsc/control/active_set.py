@@ -42,9 +42,11 @@ class ControlSubproblem(Subproblem):
         return dz
 
     def guess(self, point: Point, step: Step, tolerance: float) -> tuple[Point, float]:
-        """The point on the graph of ∂f after a full step, and its distance from where the step ended."""
+        """The point on the graph of ∂f after a full step, which it overwrites, and how far it had to move."""
         problem = self.problem
-        guess = Point(point.value + step.value, point.multiplier + step.multiplier, point.active.copy())
+        guess = Point(step.value, step.multiplier, point.active.copy())
+        guess.value[:] += point.value
+        guess.multiplier[:] += point.multiplier
         # An entry that is tiny beside its L1 weight, and beside the other controls, is zero.
         size, slope = norms(problem.comm, guess.value[problem.controls], problem.control_terms.right)
         mismatch, tie = 0.0, min(tolerance / 2, max(tolerance * size / (slope or 1.0), _LEAST_TIE))
@@ -81,13 +83,13 @@ class PrimalDualActiveSet:
     @PETSc.Log.EventDecorator("PMMNewton")
     def solve(self, newton: Newton, subproblem: ControlSubproblem, start: Assessment) -> Outcome:
         """Step for as long as the guesses make progress. If they fail, the outcome is the start."""
-        now = closest = start
+        now = closest = start  # of the closest, only the errors are kept
         least_mismatch, setbacks = math.inf, 0
         while setbacks <= _SETBACKS and not newton.deadline.has_passed():
             size_before = now.size
             step = newton.step(subproblem, now.point, self.accuracy(closest, _LOOSEST))
             point, mismatch = subproblem.guess(now.point, step, self._tolerance)
-            del step  # as large as the iterate
+            del step, now  # as large as the iterate
             now = newton.assess(point)
             if now.error <= self._tolerance:
                 return Outcome(now, True)
@@ -96,7 +98,7 @@ class PrimalDualActiveSet:
                 if now.size <= max(expected, size_before / 2):
                     return Outcome(now, True)
                 self._caution = max(self._caution / _CAUTION, _MOST_CAUTION)
-            closest = now if now.size < closest.size else closest
+            closest = now._replace(point=start.point) if now.size < closest.size else closest
             setbacks += not mismatch < _PROGRESS * least_mismatch
             least_mismatch = min(least_mismatch, mismatch)
         return Outcome(start, False)

@@ -38,9 +38,9 @@ class ControlPenalties:
     @property
     def beta(self) -> np.ndarray:
         problem = self._problem
-        beta = np.concatenate([1 + problem.curvature, np.full(problem.m, _EQUATION)]) / max(
-            self.proximal, _LEAST
-        )
+        beta = np.full(problem.n + problem.m, _EQUATION)
+        np.add(1, problem.curvature, out=beta[problem.x])
+        beta /= max(self.proximal, _LEAST)
         beta[problem.states] = self._state_beta
         if problem.has_many_rows:
             beta[problem.further] = self._state_beta

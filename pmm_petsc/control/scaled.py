@@ -44,6 +44,7 @@ class ScaledControl(ScaledProblem):
         self.feedback = self.weakest_curvature / (1 + self.weakest_curvature)
         #: What a scaled 1 of each control is in the user's L² norm, up to a common factor.
         self.control_unit = self.scale[self.controls] * np.sqrt(equation.weights[self.controls])
+        del self.hessian_diagonal  # seldom needed again
         self._find_idle_point(start)
 
     def _most_border_rows(self) -> float:
@@ -56,7 +57,9 @@ class ScaledControl(ScaledProblem):
     def _find_idle_point(self, start: Estimate | None) -> None:
         """The control nearest to zero, and roughly its state: the point from which the decrease counts."""
         x, f = np.zeros(self.n), self.control_terms
-        x[self.controls] = control = np.clip(0.0, f.lower, f.upper)
+        control = np.clip(0.0, f.lower, f.upper)
+        if control.any():  # pages that are never written take no memory
+            x[self.controls] = control
         if start is not None:
             _, scale_controls, scale_rows = self.parts(self.scale)
             moved = start.x[self.controls] / math.sqrt(self.objective_unit) - scale_controls * control

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import Breakdown, OutOfMemory, inner_options
 from pmm_petsc.backend.parallel import apply_in_place, hollow_vec
+from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.result import Counts
@@ -19,6 +20,7 @@ _TIGHTEST = 1e-12  # relative tolerance that round-off allows
 # forgiven far more, having nothing better behind it.
 _NEAR_MISS, _NEAR_MISS_OF_FACTOR = 10, 1e8
 _ROUGH = 1e-2  # where the Krylov norm says little of the error, it must fall by two more digits
+_LARGE = 1e7  # entries on a rank, from which the Krylov vectors are freed after each solve
 
 
 class Accuracy(NamedTuple):
@@ -41,6 +43,7 @@ class LinearSolver:
         self._matrix = PETSc.Mat().createPython(((size, None), (size, None)), self.system, comm=problem.comm)
         self._matrix.setUp()
         self._rhs, self._solution = (hollow_vec((size, None), problem.comm) for _ in range(2))
+        self._is_large = anywhere(problem.comm, size > _LARGE)
         self._start_next()
 
     def _start_next(self) -> None:
@@ -106,6 +109,8 @@ class LinearSolver:
                 and self._ksp.getResidualNorm() <= min(miss * max(rtol * norms[0], atol), norms[0] / 2)
             ):
                 raise Breakdown(f"{self._ksp.getType()} stalled")
+        if self._is_large:
+            self.release()
         return solution if self.system.norm is None else np.divide(solution, self.system.norm, out=solution)
 
     def _tolerances(self, accuracy: Accuracy) -> tuple[float, float]:

@@ -22,12 +22,16 @@ class NewtonSystem:
         self._idle_rows = np.zeros(problem.m, dtype=bool)
         # Weights of the unknowns, for a method that minimises their error.
         self.norm: np.ndarray | None = None
-        self._work = np.empty(size)
+        #: For `mult`, and between its calls for the preconditioner.
+        self.work = np.empty(size)
 
     def update(self, proximal: float, beta: np.ndarray, active: np.ndarray) -> bool:
         """Take new penalties and a new active set, and tell whether the matrix has changed."""
         x, rows = self.problem.x, self.problem.rows
-        diagonal = np.concatenate([proximal + beta[x] * active[x], -1 / beta[rows]])
+        diagonal = np.empty(beta.size)
+        np.multiply(beta[x], active[x], out=diagonal[x])
+        diagonal[x] += proximal
+        np.divide(-1, beta[rows], out=diagonal[rows])
         same = np.array_equal(diagonal, self.diagonal) and np.array_equal(active, self.active)
         self.diagonal, self.active, self._idle_rows = diagonal, active, ~active[rows]
         self.proximal = proximal
@@ -36,10 +40,10 @@ class NewtonSystem:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         vector, out = x.array_r, y.array_w
         if self.norm is not None:
-            vector = np.divide(vector, self.norm, out=self._work)
+            vector = np.divide(vector, self.norm, out=self.work)
         self.problem.multiply(vector, out)
         np.copyto(out[self.problem.rows], 0.0, where=self._idle_rows)
-        out += np.multiply(self.diagonal, vector, out=self._work)
+        out += np.multiply(self.diagonal, vector, out=self.work)
 
 
 class Preconditioner(ABC):

@@ -33,28 +33,35 @@ class Subproblem:
     def residual(self, point: Point) -> np.ndarray:
         """Of the linear equations: the gradient, and then Gx − (y − y_k)/β − s."""
         problem, centre = self.problem, self.centre
-        shift = (point.multiplier - centre.multiplier) / self.beta
-        x = point.value[problem.x] + shift[problem.x]
-        Qx, Gty, Gx = problem.products(x, point.multiplier[problem.rows])
-        gradient = (
-            problem.c + Qx + Gty + point.multiplier[problem.x] + self.proximal * (x - centre.value[problem.x])
-        )
-        return np.concatenate([gradient, Gx - shift[problem.rows] - point.value[problem.rows]])
+        x, rows = problem.x, problem.rows
+        moved = point.multiplier - centre.multiplier
+        moved /= self.beta
+        moved += point.value
+        vector, residual = moved.copy(), np.empty(moved.size)
+        vector[rows] = point.multiplier[rows]
+        problem.multiply(vector, residual)
+        residual[rows] -= moved[rows]
+        moved[x] -= centre.value[x]
+        moved[x] *= self.proximal
+        for term in problem.c, point.multiplier[x], moved[x]:
+            residual[x] += term
+        return residual
 
     def newton_step(self, point: Point, linear: LinearSolver, accuracy: Accuracy) -> Step:
         """Solve [Q + 1/ρ + β·active, G'; G, −1/β]·[dx; dy] = −residual on the active rows."""
         problem, active = self.problem, point.active
         x, rows = problem.x, problem.rows
-        residual = self.residual(point)
-        rhs = -residual
-        rhs[rows] *= active[rows]
+        rhs = self.residual(point)
+        np.negative(rhs, out=rhs)
+        inactive = problem.n + np.flatnonzero(~active[rows])
+        unmet, rhs[inactive] = rhs[inactive], 0.0
         solution = linear.solve(self.proximal, self.beta, active, rhs, accuracy)
-        dx = solution[x]
+        dx, rhs[inactive] = solution[x], unmet
 
-        # [gradient; ds] = residual + [Q, G'; G, 0]·[dx; dy]. The arrays are large, so each serves twice.
-        d_value, d_multiplier = rhs, residual
+        # [gradient; ds] = residual + [Q, G'; G, 0]·[dx; dy]. The arrays are large, so one serves twice.
+        d_value, d_multiplier = np.empty(rhs.size), rhs
         problem.multiply(solution, out=d_value)
-        d_value += residual
+        d_value -= rhs
         d_multiplier[x], d_multiplier[rows] = self._bound_multipliers(dx, d_value[x]), solution[rows]
         d_value[x] = dx
         d_value *= ~active

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend import nests
-from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
+from pmm_petsc.backend.parallel import Handover, Layout, local_csr, mat_from_csr, require, shared_errors
 from pmm_petsc.backend.tiles import tiling_of
 from pmm_petsc.problem import checks
 from pmm_petsc.problem.structure import Part, union
@@ -67,7 +67,7 @@ def _convert(argument: Argument, comm: MPI.Intracomm) -> Any:
         for part in value:
             checks.check_petsc_object(name, part, PETSc.IS, comm)
         return tuple(value)
-    if value is None or name in SEQUENCES:
+    if value is None or name in SEQUENCES or isinstance(value, Handover):
         return value
     if isinstance(value, PETSc.Object):
         expected = PETSc.IS if name in INDEX_SETS else (float, PETSc.Vec, PETSc.Mat)[len(axes)]
@@ -175,6 +175,8 @@ def find_layouts(
 
 def _extents(value: Any) -> tuple[Layout | int, ...]:
     """The layout of each axis of a distributed value, or the size of each axis of a global one."""
+    if isinstance(value, Handover):
+        return (value.layout,)
     if isinstance(value, PETSc.Vec):
         return (Layout(value.getSize(), *value.getOwnershipRange()),)
     if isinstance(value, PETSc.Mat):
@@ -183,8 +185,10 @@ def _extents(value: Any) -> tuple[Layout | int, ...]:
     return getattr(value, "shape", ())
 
 
-def local_values(value: PETSc.Vec | np.ndarray, layout: Layout) -> np.ndarray:
+def local_values(value: PETSc.Vec | Handover | np.ndarray, layout: Layout) -> np.ndarray:
     """Copy this rank's entries of a converted vector. A scalar stays a scalar."""
+    if isinstance(value, Handover):
+        return value.take()
     if isinstance(value, PETSc.Vec):
         return np.array(value.array_r, dtype=float)
     return np.array(value[layout.start : layout.stop] if value.ndim else value, dtype=float)
@@ -263,7 +267,9 @@ def align_rows_with_states(
 ) -> Layout:
     """Give the equation's rows to their states' ranks and the rest to the last, unless A has a layout."""
     states = next(value for name, value, _ in arguments if name == "states")
-    if states is None or any(isinstance(value, PETSc.Object) and "A" in axes for _, value, axes in arguments):
+    if states is None or any(
+        isinstance(value, PETSc.Object | Handover) and "A" in axes for _, value, axes in arguments
+    ):
         return layouts["A"]
     with shared_errors(comm):
         count = int(np.count_nonzero(union(index_parts("states", states, layouts["x"]))))

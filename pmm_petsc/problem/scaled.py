@@ -7,6 +7,7 @@ import numpy as np
 
 from pmm_petsc.backend.matrix import Block, borrowed
 from pmm_petsc.backend.reductions import total
+from pmm_petsc.backend.tiles import spans
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.problem.standard_form import StandardForm
 
@@ -54,27 +55,39 @@ class ScaledProblem:
         kinks_move = origin is not None and origin.any(where=sloped)
 
         def joined(name: str, is_slope: bool = False) -> np.ndarray:
-            values = np.concatenate([getattr(form.variables, name), getattr(form.rows, name)])
-            if origin is not None and not is_slope and (name != "kink" or kinks_move):
-                values -= origin
-            if not values.any():
-                return np.broadcast_to(0.0, values.shape)
-            values /= units.objective / value_unit if is_slope else value_unit
-            return values
+            parts = (getattr(form.variables, name), self.x), (getattr(form.rows, name), self.rows)
+            moves = origin is not None and not is_slope and (name != "kink" or kinks_move)
+            values = np.zeros(value_unit.size)  # pages that are never written take no memory
+            for given, place in parts:
+                if origin is not None and moves:
+                    np.subtract(given, origin[place], out=values[place])
+                    values[place] /= value_unit[place]
+                elif (nonzero := given != 0).any():
+                    unit = units.objective / value_unit[place] if is_slope else value_unit[place]
+                    np.divide(given, unit, out=values[place], where=nonzero)
+            return values if values.any() else np.broadcast_to(0.0, values.shape)
 
         left, right = joined("left", is_slope=True), joined("right", is_slope=True)
         self.piecewise = Piecewise(joined("lower"), joined("upper"), joined("kink"), left, right)
-        self._input, self._work = np.empty(self.n + self.m), np.zeros(self.n)
+        self._scratch = np.empty(0)
         self._assembled: list[Block] = []
 
+    def scratch(self, *sizes: int) -> list[np.ndarray]:
+        """Work arrays, which the next product with the problem's matrices, or the next call, overwrites."""
+        if self._scratch.size < sum(sizes):
+            self._scratch = np.empty(max(sum(sizes), 2 * self.n + self.m))
+        return [self._scratch[span] for span in spans(sizes)]
+
     def value_unit(self) -> np.ndarray:
-        root = np.sqrt(self.objective_unit)
-        return np.concatenate([root * self.scale[self.x], root / self.scale[self.rows]])
+        unit, root = np.empty(self.scale.size), np.sqrt(self.objective_unit)
+        np.multiply(root, self.scale[self.x], out=unit[self.x])
+        np.divide(root, self.scale[self.rows], out=unit[self.rows])
+        return unit
 
     def products(self, x: np.ndarray, y: np.ndarray) -> Products:
         scale_x, scale_rows = self.scale[self.x], self.scale[self.rows]
-        x = np.multiply(x, scale_x, out=self._input[self.x])
-        y = np.multiply(y, scale_rows, out=self._input[self.rows])
+        for_x, for_y = self.scratch(self.n, self.m)
+        x, y = np.multiply(x, scale_x, out=for_x), np.multiply(y, scale_rows, out=for_y)
         Qx = np.zeros(self.n) if self.Q is None else self.Q.times(x)
         Gty, Gx = self.G.transpose_times(y), self.G.times(x)
         Qx *= scale_x
@@ -91,16 +104,19 @@ class ScaledProblem:
         return products, products.Gx - point.value[self.rows], dual
 
     def hessian_times(self, x: np.ndarray) -> np.ndarray:
-        scale = self.scale[self.x]
-        return np.zeros(self.n) if self.Q is None else scale * self.Q.times(scale * x)
+        if self.Q is None:
+            return np.zeros(self.n)
+        product = self.Q.times(np.multiply(self.scale[self.x], x, out=self.scratch(self.n)[0]))
+        return np.multiply(product, self.scale[self.x], out=product)
 
     def multiply(self, vector: np.ndarray, out: np.ndarray) -> None:
         """out = [Q G'; G 0]·vector, with no allocation."""
-        np.multiply(vector, self.scale, out=self._input)
-        self.G.transpose_times(self._input[self.rows], out[self.x])
-        self.G.times(self._input[self.x], out[self.rows])
+        scaled, work = self.scratch(self.n + self.m, self.n)
+        np.multiply(vector, self.scale, out=scaled)
+        self.G.transpose_times(scaled[self.rows], out[self.x])
+        self.G.times(scaled[self.x], out[self.rows])
         if self.Q is not None:
-            out[self.x] += self.Q.times(self._input[self.x], self._work)
+            out[self.x] += self.Q.times(scaled[self.x], work)
         out *= self.scale
 
     @cached_property

@@ -131,13 +131,18 @@ def build_standard_form(
         Q=data["Q"],
         convexity=0.0 if data["Q"] is None else data["convexity"],
         G=previous.G if previous and not restack else stack_matrices(blocks, layouts["x"], comm),
-        variables=piecewise(size, lower=data["lower"], upper=data["upper"], left=-l1, right=l1),
+        variables=piecewise(size, lower=data["lower"], upper=data["upper"], left=_negated(l1), right=l1),
         rows=rows,
         blocks=slices,
         weights=None if data["weights"] is None else _full(data["weights"], size),
         structure=previous.structure if previous and not new_matrices else Structure.of(data),
         matrix_version=previous.matrix_version + bool(new_matrices) if previous else 0,
     )
+
+
+def _negated(values: np.ndarray | float) -> np.ndarray:
+    """Pages of zeros that are never written take no memory."""
+    return np.negative(values, out=np.zeros(np.shape(values)), where=np.not_equal(values, 0))
 
 
 def _full(values: np.ndarray, size: int) -> np.ndarray:

@@ -71,7 +71,9 @@ class TimeSweep:
             (solver, shift, damping), solution = self._steps[number], out[K.rows[number]]
             residual[:] = b[K.rows[number]]
             for tile in (self._later if transpose else self._earlier)[number]:
-                K.add_product(tile, -1.0, out[K.rows[tile.row if transpose else tile.column]], residual, transpose)
+                K.add_product(
+                    tile, -1.0, out[K.rows[tile.row if transpose else tile.column]], residual, transpose
+                )
             guess = None if solver.is_factor and damping is None else last
             if guess is not None:
                 K.add_product(diagonal, -1.0, guess, residual, transpose)
@@ -158,7 +160,7 @@ class SteppedOperator(Operator):
             if not largest:
                 steps.append(Step(operator.solver))
             elif largest_gain <= _MILD and not self._is_mixed:
-                steps.append(Step(operator.solver, shift[span], (1 + gain) ** -0.5))
+                steps.append(Step(operator.solver, shift[span], ((1 + gain) ** -0.5).astype(np.float32)))
             else:
                 matrix = Block(writable_copy(operator.K.mat))
                 matrix.set_diagonal(matrix.diagonal() + shift[span] / factor)

@@ -7,8 +7,10 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
+from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.control.preconditioners.border import Border
 from pmm_petsc.control.preconditioners.hessian import HessianSolver, StepwiseSolver, hessian_solver
 from pmm_petsc.control.scaled import ScaledControl
@@ -17,6 +19,8 @@ from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 # GMRES iterations after which the next preconditioner takes over, by whether a factor is cheap.
 _PATIENCE = {True: 40, False: 600}
 _RESTART = 100  # each vector of the basis is as large as the problem
+# A basis of more bytes than this may take such a share of the free memory, but has at least so many vectors.
+_SMALL_BASIS, _BASIS_SHARE, _LEAST_RESTART = 1e8, 0.1, 3
 _REFINEMENT = (
     f"ksp_{'orthogonalization' if PETSc.Sys.getVersion() >= (3, 26) else 'gmres'}_cgs_refinement_type"
 )
@@ -33,9 +37,18 @@ class ControlPreconditioner(Preconditioner):
         self.equation = self.problem.equation
         self.H = self.equation.H
         self._border: Border | None = None
-        self._residual = np.empty(system.diagonal.size)
-        self._state_work = np.empty((3, self.equation.size))
-        self._control_work = np.empty((2, self.problem.n - self.equation.size))
+
+    @property
+    def _state_work(self) -> list[np.ndarray]:
+        return self._work()[:3]
+
+    @property
+    def _control_work(self) -> list[np.ndarray]:
+        return self._work()[3:]
+
+    def _work(self) -> list[np.ndarray]:
+        states = self.equation.size
+        return self.problem.scratch(*[states] * 3, *[self.problem.n - states] * 2)
 
     @cached_property
     def control_solver(self) -> HessianSolver | StepwiseSolver:
@@ -72,16 +85,15 @@ class ControlPreconditioner(Preconditioner):
     def _use_gmres(self) -> None:
         self.norm_per_error = 1.0  # see _weigh_by_energy
         patience = _PATIENCE[self.problem.factor_is_cheap()]
-        self.krylov = {
-            "ksp_type": "gmres",
-            "ksp_gmres_restart": min(patience, _RESTART),
-            "ksp_max_it": patience,
-        }
+        restart, comm = min(patience, _RESTART), self.problem.comm
+        if restart * (vector := comm.allreduce(self.system.work.nbytes, MPI.MAX)) > _SMALL_BASIS:
+            restart = int(np.clip(_BASIS_SHARE * free_bytes(comm) / vector, _LEAST_RESTART, restart))
+        self.krylov = {"ksp_type": "gmres", "ksp_gmres_restart": restart, "ksp_max_it": patience}
         if self.problem.further_rows:  # a border makes the basis so skew that one Gram-Schmidt pass stalls
             self.krylov[_REFINEMENT] = "refine_ifneeded"
 
     def _added_diagonal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        added = np.square(self.problem.scale, out=self._residual)
+        added = np.square(self.problem.scale, out=self.system.work)
         return self.problem.parts(np.divide(self.system.diagonal, added, out=added))
 
     def _weigh_by_energy(self, on_rows: np.ndarray | float) -> None:
@@ -94,7 +106,7 @@ class ControlPreconditioner(Preconditioner):
         self.system.norm = np.sqrt(energy, out=energy)
 
     def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.problem.parts(np.divide(residual, self.problem.scale, out=self._residual))
+        return self.problem.parts(np.divide(residual, self.problem.scale, out=self.system.work))
 
     def _join(self, state: np.ndarray, control: np.ndarray, adjoint: np.ndarray, out: np.ndarray) -> None:
         problem = self.problem

@@ -33,10 +33,9 @@ class Matching(ControlPreconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        self._own_diagonal = self.H.diagonal()
-        self._pivots, self._sign = self.equation.operator.pivots(), np.empty(self.equation.size)
+        pivots, self._sign = self.equation.operator.pivots(), np.empty(self.equation.size, dtype=np.int8)
         for field in self.equation.structure.state_fields:  # each equation may have either sign
-            self._sign[field] = math.copysign(1, total(self.problem.comm, np.sign(self._pivots[field]).sum()))
+            self._sign[field] = math.copysign(1, total(self.problem.comm, np.sign(pivots[field]).sum()))
         self.solver: StateSolver = self.equation.solver
         self._operator = self.equation.K  # which the solver inverts
         self._B_squared = self.keep("squares of B", self.equation.B.mapped(np.square))
@@ -47,7 +46,8 @@ class Matching(ControlPreconditioner):
         problem, equation, operator = self.problem, self.equation, self.equation.operator
         on_states, on_controls, on_rows = self._added_diagonal()
         self._state_shift = on_states.copy()
-        state_diagonal = self._own_diagonal + on_states
+        own_diagonal = self.H.diagonal()
+        state_diagonal = own_diagonal + on_states
         control_diagonal = self.control_solver.shift(on_controls)
         scale_states, scale_controls, _ = problem.parts(problem.scale)
         is_factor = equation.solver.is_factor or (self.needs_true_transpose and not operator.symmetric)
@@ -67,7 +67,7 @@ class Matching(ControlPreconditioner):
         theta = np.sqrt((self._B_squared.times(1 / control_diagonal) - on_rows) / state_diagonal)
         theta *= observed / (observed + _UNOBSERVED)
         with np.errstate(divide="ignore", invalid="ignore"):
-            np.fmin(theta, _LARGEST_SHIFT * np.abs(self._pivots / self._own_diagonal), out=theta)
+            np.fmin(theta, _LARGEST_SHIFT * np.abs(operator.pivots() / own_diagonal), out=theta)
         measure = theta * observed
         if self.theta is not None and self._last is not None:
             change, size = norms(problem.comm, measure - self._last, measure)
@@ -90,7 +90,7 @@ class Matching(ControlPreconditioner):
     def _matched_operator(self, theta: np.ndarray) -> PETSc.Mat:
         root = np.sqrt(theta)
         shift = Block(with_diagonal(self.H.scaled(self._sign * root, root)))
-        shift.set_diagonal(self._sign * theta * (self._own_diagonal + self._state_shift))
+        shift.set_diagonal(self._sign * theta * (self.H.diagonal() + self._state_shift))
         operator = self.equation.K.mat.duplicate(copy=True)
         operator.axpy(1.0, shift.mat, PETSc.Mat.Structure.UNKNOWN)
         shift.destroy()
