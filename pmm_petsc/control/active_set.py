@@ -26,6 +26,7 @@ _LONGEST_MOVE = 0.5  # the data have size one, so a longer move is multipliers b
 _PROXIMAL_RESIDUALS = 10  # residuals within this many times those of the proximal terms are no fault
 _LOOSEST = 1e-2  # linear tolerance while the active set still moves
 _LAST_STEP, _LOOSEST_LAST_STEP = 0.2, 0.1  # the last step aims at this share of the tolerance
+_STRETCH = 10  # a solve goes so much further than it must, if that may make it the last
 _CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once they are seen to be too loose
 
 
@@ -104,7 +105,10 @@ class PrimalDualActiveSet:
         return Outcome(start, False)
 
     def accuracy(self, closest: Assessment, loosest: float) -> Accuracy:
-        """The root of the error, for superlinear convergence, but no tighter than the last step needs."""
+        """The root of the error, for superlinear convergence, or what the last step needs if that is in reach."""
         error = closest.distance
         last_step = min(_LOOSEST_LAST_STEP, _LAST_STEP * self._tolerance / closest.error)
-        return Accuracy(self._caution * max(min(loosest, math.sqrt(error)), last_step), closest.size)
+        forcing = min(loosest, math.sqrt(error))
+        return Accuracy(
+            self._caution * (last_step if last_step > forcing / _STRETCH else forcing), closest.size
+        )

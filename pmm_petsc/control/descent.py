@@ -1,4 +1,4 @@
-"""Accelerated proximal gradient steps on the control, which take a cold start to near the active set.
+"""Accelerated proximal gradient steps on the control, which take a distant start to near the active set.
 
 From afar Newton's guesses at that set swing to and fro, and each costs several Krylov iterations. A gradient
 step costs about one: a cycle each for the state and the adjoint, which start from those of the step before.

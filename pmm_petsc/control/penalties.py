@@ -12,6 +12,8 @@ from pmm_petsc.pmm.newton import Outcome
 from pmm_petsc.pmm.optimality import Assessment
 
 _PER_ERROR = 0.04  # 1/ρ over the error: the proximal term then leaves less than Newton does
+# The same from a near start, if the control has this scaled curvature. It saves a PMM iteration.
+_BOLD_PER_ERROR, _STEADYING = 4e-4, 1e-4
 _LEAST, _AFTER_SMOOTHING = 1e-10, 1e-8  # 1/ρ below which round-off spoils the Newton matrix, and near it
 # Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue, 1/stiffness², gains
 # little and spoils the preconditioner. This is the useful share of it, and a cap for coarse meshes.
@@ -32,8 +34,15 @@ class ControlPenalties:
         least_useful = min(_USEFUL_SHARE / problem.stiffness**2, _LARGEST_FLOOR)
         self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
         self._least = min(_LEAST, _RATE * problem.weakest_curvature or _LEAST)
-        self.proximal = max(_PER_ERROR * start.distance, self._floor, self._least)
+        #: Whether it trusts the control's own cost to steady the guesses at the active set.
+        self._is_bold = problem.weakest_curvature > _STEADYING and start.residuals.dual < _WARM
+        self._is_bold &= not (problem.has_state_bounds or problem.has_many_rows)
+        self.proximal = max(self._per_error * start.distance, self._floor, self._least)
         self._state_beta = (1 if start.distance > _WARM else _WARM_STATE_BOUNDS) / self.proximal
+
+    @property
+    def _per_error(self) -> float:
+        return _BOLD_PER_ERROR if self._is_bold else _PER_ERROR
 
     @property
     def beta(self) -> np.ndarray:
@@ -55,6 +64,8 @@ class ControlPenalties:
 
     def update(self, before: Assessment, outcome: Outcome, steps: int) -> None:
         if not outcome.solved:
+            if self._is_bold:
+                self._is_bold, self.proximal = False, max(self.proximal, _PER_ERROR * before.distance)
             if self.proximal < 1:
                 self.back_off()
             return
@@ -68,7 +79,7 @@ class ControlPenalties:
 
     def _in_step_with(self, before: Assessment, now: Assessment) -> float:
         if now.error <= before.error / 2:
-            return _PER_ERROR * now.distance
+            return self._per_error * now.distance
         # The proximal term holds the control back, as where one mode of K⁻¹ dwarfs those that are left.
         size = norms(self._problem.comm, now.point.value[self._problem.controls])[0]
         return _PER_ERROR * min(now.distance, now.dual_norm / size if size else 1.0)

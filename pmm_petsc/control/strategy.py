@@ -35,6 +35,7 @@ _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direct
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
 _HOPELESS = 2 * STALL  # such iterations after which a factor has had its turn too
 _NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
+_AFAR = 0.5  # dual residual of a start from which gradient steps are quicker than Newton steps
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
@@ -67,11 +68,11 @@ class ControlStrategy(Strategy):
             return start  # steps with the rows' multipliers held would move a solution off its rows
         return refined(self.assess, start)
 
-    def approach(self, cold: Assessment) -> Assessment | None:
-        if not can_descend(self.problem):
+    def approach(self, start: Assessment) -> Assessment | None:
+        if start.residuals.dual < _AFAR or not can_descend(self.problem):
             return None
-        nearer = self.assess(descended(self.problem, cold.point, self.deadline))
-        return nearer if nearer.size < cold.size else None
+        nearer = self.assess(descended(self.problem, start.point, self.deadline))
+        return nearer if nearer.size < start.size else None
 
     def preconditioners(self) -> list[PreconditionerKind]:
         return preconditioners(self.problem, self.settings)

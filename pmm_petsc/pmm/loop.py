@@ -26,7 +26,6 @@ class ProximalMethod:
         point = strategy.start(start)
         first = strategy.assess(point if start is None else strategy.refine(point))
         self.progress, self._breakdown = Progress(first, first, Counts()), ""
-        self._is_cold = start is None
         self._take_up(strategy)
         self._decide(first)
         self.setup_seconds = self.deadline.elapsed()
@@ -42,8 +41,9 @@ class ProximalMethod:
         yield
         while self.verdict.status == Status.ITERATING:
             centre = self.progress.now
-            if self._is_cold and self._approach():
-                pass
+            if self.progress.counts.pmm == 0 and (nearer := self.strategy.approach(centre)):
+                self.progress.now = nearer
+                self.penalties = self.strategy.penalties(nearer, self.linear.preconditioner)
             elif self._can_smooth() and self.strategy.is_crawling(self.progress):
                 self._restart_from_smoothed_path()
             else:
@@ -51,15 +51,6 @@ class ProximalMethod:
             self._record()
             self._decide(centre)
             yield
-
-    def _approach(self) -> bool:
-        """Let the strategy's cheaper method have the first iteration, and say whether it got anywhere."""
-        self._is_cold, now = False, self.progress.now
-        if (nearer := self.strategy.approach(now)) is None:
-            return False
-        self.progress.now = nearer
-        self.penalties = self.strategy.penalties(nearer, self.linear.preconditioner)
-        return True
 
     def _solve_subproblem(self, centre: Assessment) -> None:
         """Solve the subproblem about the centre, move there, and update β and ρ."""

@@ -94,8 +94,8 @@ class Strategy(ABC):
         """Improve a warm start by means far cheaper than a Newton step. May overwrite it."""
         return start
 
-    def approach(self, cold: Assessment) -> Assessment | None:
-        """A point nearer to the solution than a cold start, if there is a quicker way to it than Newton's."""
+    def approach(self, start: Assessment) -> Assessment | None:
+        """A point nearer to the solution, if there is a quicker way than Newton's for the first iteration."""
         return None
 
     @abstractmethod
