@@ -79,9 +79,8 @@ class ControlProblem:
 
     def __post_init__(self) -> None:
         check_scalar_type()
-        several = isinstance(self.u, list | tuple)
-        object.__setattr__(self, "u", tuple(self.u) if several else self.u)
         self._check_unknowns()
+        several = isinstance(self.u, tuple)
         object.__setattr__(self, "bcs", self._conditions())
         object.__setattr__(self, "constraints", self._constraints())
         self._check_forms()
@@ -145,6 +144,8 @@ class ControlProblem:
         return Control(u, weight, self._bounds("control_bounds", bounds, u), measure)
 
     def _check_unknowns(self) -> None:
+        if isinstance(self.u, list):
+            object.__setattr__(self, "u", tuple(self.u))
         if not each(self.u):
             raise ValueError("the list of controls u is empty")
         for name, unknown in self.unknowns.items():

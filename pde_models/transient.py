@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import dropwhile
+from types import MappingProxyType
 from typing import Any
 
 import firedrake as fd
@@ -57,8 +59,10 @@ class TransientControlProblem(ControlProblem):
         Constants of the forms, which are set to the end and to the length of each step.
     series
         Maps a Function or Constant of the problem to a value for each step, or to an expression in ``time``.
+        They are set in this order.
     initial
-        The first state, by default ``previous`` as it stands. It may be affine in the steady controls.
+        The first state, by default ``previous`` as it stands. It may be affine in the steady controls, and
+        ``time`` in it is ``times[0]``.
     steady
         The controls that do not vary in time. Their L1 term counts once.
     terminal
@@ -93,8 +97,8 @@ class TransientControlProblem(ControlProblem):
             raise ValueError("terminal must be a form with no test or trial function, such as y**2 * dx")
         super().__post_init__()
         self._check_previous()
-        self._check_initial()
         self._check_moving_data()
+        self._check_initial()
         self.require_memory()
         object.__setattr__(self, "step", self._step())
 
@@ -133,10 +137,10 @@ class TransientControlProblem(ControlProblem):
             raise ValueError("steady must name controls of the problem: put each of them in the list u too")
         return steady
 
-    def _series(self) -> dict[Any, Any]:
+    def _series(self) -> Mapping[Any, Any]:
         if not isinstance(self.series, Mapping | None):
             raise ValueError("series must be a dict, from Functions and Constants to their values")
-        return dict(self.series or {})
+        return MappingProxyType(dict(self.series or {}))  # a solver would not see a new entry
 
     def _check_previous(self) -> None:
         previous, V = self.previous, self.y.function_space()
@@ -173,6 +177,10 @@ class TransientControlProblem(ControlProblem):
             raise ValueError(
                 "initial must not depend on the state y, which a solve fills, or a test function"
             )
+        if any(leaf is key or self.overlap(leaf, key) for leaf in data_in(initial) for key in self.series):
+            raise ValueError(
+                "initial must not hold a key of series, which has no value before the first step"
+            )
         if not all(map(self.is_steady, self.outside_equation)):
             raise ValueError("a control in initial must be named in steady")
 
@@ -196,12 +204,12 @@ class TransientControlProblem(ControlProblem):
             name = series_name(key)
             if not any(leaf is key or self.overlap(leaf, key) for leaf in leaves):
                 raise ValueError(f"{name} changes nothing: its key does not stand in the problem")
-            if isinstance(values, ufl.classes.Expr | ufl.Form):
+            if isinstance(values, ufl.classes.Expr | ufl.BaseForm):
                 self.check_value(key, values)
             elif not isinstance(values, Sequence | np.ndarray) or not getattr(values, "ndim", 1):
                 raise ValueError(f"{name} must be a value for each step, or an expression in time")
-            elif len(values) != self.steps:
-                raise ValueError(f"{name} has {len(values)} values, but there are {self.steps} steps")
+            else:
+                self.check_length(key, values)
         if any(self.overlap(key, f) for key in moving for f in (self.previous, *self.unknowns.values())):
             raise ValueError("series, time and time_step cannot set the state, previous or a control")
 
@@ -209,16 +217,26 @@ class TransientControlProblem(ControlProblem):
         """Whether two Functions share values. Collective."""
         return not isinstance(second, fd.Constant) and self._shares_values(first, second)
 
+    def check_length(self, key: Any, values: Sequence[Any] | np.ndarray) -> None:
+        if len(values) != self.steps:
+            raise ValueError(f"{series_name(key)} has {len(values)} values, but there are {self.steps} steps")
+
     def check_value(self, key: Any, value: ufl.classes.Expr | ufl.BaseForm) -> None:
         """Of a series, if it is written in UFL."""
         solved = key, self.previous, *self.unknowns.values()
         if any(leaf is other for leaf in data_in(value) for other in solved):
             raise ValueError(f"{series_name(key)} must not depend on its own key, a state or a control")
+        later = list(dropwhile(lambda other: other is not key, self.series))
+        if any(leaf is other for leaf in data_in(value) for other in later):
+            raise ValueError(f"{series_name(key)} holds a later key of series: put that one first")
         if isinstance(key, fd.Cofunction) != isinstance(value, ufl.BaseForm) and not isinstance(
             value, fd.Interpolate
         ):
             raise ValueError(f"{series_name(key)} must hold forms for a Cofunction, and else expressions")
-        if not isinstance(key, fd.Cofunction) and value.ufl_shape != key.ufl_shape:
+        if isinstance(key, fd.Cofunction):
+            if [test.function_space() for test in value.arguments()] != [key.function_space().dual()]:
+                raise ValueError(f"{series_name(key)} must hold forms with one test function, from its space")
+        elif value.ufl_shape != key.ufl_shape:
             raise ValueError(f"{series_name(key)} has the shape {value.ufl_shape}, not {key.ufl_shape}")
 
     def _step(self) -> StepProblem:

@@ -16,10 +16,11 @@ from pde_models.assembly.changes import Changes
 from pde_models.assembly.fields import Fields, PrimalDual, consecutive, field_sets
 from pde_models.assembly.layout import joined
 from pde_models.assembly.rows import Rows
+from pde_models.assembly.sources import assembler_of
 from pde_models.assembly.system import System, decouple, global_rows
 from pde_models.forms.derivatives import Derivatives, FormGrid
 from pde_models.forms.spaces import argument_space
-from pde_models.internals import boundary_value, repeated_assembly
+from pde_models.internals import boundary_value
 from pde_models.problem import Control, ControlProblem
 from pmm_petsc.backend.matrix import borrowed, times, with_diagonal
 from pmm_petsc.backend.parallel import require
@@ -163,7 +164,7 @@ class Discretisation:
 
     def _assemble(self, form: ufl.BaseForm) -> Any:
         if id(form) not in self._assemblers:
-            self._assemblers[id(form)] = repeated_assembly(form)
+            self._assemblers[id(form)] = assembler_of(form)
         return self._assemblers[id(form)]()
 
     def _value(self, name: str, form: ufl.Form) -> Any:

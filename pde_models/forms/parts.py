@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
@@ -29,6 +30,25 @@ def with_sources(integrals: ufl.Form, sources: list[tuple[ufl.BaseForm, Any]]) -
 def data_in(value: Any) -> list[fd.Function | fd.Cofunction | fd.Constant]:
     """The leaves that hold numbers which the user can change."""
     return [leaf for leaf in terminals(value) if isinstance(leaf, fd.Function | fd.Cofunction | fd.Constant)]
+
+
+def is_uniform(value: Any) -> bool:
+    """Whether it is made of numbers, Constants and Real Functions, so that it does not vary in space."""
+    plain = fd.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex, ufl.classes.Label
+    return not isinstance(value, ufl.BaseForm) and all(
+        isinstance(leaf, plain) or (isinstance(leaf, fd.Function) and is_real(leaf.function_space()))
+        for leaf in terminals(value)
+    )
+
+
+def numbers_of(value: ufl.classes.Expr) -> np.ndarray:
+    """The present value of an expression that `is_uniform`."""
+    reals = (leaf for leaf in data_in(value) if isinstance(leaf, fd.Function))
+    value = ufl.replace(value, {f: fd.Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
+    # UFL evaluates a conditional only if it is scalar.
+    value = expand_derivatives(value)
+    entries = [expand_indices(value[index] if index else value)(()) for index in np.ndindex(value.ufl_shape)]
+    return np.array(entries, dtype=float).reshape(value.ufl_shape)
 
 
 def terminals(value: Any) -> Iterator[ufl.classes.Terminal]:

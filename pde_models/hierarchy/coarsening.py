@@ -12,8 +12,8 @@ import ufl
 from firedrake.mg.utils import get_level
 
 from pde_models.forms.constraint import Constraint
-from pde_models.forms.parts import aliases, meshes_of, operators_in, split_sources, terminals, with_sources
-from pde_models.forms.spaces import each, is_real, pieces
+from pde_models.forms.parts import aliases, meshes_of, operators_in, terminals
+from pde_models.forms.spaces import each, is_mixed, is_real, pieces
 from pde_models.hierarchy.nesting import check_nested
 from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
@@ -21,7 +21,7 @@ from pde_models.stepping.schedule import set_value
 from pde_models.transient import TransientControlProblem
 
 _IN_TIME = "previous", "time", "time_step", "initial", "terminal"
-_WRITTEN = ufl.classes.Expr | ufl.Form
+_WRITTEN = ufl.classes.Expr | ufl.BaseForm
 
 
 class _CoarseSeries(Sequence[Any]):
@@ -29,7 +29,7 @@ class _CoarseSeries(Sequence[Any]):
 
     def __init__(self, values: Sequence[Any], fine: Any, coarse: Any) -> None:
         self._values, self._move = values, fd.restrict if isinstance(fine, fd.Cofunction) else fd.inject
-        self._fine, self._coarse = (type(key)(key.function_space()) for key in (fine, coarse))
+        self._fine, self._coarse = _new_like(fine), _new_like(coarse)
 
     def __len__(self) -> int:
         return len(self._values)
@@ -38,6 +38,19 @@ class _CoarseSeries(Sequence[Any]):
         set_value(self._fine, self._values[step])
         transfer(self._move, self._fine, self._coarse)
         return self._coarse
+
+
+def _new_like(key: Any) -> Any:
+    V = key.function_space()
+    return type(key)(V if V.component is None else fd.FunctionSpace(V.mesh(), V.ufl_element()))
+
+
+def _views(function: fd.Function) -> list[fd.Function]:
+    """Its parts and its components."""
+    V = function.function_space()
+    if is_mixed(V):
+        return [view for part in function.subfunctions for view in (part, *_views(part))]
+    return [] if is_real(V) or V.block_size == 1 else [function.sub(i) for i in range(V.block_size)]
 
 
 def coarser_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
@@ -90,41 +103,50 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         mapping[fine] = fd.Function(fine.function_space().reconstruct(mesh=mesh), name=fine.name())
         if with_unknowns or not any(fine is unknown for unknown in unknowns):
             transfer(fd.inject, fine, mapping[fine])
+    for key in problem.series if isinstance(problem, TransientControlProblem) else ():
+        for whole in (leaf for leaf in leaves if isinstance(leaf, fd.Function)):
+            for fine, view in zip(_views(whole), _views(mapping[whole]), strict=True):
+                if fine is key:  # setting it must change the whole
+                    mapping[key] = view
     mapping |= {alias: ufl.replace(meaning, mapping) for alias, meaning in other_names.items()}
 
     def coarse(value: Any) -> Any:
+        if isinstance(value, fd.Cofunction):
+            return restricted(value)
+        if isinstance(value, ufl.FormSum):
+            return ufl.FormSum(
+                *zip(map(coarse, value.components()), map(coarse, value.weights()), strict=True)
+            )
         if isinstance(value, ufl.Form):
             return ufl.Form([it.reconstruct(coarse(it.integrand()), domain=mesh) for it in value.integrals()])
         return ufl.replace(value, mapping) if isinstance(value, ufl.classes.Expr) else value
 
     def restricted(source: fd.Cofunction) -> fd.Cofunction:
         if source not in on_coarse_mesh:
-            on_coarse_mesh[source] = fd.Cofunction(mapping[test].function_space().dual())
+            on_coarse_mesh[source] = fd.Cofunction(
+                source.function_space().dual().reconstruct(mesh=mesh).dual()
+            )
             transfer(fd.restrict, source, on_coarse_mesh[source])
         return on_coarse_mesh[source]
-
-    def coarse_key(key: Any) -> Any:
-        return restricted(key) if isinstance(key, fd.Cofunction) else mapping.get(key, key)
 
     def coarse_series(key: Any, values: Any) -> Any:
         if isinstance(values, _WRITTEN):
             return coarse(values)
-        return values if isinstance(key, fd.Constant) else _CoarseSeries(values, key, coarse_key(key))
+        return values if isinstance(key, fd.Constant) else _CoarseSeries(values, key, coarse(key))
 
     on_coarse_mesh: dict[fd.Cofunction, fd.Cofunction] = {}
     in_time: dict[str, Any] = {}
     if isinstance(problem, TransientControlProblem):
         in_time = {name: coarse(getattr(problem, name)) for name in _IN_TIME}
         in_time["steady"] = [mapping[u] for u in problem.steady]
-        in_time["series"] = {coarse_key(k): coarse_series(k, values) for k, values in problem.series.items()}
-    integrals, sources = split_sources(problem.F)
+        in_time["series"] = {coarse(k): coarse_series(k, values) for k, values in problem.series.items()}
 
     def for_controls(entries: list[Any]) -> Any:
         return entries if isinstance(problem.u, tuple) else entries[0]
 
     return replace(
         problem,
-        F=with_sources(coarse(integrals), [(restricted(source), factor) for source, factor in sources]),
+        F=coarse(problem.F),
         J=coarse(problem.J),
         y=mapping[problem.y],
         u=for_controls([mapping[u] for u in each(problem.u)]),

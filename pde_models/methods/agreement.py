@@ -13,7 +13,8 @@ import ufl
 
 from pde_models.assembly import nodal
 from pde_models.assembly.layout import joined
-from pde_models.internals import refresh_halo, repeated_assembly
+from pde_models.assembly.sources import assembler_of
+from pde_models.internals import refresh_halo
 from pde_models.methods.model import Model
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import maxima, totals
@@ -28,7 +29,7 @@ _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-o
 def assembled(model: Model, form: ufl.BaseForm, x: np.ndarray) -> Iterator[tuple[float, Any]]:
     """The length of each step, and the value there of one of the user's forms. Leaves the last in y and u."""
     # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
-    assemble = repeated_assembly(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
+    assemble = assembler_of(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
     for length in model.discretisation.fields.visit(x):
         for unknown in model.discretisation.step.problem.unknowns.values():
             refresh_halo(unknown)

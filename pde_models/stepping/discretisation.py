@@ -15,6 +15,7 @@ from pde_models.stepping.matrices import CONTROLS, STATES, Axis, SteppedMatrix, 
 from pde_models.stepping.rows import TransientRows
 from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.matrix import times
+from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.tiles import tiles_of
 
 # A step with an operator of its own stores it, its transpose and their multigrid: about so many bytes for
@@ -86,6 +87,10 @@ class TransientDiscretisation:
             diagonals.append(length * step.system.dirichlet_diagonal)
             self._add_matrices(number, own)
 
+        is_met = bool(np.all(lower <= upper))
+        require(
+            self.comm, is_met, "the bounds of a steady control hold at every step, and no value meets them"
+        )
         fields.boundary_data, self._dirichlet_diagonal = x[fields.dirichlet], np.concatenate(diagonals)
         data = self._end_pass(x, in_terms) | {"l1": l1, "lower": lower, "upper": upper}
         Qx = times(self._Q.mat, x)

@@ -92,6 +92,7 @@ class TransientFields:
         self._initial_offset = np.zeros(size)
 
     def read_initial_state(self) -> None:
+        self.schedule.move_to_start()
         self._initial_offset = self._initial.offset()
         if self._initial.is_controlled:
             self.destroy()

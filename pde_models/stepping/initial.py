@@ -17,7 +17,7 @@ from pde_models.transient import TransientControlProblem
 
 
 class InitialState:
-    """It reads the data as they stand, so `update` must come before any step is set."""
+    """It reads the data as they stand."""
 
     def __init__(self, problem: TransientControlProblem) -> None:
         self._problem, self.comm = problem, problem.comm

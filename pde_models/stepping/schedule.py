@@ -1,16 +1,16 @@
 """Setting the time, the length of a step and the series to their values at one step."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from pde_models.forms.constraint import is_number
-from pde_models.forms.parts import data_in
-from pde_models.forms.spaces import is_real
+from pde_models.assembly.sources import assembler_of
+from pde_models.forms.parts import is_uniform, numbers_of
 from pde_models.internals import repeated_interpolation
 from pde_models.transient import TransientControlProblem, series_name
 
@@ -21,29 +21,33 @@ class Schedule:
     def __init__(self, problem: TransientControlProblem) -> None:
         self._problem = problem
         self._interpolations = {
-            key: repeated_interpolation(values, key)
+            key: _interpolation(values, key)
             for key, values in problem.series.items()
-            if isinstance(values, ufl.classes.Expr) and not _is_uniform(key)
+            if isinstance(values, ufl.classes.Expr) and not is_uniform(key)
         }
+
+    def move_to_start(self) -> None:
+        self._set_clocks(self._problem.times[0], self._problem.lengths[0])
 
     def move_to(self, step: int) -> None:
         problem = self._problem
-        for clock, value in (
-            (problem.time, problem.times[step + 1]),
-            (problem.time_step, problem.lengths[step]),
-        ):
-            if clock is not None:
-                clock.assign(float(value))
+        self._set_clocks(problem.times[step + 1], problem.lengths[step])
         problem.at_end.assign(1 / problem.lengths[step] if step == problem.steps - 1 else 0.0)
         for key, values in problem.series.items():
             if key in self._interpolations:
                 self._interpolations[key]()
                 continue
-            if not isinstance(values, ufl.classes.Expr | ufl.Form):
+            if not isinstance(values, ufl.classes.Expr | ufl.BaseForm):
+                problem.check_length(key, values)  # the user may have changed a list
                 values = values[step]
                 if isinstance(values, ufl.classes.Expr | ufl.BaseForm):
                     problem.check_value(key, values)
             set_value(key, values)
+
+    def _set_clocks(self, time: float, length: float) -> None:
+        for clock, value in (self._problem.time, time), (self._problem.time_step, length):
+            if clock is not None:
+                clock.assign(float(value))
 
 
 @contextmanager
@@ -58,41 +62,47 @@ def data_restored(problem: TransientControlProblem) -> Iterator[None]:
 
 
 def set_value(key: fd.Function | fd.Cofunction | fd.Constant, value: Any) -> None:
-    if _is_uniform(key) or not isinstance(value, ufl.classes.Expr | ufl.BaseForm):
+    if isinstance(key, fd.Cofunction):
+        if not isinstance(value, ufl.BaseForm) and not (isinstance(value, Real) and value == 0):
+            raise ValueError(f"{series_name(key)} must hold forms or Cofunctions, not {type(value).__name__}")
+        key.assign(assembler_of(value)()) if isinstance(value, ufl.BaseForm) else key.zero()
+    elif is_uniform(key):
+        key.dat.data_wo[...] = _numbers(key, value).reshape(key.dat.data_ro.shape)
+    elif not isinstance(value, ufl.classes.Expr):
         numbers = _numbers(key, value)
-        if _is_uniform(key):
-            key.dat.data_wo[...] = numbers.reshape(key.dat.data_ro.shape)
+        if np.all(numbers == numbers.flat[0]):
+            key.assign(float(numbers.flat[0]))
         else:
-            key.interpolate(fd.Constant(numbers)) if np.ptp(numbers) > 0 else key.assign(numbers.flat[0])
-    elif isinstance(value, fd.Function | fd.Cofunction) and value.function_space() == key.function_space():
+            key.interpolate(fd.Constant(numbers))
+    elif isinstance(value, fd.Function) and value.function_space() == key.function_space():
         key.assign(value)
-    elif isinstance(value, ufl.BaseForm):
-        fd.assemble(value, tensor=key)
     else:
-        key.interpolate(value)
+        _interpolation(value, key)()
 
 
-def _is_uniform(key: Any) -> bool:
-    return isinstance(key, fd.Constant) or (isinstance(key, fd.Function) and is_real(key.function_space()))
+def _interpolation(value: ufl.classes.Expr, key: fd.Function) -> Callable[[], Any]:
+    V = key.function_space()
+    if V.component is None:
+        return repeated_interpolation(value, key)
+    # Firedrake cannot interpolate into one component of a vector.
+    scalar = fd.Function(fd.FunctionSpace(V.mesh(), V.ufl_element()))
+    interpolate = repeated_interpolation(value, scalar)
+
+    def through_scalar() -> None:
+        interpolate()
+        key.assign(scalar)
+
+    return through_scalar
 
 
 def _numbers(key: Any, value: Any) -> np.ndarray:
     """A value that does not vary in space, in the shape of its key."""
-    shape = getattr(key, "ufl_shape", ())
     if isinstance(value, ufl.classes.Expr):
-        reals = [leaf for leaf in data_in(value) if _is_uniform(leaf)]
-        value = ufl.replace(value, {f: _literal(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
-        if not is_number(value):
+        if not is_uniform(value):
             raise ValueError(f"{series_name(key)} must not vary in space")
-        return np.array([float(value[index] if index else value) for index in np.ndindex(shape)]).reshape(
-            shape
-        )
-    try:
-        return np.broadcast_to(np.array(value, dtype=float), shape)
-    except (TypeError, ValueError):
-        wanted = f"Functions, expressions or numbers of the shape {shape}"
-        raise ValueError(f"{series_name(key)} must hold {wanted}, not {type(value).__name__}") from None
-
-
-def _literal(numbers: np.ndarray) -> ufl.classes.Expr:
-    return ufl.as_tensor(numbers.tolist()) if numbers.ndim else ufl.as_ufl(float(numbers))
+        return numbers_of(value)
+    with suppress(TypeError, ValueError):
+        if value is not None:  # NumPy takes it for NaN
+            return np.broadcast_to(np.array(value, dtype=float), key.ufl_shape)
+    wanted = f"Functions, expressions or numbers of the shape {key.ufl_shape}"
+    raise ValueError(f"{series_name(key)} must hold {wanted}, not {type(value).__name__}")

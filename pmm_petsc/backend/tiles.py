@@ -6,9 +6,11 @@ A MatNest has no factors, and holds a pointer for every place, which is the squa
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -45,22 +47,39 @@ def block_matrix(
     `rows` and `columns` are this rank's sizes of the blocks, which follow each other on every rank. Blocks
     in the same place add up.
     """
-    tiles = [Tile(*block) for block in blocks]
     with shared_errors(comm):
-        for i, j, mat, factor in tiles:
-            if not (0 <= i < len(rows) and 0 <= j < len(columns)):
-                raise ValueError(f"block ({i}, {j}) is outside the {len(rows)} x {len(columns)} places")
-            aij = "seqaij" if comm.size == 1 else "mpiaij"
-            if not (isinstance(mat, PETSc.Mat) and mat and mat.getType() == aij and mat.isAssembled()):
-                raise ValueError(f"block ({i}, {j}) must be an assembled AIJ matrix")
-            if (size := mat.getLocalSize()) != (rows[i], columns[j]):
-                raise ValueError(f"block ({i}, {j}) has the local size {size}, not {(rows[i], columns[j])}")
-            if not np.isfinite(factor):
-                raise ValueError(f"the factor of block ({i}, {j}) must be finite")
-    sizes = (sum(rows), None), (sum(columns), None)
-    mat = PETSc.Mat().createPython(sizes, Tiling(tiles, rows, columns, comm), comm=comm)
+        for sizes in rows, columns:
+            if np.ndim(sizes) != 1 or not all(isinstance(size, Integral) and size >= 0 for size in sizes):
+                raise ValueError("rows and columns must be lists of this rank's sizes of the blocks")
+        tiles = [_checked(block, rows, columns, comm) for block in blocks]
+    # Products are collective, so each rank must meet the same matrices in the same order.
+    numbers: dict[int, int] = {}
+    pattern = [(i, j, numbers.setdefault(mat.handle, len(numbers)), factor) for i, j, mat, factor in tiles]
+    if len(set(comm.allgather(hash((len(rows), len(columns), *pattern))))) > 1:
+        raise ValueError("the blocks, with their places and factors, must be the same on every rank")
+    shape = (int(sum(rows)), None), (int(sum(columns)), None)
+    mat = PETSc.Mat().createPython(shape, Tiling(tiles, rows, columns, comm), comm=comm)
     mat.setUp()
     return mat
+
+
+def _checked(block: Any, rows: Sequence[int], columns: Sequence[int], comm: MPI.Intracomm) -> Tile:
+    if not isinstance(block, tuple | list) or len(block) not in (3, 4):
+        raise ValueError("a block must be (row, column, Mat) or (row, column, Mat, factor)")
+    i, j, mat, factor = Tile(*block)
+    if not (isinstance(i, Integral) and isinstance(j, Integral)):
+        raise ValueError(f"the row and the column of a block must be whole numbers, not {i!r} and {j!r}")
+    tile, name = Tile(int(i), int(j), mat), f"block ({i}, {j})"
+    if not (0 <= tile.row < len(rows) and 0 <= tile.column < len(columns)):
+        raise ValueError(f"{name} is outside the {len(rows)} x {len(columns)} places")
+    aij = "seqaij" if comm.size == 1 else "mpiaij"
+    if not (isinstance(mat, PETSc.Mat) and mat and mat.getType() == aij and mat.isAssembled()):
+        raise ValueError(f"{name} must be an assembled AIJ matrix on the communicator comm")
+    if (size := mat.getLocalSize()) != (wanted := (int(rows[tile.row]), int(columns[tile.column]))):
+        raise ValueError(f"{name} has the local size {size}, not {wanted}")
+    if not (isinstance(factor, Real) and math.isfinite(factor)):
+        raise ValueError(f"the factor of {name} must be a finite number")
+    return tile._replace(factor=float(factor))
 
 
 def tiling_of(mat: PETSc.Mat) -> Tiling | None:
