@@ -6,74 +6,40 @@ import pickle
 import time
 from dataclasses import asdict
 from pathlib import Path
-from statistics import median
 
 from benchmarks import control_oracle, random_controls
+from benchmarks.campaign_runner import ALLOWANCE, DEFAULT_TOLERANCE, FAULTS, Campaign, line
 from benchmarks.control_oracle import Answer
-from benchmarks.processes import measure_all
 from benchmarks.random_controls import FAMILIES, PLAIN, Case, Posed, Units, draw, draw_units
 from benchmarks.selection import Selection
-from benchmarks.table import Row, Table
-
-PROBLEMS, QUICK_SEEDS = 500, (0, 1, 2, 4)
-LIMIT_SECONDS, GRACE_SECONDS = 20, 120  # for a solve, and for the compiler and the oracle
-DEFAULT_TOLERANCE = 1e-6
-ALLOWANCE = 100  # the error that OPTIMAL allows, in units of pmm_tol
-
-FAULTS = ["wrongly_optimal", "unsolved", "bound_too_low", "oracle_unsure"]
-KEYS = {"seed": "d", "family": "14"}
-LINE = {"faults": "15", "status": "15", "pmm": "d", "newton": "d", "krylov": "d"}
-LINE |= dict.fromkeys(["error", "error_bound", "uncertainty", "state_error", "excess"], "8.1e")
-LINE |= {"l2": "5.0e", "units": "62", "problem": ""}
+from benchmarks.table import Row
 
 
 def campaign(selection: Selection) -> None:
     """Random control problems in random units. --case: seeds or families. --table work: plain units too."""
-    work = bool(selection.tables) and selection.wants_table("work")
-    seeds = selection.pick_seeds(PROBLEMS, QUICK_SEEDS, lambda seed: draw(seed).family)
-    limit = selection.limit or LIMIT_SECONDS
-    common = {"parameters": {"pmm_max_time": limit} | selection.parameters, "work": work}
-    calls = [{"seed": seed, "cache": selection.results / "campaign-answers", **common} for seed in seeds]
-    columns = ({"plain_newton": "d"} if work else {}) | LINE
-    failures = Table(selection.results, "campaign", "Random control problems that fail", KEYS, columns)
-    # The table is saved row by row, and must not keep the failures that have been mended.
-    (selection.results / "campaign.json").unlink(missing_ok=True)
-    rows = []
-    answers = measure_all("campaign.solve_seed", 2 * limit + GRACE_SECONDS, calls, selection.jobs)
-    for seed, answer in zip(seeds, answers, strict=True):
-        case = draw(seed)
-        row = {"seed": seed, "family": case.family, "l2": case.l2, "units": str(draw_units(seed))}
-        row |= {"problem": describe(case), "unsolved": answer["status"] != "OPTIMAL", **answer}
-        row["faults"] = " ".join(fault for fault in (*FAULTS, "work_differs") if row.get(fault))
-        rows.append(row)
-        if row["faults"] or len(seeds) == 1:
-            failures.add(row)
-    summarise(selection, rows, [*FAULTS, "work_differs"] if work else FAULTS)
+    work = selection.names_table("work")
+    Campaign(
+        name="campaign",
+        subject="Random control problems",
+        families=FAMILIES,
+        problems=500,
+        quick_seeds=(0, 1, 2, 4),
+        describe=describe,
+        function="campaign.solve_seed",
+        columns=({"plain_newton": "d"} if work else {}) | line(["state_error", "excess"], units_width=62),
+        faults=(*FAULTS, "work_differs") if work else FAULTS,
+        ratios=("median_ratio", "largest_ratio"),
+    ).run(selection, cache=selection.results / "campaign-answers", work=work)
 
 
-def describe(case: Case) -> str:
+def describe(seed: int) -> Row:
+    case = draw(seed)
     words = ["CG{} {} {}".format(*case.layout), f"{case.cells} cells", f"observed {case.observed}"]
     words += ["hierarchy"] * case.hierarchy
     numbers = {name: getattr(case, name) for name in ("l1", "control_bound", "state_bound")}
     numbers |= case.coefficients
     words += [f"{name} {value:.2g}" for name, value in numbers.items() if isinstance(value, float) and value]
-    return ", ".join(words)
-
-
-def summarise(selection: Selection, rows: list[Row], faults: list[str]) -> None:
-    title = "Random control problems by family (ratio: error_bound over the true error or its uncertainty)"
-    columns = dict.fromkeys(["problems", *faults], "d") | {"median_ratio": ".3g", "largest_ratio": ".3g"}
-    columns |= {"median_newton": "g", "seconds": ".1f"}
-    table = Table(selection.results, "campaign-summary", title, {"family": "14"}, columns)
-    for family in (*FAMILIES, "all"):
-        if not (own := [row for row in rows if family in (row["family"], "all")]):
-            continue
-        ratios, steps = ([row[name] for row in own if name in row] for name in ("ratio", "newton"))
-        summary: Row = {fault: sum(bool(row.get(fault)) for row in own) for fault in faults}
-        summary |= {"median_ratio": median(ratios), "largest_ratio": max(ratios)} if ratios else {}
-        summary |= {"median_newton": median(steps)} if steps else {}
-        seconds = sum(row.get("seconds", 0) for row in own)
-        table.add({"family": family, "problems": len(own), **summary, "seconds": seconds})
+    return {"family": case.family, "l2": case.l2, "units": str(draw_units(seed)), "problem": ", ".join(words)}
 
 
 def solve_seed(seed: int, cache: str, parameters: Row, work: bool) -> Row:

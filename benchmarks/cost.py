@@ -5,9 +5,10 @@ import os
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, ratio, solve_in_units
+from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, median_of, ratio, solve_in_units
 from benchmarks.control_cases import CASES, ERRORS
 from benchmarks.processes import CHECKOUT, python_command
 from benchmarks.selection import Selection
@@ -118,7 +119,7 @@ def command(selection: Selection) -> None:
     table = Table(selection.results, "cost-command", title, {"cells": "d"}, columns)
     for cells in selection.pick_cells([1024], quick=[32]):
         time_command(selection, min(cells, 32))
-        row = time_command(selection, cells)
+        row = median_of(partial(time_command, selection, cells), selection.repeat)
         table.add(
             {"cells": cells, **row, "ratio": ratio(row.get("command_seconds"), row.get("solve_seconds"))}
         )

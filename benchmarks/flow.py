@@ -2,16 +2,17 @@
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, ratio, run
+from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, median_of, ratio, run, run_peer
 from benchmarks.processes import measure
 from benchmarks.selection import Selection
-from benchmarks.solvers import COUNTS, OURS
+from benchmarks.solvers import COUNTS, OURS, PYADJOINT
 from benchmarks.table import Row, Table
 
 L2 = 1e-4
-PEER, PEER_CUTOFF = "pyadjoint", 3.5  # it stops at this multiple of our time
+PEER_CUTOFF = 3.5  # pyadjoint stops at this multiple of our time
 SOLVE = {"unknowns": "d", "status": "10", **COUNTS}
 UNIT = {"unit": "6", "unit_seconds": ".2f", "Stokes_solves": ".1f"}
 
@@ -60,23 +61,22 @@ def cost(selection: Selection) -> None:
     for cells in selection.pick_cells([256], quick=[16]):
         with tempfile.TemporaryDirectory() as directory:
             problem: Row = {"cells": cells, "l2": L2, "reference": str(Path(directory) / "control.npy")}
-            ours = in_units(selection, run(selection, "flow_runs.solve_cavity", **problem), cells, 2)
+            ours = run(selection, "flow_runs.solve_cavity", repeat=selection.repeat, **problem)
+            ours = in_units(selection, ours, cells, 2)
             table.add({"solver": OURS, "cells": cells, **ours})
-            if selection.pick_solvers([PEER]) and "control_error" in ours:
+            if selection.pick_solvers([PYADJOINT]) and "control_error" in ours:
                 limit = PEER_CUTOFF * ours["whole_seconds"]
-                aim = ours["control_error"]
-                row = measure(
-                    "flow_peer.solve_cavity", 2 * limit + GRACE_SECONDS, limit=limit, aim=aim, **problem
-                )
-                row["slowdown"] = ratio(row.get("whole_seconds"), ours["whole_seconds"])
-                table.add({"solver": PEER, "cells": cells, **row})
+                row = run_peer(selection, "flow_peer.solve_cavity", ours, limit, **problem)
+                table.add({"solver": PYADJOINT, "cells": cells, **row})
 
 
 def cube(selection: Selection) -> None:
     columns = SOLVE | {"seconds": ".1f", **UNIT, "peak_GB": ".2f", "preconditioner": ""}
     table = Table(selection.results, "flow-3d", "The Stokes cavity in 3D", {"cells": "d"}, columns)
     for cells in selection.pick_cells([24], quick=[4]):
-        row = run(selection, "flow_runs.solve_cavity", cells=cells, l2=L2, dimension=3)
+        row = run(
+            selection, "flow_runs.solve_cavity", repeat=selection.repeat, cells=cells, l2=L2, dimension=3
+        )
         table.add({"cells": cells, **in_units(selection, row, cells, 3)})
 
 
@@ -85,9 +85,10 @@ def in_units(selection: Selection, row: Row, cells: int, dimension: int) -> Row:
     timeout, units = (selection.limit or LIMIT_SECONDS) + GRACE_SECONDS, {}
     for method in "minres", "mumps":
         start = time.perf_counter()
-        unit = measure("flow_runs.stokes_solve", timeout, cells=cells, dimension=dimension, method=method)
+        problem: Row = {"cells": cells, "dimension": dimension, "method": method}
+        unit = median_of(partial(measure, "flow_runs.stokes_solve", timeout, **problem), selection.repeat)
         if unit["status"] == "OPTIMAL":
-            units[method], timeout = unit["seconds"], 1.5 * (time.perf_counter() - start)
+            units[method], timeout = unit["seconds"], 1.5 * (time.perf_counter() - start) / selection.repeat
     if not units:
         return row
     best = min(units, key=units.__getitem__)
@@ -105,7 +106,8 @@ def budget(selection: Selection) -> None:
     table = Table(selection.results, "flow-budget", title, {"cells": "d", "constraints": "d"}, columns)
     for cells in selection.pick_cells([1024], quick=[32]):
         free, bound = (
-            run(selection, "flow_runs.solve_budget", cells=cells, bounded=b) for b in (False, True)
+            run(selection, "flow_runs.solve_budget", repeat=selection.repeat, cells=cells, bounded=b)
+            for b in (False, True)
         )
         bound["ratio"] = ratio(bound.get("seconds"), free.get("seconds"))
         bound["whole_ratio"] = ratio(bound.get("whole_seconds"), free.get("whole_seconds"))

@@ -44,6 +44,7 @@ def solve(
         "unknowns": problem.y.function_space().dim() + problem.controls[0].function.function_space().dim(),
         **asdict(result.counts),
         "seconds": result.times["solve"],
+        "assembly_seconds": result.times["assembly"],
         "whole_seconds": result.times["solve"] + result.times["assembly"],
         "peak_GB": memory.peak() / 1e9,
     }

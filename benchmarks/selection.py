@@ -21,6 +21,7 @@ class Selection:
     limit: float | None
     cutoff: float
     jobs: int
+    repeat: int = 1
 
     def pick_cases(self, names: Iterable[str], quick: Sequence[str] = ()) -> list[str]:
         """The names that match the filter; without one, a quick run takes those that match `quick`."""
@@ -42,6 +43,10 @@ class Selection:
 
     def wants_table(self, name: str) -> bool:
         return bool(matching([name], self.tables))
+
+    def names_table(self, name: str) -> bool:
+        """For a table that is made only on request."""
+        return bool(self.tables) and self.wants_table(name)
 
 
 def matching(names: Iterable[str], patterns: Sequence[str]) -> list[str]:

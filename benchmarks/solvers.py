@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from benchmarks.programs import QuadraticProgram
 from benchmarks.table import Row
 
-OURS = "pmm"
+OURS, PYADJOINT = "pmm", "pyadjoint"
 COUNTS = {"pmm": "4d", "newton": "d", "krylov": "d", "setups": "d"}
 
 # The peers' names for the statuses that we have too.

@@ -13,6 +13,7 @@ import ufl
 from ufl import dot, ds, dx, inner
 
 from benchmarks.random_controls import decades, pick, target_values
+from benchmarks.table import Row
 
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 
@@ -32,6 +33,12 @@ class Case:
     bound: float | None  # as a share of the peak of each control
     share: float  # of the way that a constrained or penalised quantity would go
     weight: float  # of a piecewise-linear term, as a share of one that balances the objective
+
+    def described(self) -> Row:
+        numbers = {name: getattr(self, name) for name in ("source", "l1", "bound")}
+        words = [f"{self.cells} cells"] + ["hierarchy"] * self.hierarchy
+        words += [f"{name} {value:.2g}" for name, value in numbers.items() if value]
+        return {"family": self.family, "l2": self.l2, "problem": ", ".join(words)}
 
 
 class Units(NamedTuple):
@@ -168,15 +175,18 @@ def draw(seed: int) -> Case:
 
 
 def draw_units(seed: int, plain: bool = False) -> Units:
-    """The units of a seed. Each is plain a third of the time, so that failures point at their cause."""
-    rng, family = np.random.default_rng([seed, 1]), FAMILIES[draw(seed).family]
+    family = FAMILIES[draw(seed).family]
+    return random_units(np.random.default_rng([seed, 1]), len(family.states), len(family.controls), plain)
+
+
+def random_units(rng: np.random.Generator, states: int, controls: int, plain: bool) -> Units:
+    """Each is plain a third of the time, so that failures point at their cause."""
 
     def unit(reach: float) -> float:
         return 1.0 if plain else pick(rng, [1.0, decades(rng, -reach, reach), decades(rng, -reach, reach)])
 
-    fields = ([unit(6) for _ in spaces] for spaces in (family.states, family.states, family.controls))
-    states, equations, controls = fields
-    return Units(states, equations, controls, unit(10), unit(4), unit(6))
+    y, F, u = ([unit(6) for _ in range(count)] for count in (states, states, controls))
+    return Units(y, F, u, unit(10), unit(4), unit(6))
 
 
 def make_mesh(case: Case, length: float = 1.0) -> Any:
@@ -210,9 +220,9 @@ def make_terms(
     return Terms(y, v, u, length, coefficient, source, target, shapes)
 
 
-def smooth_objective(case: Case, t: Terms) -> tuple[ufl.Form, ufl.Form]:
+def smooth_objective(t: Terms, controls: Sequence[tuple[str, ufl.Measure]]) -> tuple[ufl.Form, ufl.Form]:
     """The misfit, and the cost of the controls for l2 = 1."""
     misfit = t.y[0] - t.target
-    measures = (measure for _, measure in FAMILIES[case.family].controls)
+    measures = (measure for _, measure in controls)
     costs = [t.integral(inner(u, u) / 2, measure) for u, measure in zip(t.u, measures, strict=True)]
     return t.integral(inner(misfit, misfit) / 2), sum(costs[1:], costs[0])

@@ -4,6 +4,7 @@ Firedrake assembles one matrix for all fields in plain units. The state is elimi
 and Clarabel solves for the controls. The limits are set from the optimum without them, so that they bind.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from benchmarks.system_cases import FAMILIES, Case, make_mesh, make_space, make_
 
 TOLERANCES = 1e-11, 1e-14  # the distance between the two answers is the uncertainty
 LEAST_UNCERTAINTY = 1e-9
+_GOOD_GAP = 1e-9  # Clarabel calls far larger ones almost solved
 
 
 class Affine(NamedTuple):
@@ -45,42 +47,65 @@ def dense(form: Any) -> np.ndarray:
     return sp.csr_array(assembled.petscmat.getValuesCSR()[::-1], assembled.petscmat.getSize()).toarray()
 
 
-class Reduced:
+def tied_space(mesh: Any, names: Sequence[str]) -> tuple[Any, np.ndarray, np.ndarray]:
+    """The mixed space of the fields, the matrix from their unknowns to its values, and each one's field."""
+    # A Real number is a DG0 field whose values are tied together.
+    Z = fd.MixedFunctionSpace([make_space(mesh, name.replace("R0", "DG0")) for name in names])
+    ties = [
+        np.ones((V.dim(), 1)) if name == "R0" else np.eye(V.dim()) for V, name in zip(Z, names, strict=True)
+    ]
+    return Z, la.block_diag(*ties), np.repeat(np.arange(len(names)), [tie.shape[1] for tie in ties])
+
+
+def boundary_rows(space: Any, side: int) -> np.ndarray:
+    nodes = fd.DirichletBC(space, 0, side).nodes
+    return (space.block_size * nodes[:, None] + np.arange(space.block_size)).ravel()
+
+
+class Model:
     """Minimise u'Hu/2 + g'u + constant over all controls that act, with the mass matrix M."""
 
+    H: np.ndarray
+    g: np.ndarray
+    constant: float
+    M: np.ndarray
+    lumped: np.ndarray  # the weights of the L1 norm
+    acts: np.ndarray  # which of the controls' values are unknowns
+    owner: np.ndarray  # the control that each unknown belongs to
+    quantity: Affine  # that is constrained or penalised
+    weights: np.ndarray  # of its rows in a penalty
+
+    def norm(self, u: np.ndarray) -> float:
+        return float(np.sqrt(u @ self.M @ u))
+
+
+class Reduced(Model):
     def __init__(self, case: Case):
         family, mesh = FAMILIES[case.family], make_mesh(case)
         names, parts = [*family.states, *(name for name, _ in family.controls)], len(family.states)
-        # A Real number is a DG0 field whose values are tied together.
-        Z = fd.MixedFunctionSpace([make_space(mesh, name.replace("R0", "DG0")) for name in names])
-        ties = [
-            np.ones((V.dim(), 1)) if name == "R0" else np.eye(V.dim())
-            for V, name in zip(Z, names, strict=True)
-        ]
-        tie, owner = la.block_diag(*ties), np.repeat(np.arange(len(names)), [t.shape[1] for t in ties])
+        Z, tie, owner = tied_space(mesh, names)
         z = fd.Function(Z)
         t = make_terms(case, mesh, 1.0, fd.split(z)[:parts], fd.TestFunctions(Z)[:parts], fd.split(z)[parts:])
 
         def linear(form: Any) -> Affine:
             return Affine(tie.T @ dense(fd.derivative(form, z)) @ tie, tie.T @ dense(form))
 
-        misfit, cost = smooth_objective(case, t)
+        misfit, cost = smooth_objective(t, family.controls)
         (K, f), slope = linear(family.equation(t)), linear(fd.derivative(misfit, z))
         mass, first = linear(fd.derivative(cost, z)).matrix, make_space(mesh, names[0])
         for side in (*family.clamped, family.driven) if family.driven else family.clamped:
-            nodes = fd.DirichletBC(first, 0, side).nodes
-            rows = (first.block_size * nodes[:, None] + np.arange(first.block_size)).ravel()
+            rows = boundary_rows(first, side)
             K[rows], f[rows], K[rows, rows] = 0, 0, 1
             if side == family.driven:
                 K[rows, first.dim() + rows] = -1
 
         states, acts = owner < parts, mass.diagonal() > 1e-12
-        #: Which of the controls' values are unknowns, and the control that each of those belongs to.
         self.acts, self.owner = acts[~states], owner[acts] - parts
         fields = Affine(np.eye(len(owner))[:, acts], np.zeros(len(owner)))
         solved = la.lstsq(K[states][:, states], -np.column_stack([K[:, acts], f])[states], cond=1e-12)[0]
         fields.matrix[states], fields.offset[states] = solved[:, :-1], solved[:, -1]
         self.M = mass[acts][:, acts]
+        self.lumped = self.M.sum(axis=1)
         self.H = fields.matrix.T @ slope.matrix @ fields.matrix + case.l2 * self.M
         self.g = fields.matrix.T @ slope(fields.offset)
         self.constant = fd.assemble(misfit) + fields.offset @ (slope(fields.offset) + slope.offset) / 2
@@ -97,9 +122,6 @@ class Reduced:
                 mix, self.weights = jumps(S)
             mix = mix @ la.inv(gram)
             self.quantity = Affine(mix @ rows @ fields.matrix, mix @ (rows @ fields.offset + dense(moments)))
-
-    def norm(self, u: np.ndarray) -> float:
-        return float(np.sqrt(u @ self.M @ u))
 
 
 def mass_form(space: Any) -> Any:
@@ -119,12 +141,12 @@ def jumps(space: Any) -> tuple[np.ndarray, np.ndarray]:
 class Answer:
     """The limits of a case, its optimal controls and its objective."""
 
-    def __init__(self, case: Case):
-        self.model = model = Reduced(case)
-        self.use, free = FAMILIES[case.family].use, la.solve(model.H, -model.g)
+    def __init__(self, case: Case, model: Model, use: str | None):
+        """`use` says what is done with the model's quantity, as in a `Family`."""
+        self.model, self.use, free = model, use, la.solve(model.H, -model.g)
         self.scales = abs(free).max(), -model.g @ free / 2  # of the controls, and of what they gain
         peaks = [float(abs(free[model.owner == i]).max()) for i in range(model.owner.max() + 1)]
-        l1 = case.l1 * float(np.abs(model.g / model.M.sum(axis=1)).max())
+        l1 = case.l1 * float(np.abs(model.g / model.lumped).max())
         self.limits = Limits(l1, [case.bound and case.bound * peak for peak in peaks])
         if self.use:
             self._limit_quantity(case, self._minimise(TOLERANCES[0]))
@@ -155,10 +177,9 @@ class Answer:
     def _hinges(self) -> list[tuple[np.ndarray, Affine]]:
         """The objective gains the weights times the positive parts of the rows."""
         model, limits, size = self.model, self.limits, len(self.model.g)
-        sizes = [(limits.l1 * model.M.sum(axis=1), Affine(np.eye(size), np.zeros(size)))] * bool(limits.l1)
-        sizes += [(limits.weight * model.weights, model.quantity)] * (
-            limits.weight > 0 and self.use != "soft"
-        )
+        sizes = [(limits.l1 * model.lumped, Affine(np.eye(size), np.zeros(size)))] * bool(limits.l1)
+        if limits.weight > 0 and self.use != "soft":
+            sizes.append((limits.weight * model.weights, model.quantity))
         hinges = [(weights, Affine(s * A, s * b)) for weights, (A, b) in sizes for s in (1, -1)]
         if limits.weight and self.use == "soft":
             excess = Affine(model.quantity.matrix, model.quantity.offset - limits.upper)
@@ -193,9 +214,13 @@ class Answer:
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         data = sp.csc_matrix(P), q, sp.csc_matrix(A), b, [clarabel.NonnegativeConeT(len(b))]
+        best, least_gap = np.full(size, np.nan), np.inf
         for shift, step in (1e-12, 0.99), (1e-10, 0.8), (1e-8, 0.5):  # the later ones are sturdier
             settings.static_regularization_constant, settings.max_step_fraction = shift, step
             solution = clarabel.DefaultSolver(*data, settings).solve()
-            if "Solved" in str(solution.status):
-                return unit * np.array(solution.x[:size])
-        return np.full(size, np.nan)
+            gap = abs(solution.obj_val - solution.obj_val_dual)
+            if "Solved" in str(solution.status) and gap < least_gap:
+                best, least_gap = unit * np.array(solution.x[:size]), gap
+            if least_gap <= _GOOD_GAP:
+                break
+        return best

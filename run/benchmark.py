@@ -9,12 +9,14 @@ from benchmarks.campaign import campaign
 from benchmarks.cost import cost
 from benchmarks.flow import flow
 from benchmarks.gallery import gallery
+from benchmarks.heat import heat
 from benchmarks.paper import paper
 from benchmarks.peers import peers
 from benchmarks.plot import plot
 from benchmarks.processes import CHECKOUT
 from benchmarks.random_programs import programs
 from benchmarks.random_systems import systems
+from benchmarks.random_transients import transients
 from benchmarks.ranks import ranks
 from benchmarks.scale import scale
 from benchmarks.selection import Selection
@@ -30,10 +32,12 @@ SUITES = {
         programs,
         campaign,
         systems,
+        transients,
         scale,
         cost,
         bounds,
         flow,
+        heat,
         peers,
         paper,
         gallery,
@@ -67,6 +71,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--limit", type=positive, metavar="SECONDS", help="for one solve (default: 60, or 600 for large ones)"
     )
     add("--cutoff", type=float, default=3, metavar="K", help="`peers` stop at K times our time (default: 3)")
+    add("--repeat", type=positive, default=1, metavar="N", help="medians of N runs: cost, flow and heat")
     add("--jobs", type=positive, default=1, metavar="N", help="public test problems to solve side by side")
     data = os.environ.get("PMM_DATA", CHECKOUT.parent / "shared" / "data")
     add("--data", type=Path, default=data, metavar="DIR", help="public test sets (default: %(default)s)")

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from benchmarks import applications, control_runs, peer_runs, standard_sets
+from benchmarks.control import median_of
 from benchmarks.control_cases import CASES, Grid, Reference
 from benchmarks.processes import Worker
 from benchmarks.solvers import INTERIOR_POINT
@@ -137,6 +138,12 @@ def test_a_worker_is_replaced_after_a_crash_or_a_timeout():
     assert worker.call("memory.peak", 0) == {"status": "KILLED"}
     assert worker.call("control.ratio", 60, numerator=3, denominator=2) == 1.5
     worker.close()
+
+
+def test_repeats_give_the_median_of_each_time_and_do_not_hide_a_failure():
+    runs = [{"status": "OPTIMAL", "seconds": a, "whole_seconds": b} for a, b in ((2, 9), (7, 8), (1, 3))]
+    assert median_of(iter(runs).__next__, 3) == {"status": "OPTIMAL", "seconds": 2, "whole_seconds": 8}
+    assert median_of(iter([runs[0], {"status": "CRASHED"}, runs[1]]).__next__, 3) == {"status": "CRASHED"}
 
 
 def test_parts_of_a_table_add_up(tmp_path):

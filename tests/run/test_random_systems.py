@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.campaign import FAULTS
+from benchmarks.campaign_runner import FAULTS
 from benchmarks.system_cases import draw
 from benchmarks.system_runs import solve_seed
 
