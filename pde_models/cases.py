@@ -1,7 +1,7 @@
 """Sparse control of the Poisson and heat equations on the unit square and cube: the standard test cases."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -10,10 +10,13 @@ import ufl
 from mpi4py import MPI
 
 from pde_models.problem import ControlProblem, Nodal
+from pde_models.stepping.schedule import Schedule, data_restored
+from pde_models.stepping.trajectory import Trajectory
 from pde_models.transient import TransientControlProblem
+from pmm_petsc.backend.memory import require_memory
 
 __all__ = ["CASES", "HEAT_CASES", "heat_control", "heat_control_on"]
-__all__ += ["poisson_control", "poisson_control_on", "target_of", "unit_mesh"]
+__all__ += ["poisson_control", "poisson_control_on", "target_of", "targets_of", "unit_mesh"]
 
 #: For each case: the state on the boundary, the control bounds, and the default l1 and l2.
 CASES = {
@@ -28,6 +31,8 @@ HEAT_CASES = {
 
 # The fewest cells along an edge of a hierarchy's coarsest mesh, by dimension.
 _COARSEST = {2: 12, 3: 6}
+# For each unknown in time. The problem checks its own size, but only after the wait for a large mesh.
+_LEAST_BYTES = 300
 
 
 def poisson_control(
@@ -84,6 +89,8 @@ def heat_control(
 ) -> TransientControlProblem:
     """Pose one of the `HEAT_CASES` on a new `unit_mesh`."""
     _check_case(case, HEAT_CASES)
+    unknowns = 2 * steps * (cells + 1) ** 2
+    require_memory(comm, _LEAST_BYTES * unknowns, f"a solve of {steps:,} steps, with {unknowns:,} unknowns,")
     return heat_control_on(unit_mesh(cells, hierarchy=hierarchy, comm=comm), case, steps, l1=l1, l2=l2)
 
 
@@ -126,6 +133,19 @@ def _on_all_sides(V: fd.functionspaceimpl.WithGeometry, value: float) -> list[fd
 def target_of(problem: ControlProblem) -> fd.Function:
     """The Function named "target" in the objective of one of these cases."""
     return next(f for f in problem.J.coefficients() if f.name() == "target")
+
+
+def targets_of(problem: TransientControlProblem) -> Trajectory:
+    """The target of a case in time, at the end of each step."""
+    target, schedule = target_of(problem), Schedule(problem)
+
+    def at_each_step() -> Iterator[fd.Function]:
+        for step in range(problem.steps):
+            schedule.move_to(step)
+            yield target
+
+    with data_restored(problem):
+        return Trajectory.of(at_each_step(), target, problem.times[1:], "target")
 
 
 def unit_mesh(

@@ -11,14 +11,19 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from pde_models.forms.spaces import each, is_mixed, is_real, pieces
+from pde_models.assembly import nodal
+from pde_models.forms.parts import unrestricted
+from pde_models.forms.spaces import each, is_real, pieces
+from pde_models.output import packs, series
 from pde_models.result import Iterate
+from pde_models.stepping.trajectory import Trajectory
 from pmm_petsc.backend.files import on_root, short_path, staged
 
 __all__ = ["Checkpoint", "load", "save"]
 
-FORMAT_VERSION = 2  # the newest. Without a list or a Real control a file is of format 1.
+FORMAT_VERSION = 3  # the newest, for trajectories. Others are of format 2 with a list or a Real, else 1.
 _GROUP = "/pde_models"
+_JSON = {1: ["parameters"], 2: ["parameters", "controls"], 3: ["parameters", "controls", "times", "series"]}
 _DRAFT_NAME = 40  # characters of the name that the draft keeps, so that MPI can open it however long that is
 
 
@@ -32,35 +37,37 @@ class Checkpoint(NamedTuple):
 
 def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | None = None) -> None:
     """Write `iterate`, and `parameters` as JSON. `path` is always a whole file, old or new. Collective."""
-    mesh, several = pieces(iterate.state)[0].function_space().mesh(), isinstance(iterate.control, tuple)
-    if any(control.function_space().mesh() is not mesh for control in each(iterate.control)):
+    in_time = isinstance(iterate.state, Trajectory)
+    if any(isinstance(field, Trajectory) != in_time for field in iterate):
+        raise ValueError("the fields of an iterate must be all Functions or all trajectories")
+    first = Iterate(*(field[0] for field in iterate)) if in_time else iterate
+    mesh, several = pieces(first.state)[0].function_space().mesh(), isinstance(first.control, tuple)
+    if any(control.function_space().mesh() is not mesh for control in each(first.control)):
         raise ValueError("a checkpoint cannot hold a control on a Submesh")
-    names = [f"control_{i}" for i in range(len(iterate.control))] if several else ["control"]
-    functions = {name: f for name, f in iterate._asdict().items() if name != "control"}
-    functions |= zip(names, each(iterate.control), strict=True)
+    functions = {name: f for field in Iterate._fields for name, f in _named(field, getattr(first, field))}
     # Firedrake cannot store a Real vector, so the header takes the values of all Real controls.
     reals = {
         name: f.dat.data_ro.reshape(f.ufl_shape).tolist()
         for name, f in functions.items()
         if is_real(f.function_space())
     }
-    controls = {"count": len(names) if several else None, "real": reals}
-    header = {
-        "format_version": FORMAT_VERSION if several or reals else 1,
-        **({"controls": json.dumps(controls)} if several or reals else {}),
-        "mesh": mesh.name,
-        "parameters": json.dumps(dict(parameters or {})),
-    }
+    version = 3 if in_time else 2 if several or reals else 1
+    header = {"format_version": version, "mesh": mesh.name, "parameters": json.dumps(dict(parameters or {}))}
+    if version > 1:
+        header["controls"] = json.dumps({"count": len(first.control) if several else None, "real": reals})
     with (
         staged(Path(path), mesh.comm, Path(path).name[-_DRAFT_NAME:]) as draft,
         short_path(draft, mesh.comm) as short,
         fd.CheckpointFile(short, "w", comm=mesh.comm) as file,
     ):
         for name, function in functions.items():
-            if is_mixed(function.function_space()):  # its parts are stored under their own names
-                file.save_function(fd.Function(function.function_space(), name=name).assign(function))
-            elif name not in reals:
-                file.save_function(function, name=name)
+            if name not in reals:
+                # A copy: mixed parts are stored by their own names, and restricted spaces not at all.
+                whole = fd.Function(unrestricted(function.function_space()), name=name)
+                nodal.fill(whole, nodal.values(function))
+                file.save_function(whole)
+        if in_time:
+            header |= _write_trajectories(file, iterate)
         file.require_group(_GROUP)
         for key, value in header.items():
             file.set_attr(_GROUP, key, value)
@@ -73,12 +80,14 @@ def load(
 
     Raises a ValueError if the file is no whole checkpoint, or if its parameters differ from those `expected`.
     """
-    mesh_name, parameters, controls = on_root(comm, lambda: _read_header(Path(path)))
+    header = on_root(comm, lambda: _read_header(Path(path)))
+    parameters = header["parameters"]
     for key, value in json.loads(json.dumps(dict(expected or {}))).items():
         if parameters.get(key) != value:
             raise ValueError(f"{path} was saved with {key} = {parameters.get(key)}, not {value}")
     with short_path(Path(path), comm) as short, fd.CheckpointFile(short, "r", comm=comm) as file:
-        mesh = file.load_mesh(mesh_name)
+        mesh = file.load_mesh(header["mesh"])
+        controls = header.get("controls", {})
 
         def read(name: str) -> Any:
             if name == "control" and controls.get("count"):
@@ -88,7 +97,37 @@ def load(
             return file.load_function(mesh, name)
 
         iterate = Iterate(*map(read, Iterate._fields))
+        if "series" in header:
+            iterate = _read_trajectories(file, iterate, header)
     return Checkpoint(mesh, iterate, parameters)
+
+
+def _named(field: str, item: Any) -> list[tuple[str, fd.Function]]:
+    """The Functions of a field, with their names in the file."""
+    return [(f"{field}_{i}", f) for i, f in enumerate(item)] if isinstance(item, tuple) else [(field, item)]
+
+
+def _write_trajectories(file: fd.CheckpointFile, iterate: Iterate) -> dict[str, str]:
+    """Those that vary in time. Returns what the header needs to know of them."""
+    times, written = {}, {}
+    for field, trajectory in iterate._asdict().items():
+        times[field] = trajectory.times.tolist()
+        for (name, _), member in zip(_named(field, trajectory.like), series.members(trajectory), strict=True):
+            if not series.is_steady(member):
+                written[name] = packs.write(file, name, member)
+    return {"times": json.dumps(times), "series": json.dumps(written)}
+
+
+def _read_trajectories(file: fd.CheckpointFile, first: Iterate, header: dict[str, Any]) -> Iterate:
+    trajectories = []
+    for field, item in first._asdict().items():
+        times = np.array(header["times"][field])
+        arrays = [
+            packs.read(file, name, function, times, header["series"].get(name))
+            for name, function in _named(field, item)
+        ]
+        trajectories.append(Trajectory(item, arrays, times, field))
+    return Iterate(*trajectories)
 
 
 def _real_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str) -> fd.Function:
@@ -105,7 +144,7 @@ def _real_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str) -> fd.F
     return function
 
 
-def _read_header(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
+def _read_header(path: Path) -> dict[str, Any]:
     """Look at the file on one rank: a parallel open of a bad one ends in pages of HDF5's errors."""
     try:
         with h5py.File(path, "r") as file:
@@ -122,8 +161,7 @@ def _read_header(path: Path) -> tuple[str, dict[str, Any], dict[str, Any]]:
             f"{path} has checkpoint format {header['format_version']}, but this version of pde_models reads "
             f"formats up to {FORMAT_VERSION}: use a newer one"
         )
-    if not {"mesh", "parameters"} <= header.keys() or (
-        header["format_version"] > 1 and "controls" not in header
-    ):
+    in_json = _JSON[header["format_version"]]
+    if not {"mesh", *in_json} <= header.keys():
         raise ValueError(f"{path} is damaged: its header is not whole")
-    return header["mesh"], json.loads(header["parameters"]), json.loads(header.get("controls", "{}"))
+    return header | {key: json.loads(header[key]) for key in in_json}

@@ -25,11 +25,12 @@ _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 class Parser(command_line.Parser):
     """Checks the files that it is given, and the solver's options, before any long work."""
 
-    def __init__(self, description: str | None) -> None:
+    def __init__(self, description: str | None, *, in_time: bool = False) -> None:
         super().__init__(description)
         self._outputs: list[str] = []
         self._inputs: dict[str, str | None] = {}
-        self.add_output("--plot", "draw the fields (.png, .pdf, .svg or .jpg)", _PICTURES, needs="matplotlib")
+        draw = "draw the fields (.png, .pdf, .svg or .jpg)" + ", or animate them (.gif)" * in_time
+        self.add_output("--plot", draw, _PICTURES + (".gif",) * in_time, needs="matplotlib")
 
     def add_output(self, flag: str, help: str, suffixes: tuple[str, ...] = (), needs: str = "") -> None:
         """Add an option that names a file to write, whose writer `needs` an optional package."""
@@ -47,6 +48,13 @@ class Parser(command_line.Parser):
         """Add an option that names a file to read, which no output but `writer` may replace."""
         action = self.add_argument(flag, type=_path, default=default, metavar="FILE", help=help)
         self._inputs[action.dest] = writer
+
+    def add_solve_files(self) -> None:
+        """Add the options for the files that `pde_models.scripts` writes and reads."""
+        self.add_output("--json", "write the summary as JSON")
+        self.add_output("--output", "write the fields for ParaView (.pvd)", (".pvd",), needs="vtk")
+        self.add_output("--checkpoint", "save the iterate after each PMM iteration (HDF5)")
+        self.add_input("--restart", "go on from a checkpoint, with its parameters", writer="checkpoint")
 
     def parse(self, words: Sequence[str] | None = None) -> argparse.Namespace:
         arguments = super().parse(words)

@@ -1,5 +1,6 @@
 """Checkpoints: what is saved comes back, and a bad file or a failed write does no harm."""
 
+import json
 from pathlib import Path
 
 import firedrake as fd
@@ -8,8 +9,11 @@ import numpy as np
 import pytest
 from firedrake import COMM_SELF, COMM_WORLD
 
-from pde_models import Iterate, checkpoint
-from pde_models.cases import unit_mesh
+from pde_models import ControlSolver, Iterate, checkpoint
+from pde_models.assembly import nodal
+from pde_models.cases import heat_control, heat_control_on, unit_mesh
+from pde_models.forms.spaces import each, is_real, pieces
+from pde_models.stepping.trajectory import Trajectory
 from pmm_petsc.command_line import on_root
 
 PARAMETERS = {"case": "stadler", "l1": 1e-3, "cells": 4, "state_upper": None}
@@ -59,7 +63,7 @@ def test_a_failed_save_leaves_the_good_file(path, monkeypatch):
     save_function = fd.CheckpointFile.save_function
 
     def fill_the_disk(file, function, **keywords):
-        if keywords.get("name") == "adjoint":
+        if function.name() == "adjoint":
             raise OSError("No space left on device")
         save_function(file, function, **keywords)
 
@@ -92,7 +96,7 @@ DAMAGE = {
     "truncated": lambda path: path.write_bytes(path.read_bytes()[:-1000]),
     "no HDF5 file": lambda path: path.write_bytes(b""),
     "not a checkpoint of pde_models": edited(lambda file: file.pop("pde_models")),
-    "format 3, but": edited(lambda file: file["pde_models"].attrs.modify("format_version", 3)),
+    "format 4, but": edited(lambda file: file["pde_models"].attrs.modify("format_version", 4)),
     "damaged": edited(lambda file: file["pde_models"].attrs.pop("mesh")),
 }
 
@@ -110,3 +114,110 @@ def test_other_parameters_are_refused(path):
     checkpoint.save(path, iterate_on(unit_mesh(4)), PARAMETERS)
     with pytest.raises(ValueError, match="saved with state_upper = None, not 0.1"):
         checkpoint.load(path, {"l1": 1e-3, "state_upper": 0.1})
+
+
+def test_steady_files_keep_their_formats(path):
+    iterate = iterate_on(unit_mesh(2))
+    for version, control in (1, iterate.control), (2, (iterate.control,)):
+        checkpoint.save(path, iterate._replace(control=control))
+        with h5py.File(path) as file:
+            assert file["pde_models"].attrs["format_version"] == version
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_restricted_state_comes_back_in_the_whole_space(path):
+    iterate = iterate_on(fd.UnitSquareMesh(3, 3))
+    restricted = fd.Function(fd.RestrictedFunctionSpace(iterate.state.function_space(), ["on_boundary"]))
+    nodal.fill(restricted, iterate.state.dat.data_ro)
+    checkpoint.save(path, iterate._replace(state=restricted), PARAMETERS)
+    assert_whole(path)
+
+
+def profile(like):
+    """This rank's values of a field that differs from node to node, and between components."""
+    arrays = []
+    for number, piece in enumerate(pieces(like), 1):
+        V = piece.function_space()
+        if is_real(V):
+            arrays.append(np.arange(1, 1 + V.value_size * (V.comm.rank == 0)) / 3)
+        else:
+            x, y = fd.SpatialCoordinate(V.mesh())
+            values = fd.as_vector([1 + x, 2 + y]) if V.value_shape else x + 3 * y
+            arrays.append(number * fd.Function(V.collapse()).interpolate(values).dat.data_ro.ravel())
+    return np.concatenate(arrays)
+
+
+def trajectory_of(like, times, name, steady=()):
+    factors = [
+        np.ones(times.size) if i in steady else np.cos(times + len(name)) for i in range(len(each(like)))
+    ]
+    return Trajectory(like, list(map(np.outer, factors, map(profile, each(like)))), times, name)
+
+
+def trajectories_of(y, u, times):
+    ends = times[1:]
+    return Iterate(
+        trajectory_of(y, times, "state"),
+        trajectory_of(u, ends, "control", steady=(1, 3)),
+        trajectory_of(y, ends, "adjoint"),
+        trajectory_of(y, ends, "state_multiplier", steady=(0,)),
+    )
+
+
+def assert_whole_in_time(path, times, comm=COMM_WORLD):
+    loaded = checkpoint.load(path, PARAMETERS, comm).iterate
+    expected = trajectories_of(loaded.state.like, loaded.control.like, times)
+    for ours, theirs in zip(expected, loaded, strict=True):
+        assert np.array_equal(theirs.times, ours.times) and theirs.name == ours.name
+        for wanted, found in zip(ours.arrays, theirs.arrays, strict=True):
+            np.testing.assert_allclose(found, wanted, rtol=1e-12, atol=1e-13)
+    return loaded
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_mixed_state_and_every_kind_of_control_at_a_thousand_times(path):
+    mesh, times = fd.UnitSquareMesh(3, 3), np.linspace(0, 3, 1001) ** 2
+    V, R = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
+    y = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2) * V * R)
+    u = tuple(map(fd.Function, [V, V, fd.VectorFunctionSpace(mesh, "R", 0, dim=20), R, R]))
+    checkpoint.save(path, trajectories_of(y, u, times), PARAMETERS)
+    loaded = assert_whole_in_time(path, times, COMM_WORLD)
+    assert loaded.state[-1].ufl_element() == y.ufl_element()
+    assert [f.ufl_element() for f in loaded.control[0]] == [f.ufl_element() for f in u]
+    assert float(loaded.control[-1][4]) == np.cos(9 + len("control")) * (1 / 3)  # on every rank
+    if COMM_WORLD.rank == 0:
+        with h5py.File(path) as file:
+            header = dict(file["pde_models"].attrs)
+        assert header["format_version"] == 3
+        assert set(json.loads(header["series"])) == {
+            "state",
+            "adjoint",
+            "control_0",
+            "control_2",
+            "control_4",
+        }
+        if COMM_WORLD.size > 1:
+            assert_whole_in_time(path, times, COMM_SELF)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("steps", [1, 3])
+def test_a_trajectory_of_fluxes(path, steps):
+    mesh, times = fd.UnitSquareMesh(3, 3), np.arange(steps + 1.0)
+    y, u = (fd.Function(fd.FunctionSpace(mesh, *element)) for element in [("RT", 1), ("DG", 0)])
+    checkpoint.save(path, trajectories_of(y, u, times), PARAMETERS)
+    assert_whole_in_time(path, times)
+    if COMM_WORLD.rank == 0:
+        assert_whole_in_time(path, times, COMM_SELF)
+
+
+@pytest.mark.parallel(3)
+def test_a_solve_in_time_goes_on_with_more_ranks(path):
+    if COMM_WORLD.rank == 0:
+        solver = ControlSolver(heat_control("orbit", 8, 8, comm=COMM_SELF))
+        checkpoint.save(path, solver.solve().iterate)
+    mesh, start, _ = checkpoint.load(path)
+    result = ControlSolver(heat_control_on(mesh, "orbit", 8)).solve(start)
+    assert result.objective == pytest.approx(0.00782598, rel=1e-6)
+    assert result.counts.newton <= 1

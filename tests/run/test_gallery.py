@@ -15,7 +15,7 @@ from pde_models import ControlSolver
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 SCRIPTS = sorted(path.stem for path in CHECKOUT.glob("run/*.py") if "\ndef build(" in path.read_text())
-WITH_OWN_TEST = {"heaters", "navier_stokes", "source_recovery"}
+WITH_OWN_TEST = {"heaters", "initial_source", "navier_stokes", "source_recovery"}
 
 
 @pytest.fixture
@@ -114,6 +114,22 @@ def test_source_recovery_finds_the_blocks_despite_broken_sensors(script):
     assert np.linalg.norm(found - truth) < 0.2 * np.linalg.norm(truth)
     assert found.sum() == pytest.approx(truth.sum(), rel=0.05)
     assert np.unique(found).size < 40  # in 1024 cells
+
+
+def test_initial_source_finds_the_place_and_mass_of_each_release(script, monkeypatch):
+    monkeypatch.setattr("pde_models.output.sampling.PIXELS", 32)
+    problem, releases = script("initial_source", "--plot", "out.png"), names_in("initial_source")["RELEASES"]
+    assert_drawn_and_shown("initial_source")
+    masses = (
+        fd.assemble(fd.TestFunction(problem.u.function_space()) * fd.dx).dat.data_ro * problem.u.dat.data_ro
+    )
+    assert masses.min() == 0 and np.mean(masses == 0) > 0.8
+    x = problem.mesh.coordinates.dat.data_ro
+    nearest = np.linalg.norm(x[:, None] - list(releases), axis=2).argmin(axis=1)
+    for number, (place, mass) in enumerate(releases.items()):
+        own = nearest == number
+        assert masses[own].sum() == pytest.approx(mass, rel=0.1)
+        assert np.average(x[own], axis=0, weights=masses[own]) == pytest.approx(place, abs=25)  # half a cell
 
 
 def test_boundary_control_on_another_mesh(script, data_dir):

@@ -1,0 +1,1 @@
+"""From Functions and trajectories to pictures and files."""

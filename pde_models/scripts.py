@@ -1,0 +1,81 @@
+"""What run/poisson.py and run/heat.py do with the options of `Parser.add_solve_files`. All is collective."""
+
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pde_models import checkpoint
+from pde_models.plotting import plot, write_paraview
+from pde_models.problem import ControlProblem
+from pde_models.report import Summary
+from pde_models.result import ControlConvergenceError, ControlResult, Iterate
+from pde_models.solver import ControlSolver
+from pmm_petsc import Status
+
+
+def given(arguments: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """The parameters that the command line sets."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def restart(arguments: Namespace, names: Sequence[str]) -> checkpoint.Checkpoint:
+    """The checkpoint of --restart, if it has these parameters and the command line agrees with them."""
+    saved = checkpoint.load(arguments.restart, expected=given(arguments, names))
+    if set(saved.parameters) != set(names):
+        raise ValueError(f"{arguments.restart} is a checkpoint of another script")
+    return saved
+
+
+def announce_mesh(unknowns: int, complaint: str) -> None:
+    """Say that the mesh is being built, or refuse a problem whose unknowns PETSc cannot count."""
+    if unknowns > np.iinfo(PETSc.IntType).max:
+        raise ValueError(f"{complaint} for this PETSc's indices")
+    if PETSc.Options().getBool("pmm_monitor", True):
+        PETSc.Sys.Print("Building the mesh")
+
+
+def solve(
+    title: str,
+    problem: ControlProblem,
+    start: Iterate | None,
+    parameters: Mapping[str, Any],
+    arguments: Namespace,
+    options: Mapping[str, Any] | None = None,
+) -> ControlResult:
+    """Solve, print the summary, and write --checkpoint and --json. The result need not be optimal."""
+
+    def save(result: ControlResult) -> None:
+        checkpoint.save(arguments.checkpoint, result.iterate, parameters)
+
+    settings = ", ".join(f"{name} {value}" for name, value in parameters.items() if value is not None)
+    PETSc.Sys.Print(f"{'Restarting' if start else 'Solving'} {title}: {settings}")
+    solver = ControlSolver(
+        problem, solver_parameters={"pmm_monitor": None, **(options or {})}, options_prefix=""
+    )
+    try:
+        result = solver.solve(start, callback=save if arguments.checkpoint else None)
+    except ControlConvergenceError as error:
+        result = error.result
+
+    summary = Summary.of(problem, result)
+    PETSc.Sys.Print(summary)
+    if arguments.checkpoint:
+        save(result)
+    if arguments.json:
+        summary.write_json(arguments.json, problem.comm, **parameters)
+    return result
+
+
+def finish(
+    result: ControlResult, fields: Mapping[str, Any], arguments: Namespace, height: float = 0.5
+) -> None:
+    """Write --output and --plot. Then raise `ControlConvergenceError` unless the result is optimal."""
+    if arguments.output:
+        write_paraview(arguments.output, *fields.values(), result.adjoint)
+    if arguments.plot:
+        plot(arguments.plot, fields, height=height)
+    if result.status != Status.OPTIMAL:
+        raise ControlConvergenceError(result)
