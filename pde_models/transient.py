@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import dropwhile
+from numbers import Real
 from types import MappingProxyType
 from typing import Any
 
@@ -167,7 +168,7 @@ class TransientControlProblem(ControlProblem):
 
     def _check_initial(self) -> None:
         initial, shape = self.initial, self.y.ufl_shape
-        if initial is None or isinstance(initial, int | float):
+        if initial is None or isinstance(initial, Real):
             return
         if not isinstance(initial, ufl.classes.Expr) or initial.ufl_shape != shape:
             raise ValueError(f"initial must be a number, a Function or an expression with the shape {shape}")

@@ -102,10 +102,8 @@ class Model:
             observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
             if observed or nodal.is_restricted(problem.y.function_space()):
                 raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
-            # The forms stand at the last step. Other operators get the options on their matrices.
-            fits = isinstance(self.discretisation, Discretisation) or self.discretisation.has_one_operator
-            known = self.discretisation.step, self.options, self._free_modes.constant_parts
-            self._pending["state_solver"] = partial(new_ksp, *known) if fits else None
+            known = self.discretisation, self.options, self._free_modes.constant_parts
+            self._pending["state_solver"] = partial(new_ksp, *known)
 
     def remove_free_modes(self, result: Result) -> None:
         if self._free_modes is not None:

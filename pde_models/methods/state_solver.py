@@ -5,25 +5,37 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.discretisation import Discretisation
+from pde_models.forms.parts import data_in
 from pde_models.forms.spaces import is_mixed
 from pde_models.options import Options
+from pde_models.stepping.discretisation import TransientDiscretisation
 
 _TOLERANCE = 1e-6  # so that the outer Krylov method can take the solver for a linear map
 
 
 def new_ksp(
-    discretisation: Discretisation,
+    discretisation: Discretisation | TransientDiscretisation,
     options: Options,
     constant_parts: list[int],
     K: PETSc.Mat,
     transposed: bool,
 ) -> PETSc.KSP:
     """A `state_solver` for `pmm_petsc.Problem`, once the first three arguments are given."""
-    inverse = _Inverse(discretisation, options, constant_parts, transposed)
+    step = discretisation.step
+    forms, diagonal, own = step.forms, step.system.dirichlet_diagonal, {}
+    if isinstance(discretisation, TransientDiscretisation):
+        diagonal = discretisation.move_to_operator(K)
+        # The forms move on to other steps, and a matrix-free solver reads them at every product.
+        leaves = {forms.state, *data_in(forms.state_operator)}
+        own = {leaf: _copy(leaf) for leaf in sorted(leaves, key=lambda leaf: leaf.count())}
+    operator = ufl.replace(forms.state_operator, own) if own else forms.state_operator
+    operator = fd.adjoint(operator) if transposed else operator
+    inverse = _Inverse(step, operator, own.get(forms.state, forms.state), diagonal, options, constant_parts)
     ksp = PETSc.KSP().create(K.comm)
     ksp.setOperators(K)
     ksp.setType(PETSc.KSP.Type.PREONLY)
@@ -32,29 +44,36 @@ def new_ksp(
     return ksp
 
 
+def _copy(leaf: fd.Function | fd.Constant) -> fd.Function | fd.Constant:
+    if isinstance(leaf, fd.Constant):
+        return fd.Constant(leaf.values().reshape(leaf.ufl_shape).copy())
+    return leaf.copy(deepcopy=True)
+
+
 class _Inverse:
     """It is made from the forms, since field splits and Python preconditioners look for them."""
 
     def __init__(
-        self, discretisation: Discretisation, options: Options, constant_parts: list[int], transposed: bool
+        self,
+        discretisation: Discretisation,
+        operator: ufl.Form,
+        state: fd.Function,
+        dirichlet_diagonal: np.ndarray,
+        options: Options,
+        constant_parts: list[int],
     ) -> None:
-        problem, forms, system = discretisation.problem, discretisation.forms, discretisation.system
-        self._dirichlet, self._diagonal = system.dirichlet, system.dirichlet_diagonal
-        V, operator = forms.state.function_space(), forms.state_operator
+        problem, system, V = discretisation.problem, discretisation.system, state.function_space()
+        self._dirichlet, self._diagonal = system.dirichlet, dirichlet_diagonal
         self._solution, self._source = fd.Function(V), fd.Cofunction(V.dual())
         bcs = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in problem.bcs]
         linear = fd.LinearVariationalProblem(
-            fd.adjoint(operator) if transposed else operator,
-            self._source,
-            self._solution,
-            bcs,
-            constant_jacobian=True,
+            operator, self._source, self._solution, bcs, constant_jacobian=True
         )
         nullspace = _basis(problem.nullspace, V, constant_parts)
         self._solver = fd.LinearVariationalSolver(
             linear,
             solver_parameters={"ksp_rtol": _TOLERANCE} | options.state_parameters,
-            appctx={"state": forms.state} | options.appctx,
+            appctx={"state": state} | options.appctx,
             nullspace=nullspace,
             transpose_nullspace=nullspace,
             near_nullspace=options.near_nullspace,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.discretisation import Discretisation
@@ -10,11 +11,12 @@ from pde_models.assembly.fields import PrimalDual
 from pde_models.assembly.system import System
 from pde_models.forms.derivatives import FormGrid
 from pde_models.forms.parts import data_in
+from pde_models.forms.spaces import is_real
 from pde_models.stepping.fields import BEFORE, STATE, STEADY, TransientFields
 from pde_models.stepping.matrices import CONTROLS, STATES, Axis, SteppedMatrix, Store
 from pde_models.stepping.rows import TransientRows
 from pde_models.transient import TransientControlProblem
-from pmm_petsc.backend.matrix import times
+from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.tiles import tiles_of
 
@@ -38,6 +40,7 @@ class TransientDiscretisation:
         self.rows = TransientRows(problem, self.step.rows, self.forms, self._store)
         self._Q, self._A = SteppedMatrix(self._store), SteppedMatrix(self._store)
         self._dirichlet_diagonal = np.empty(0)
+        self._centre: np.ndarray | None = None
         self.data: dict[str, Any] = {}
 
     @property
@@ -57,11 +60,6 @@ class TransientDiscretisation:
     @property
     def is_outdated(self) -> bool:
         return self.step.is_outdated or self.step.mesh_has_moved()
-
-    @property
-    def has_one_operator(self) -> bool:
-        """Whether all steps have the same matrix."""
-        return len({mat.handle for i, j, mat, _ in tiles_of(self._A.mat).tiles if i == j}) == 1
 
     def assemble(self, point: PrimalDual | None = None, hessian: FormGrid | None = None) -> dict[str, Any]:
         fields, step, lengths = self.fields, self.step, self.problem.lengths
@@ -98,7 +96,7 @@ class TransientDiscretisation:
         data["constant"] = objective + self.comm.allreduce(x @ (Qx / 2 - gradient))
         self.objective = objective
         if not self.forms.is_linear_quadratic:  # only SQP needs them, and they are large
-            self.gradient, self.residual = gradient, residual
+            self.gradient, self.residual, self._centre = gradient, residual, x
         self.data |= data
         return data
 
@@ -112,6 +110,22 @@ class TransientDiscretisation:
             for constraint in self.rows.constraints:
                 constraint.note_violation(number)
         return objective, residual
+
+    def move_to_operator(self, K: PETSc.Mat) -> np.ndarray:
+        """Set the forms to a step with this operator, and return its diagonal on the Dirichlet rows."""
+        fields, diagonal = self.fields, [t for t in tiles_of(self._A.mat).tiles if t.row == t.column]
+        number = next((tile.row for tile in diagonal if tile.mat == K), None)
+        if number is None:  # a singular operator comes as a copy with a slight shift
+            probe = np.random.default_rng(self.comm.rank).uniform(-1, 1, fields.columns[0])
+            image, steps = times(K, probe), {tile.mat.handle: tile for tile in diagonal}.values()
+            number = min(steps, key=lambda t: nodal.largest(times(t.mat, probe) - image, self.comm)).row
+        fields.schedule.move_to(number)
+        if self._centre is not None:
+            self.step.fields.split(
+                fields.of_step(self._centre, number), self.forms.state, self.forms.controls
+            )
+        with borrowed(K) as block:
+            return block.diagonal()[self.step.fields.dirichlet]
 
     def destroy(self) -> None:
         for part in self._Q, self._A, self.rows, self._store, self.fields, self.step:
@@ -168,5 +182,6 @@ class TransientDiscretisation:
         varies = any(leaf is other for block in blocks for leaf in data_in(block) for other in moving)
         operators = problem.steps if varies else np.unique(problem.lengths).size
         V = forms.state.function_space()
-        size = _OPERATOR_BYTES * V.dim() * sum(part.finat_element.space_dimension() for part in V)
+        in_a_cell = sum(1 if is_real(part) else part.finat_element.space_dimension() for part in V)
+        size = _OPERATOR_BYTES * V.dim() * in_a_cell
         problem.require_memory(size * operators / problem.steps)

@@ -1,6 +1,7 @@
 """The first state, which may be affine in the steady controls."""
 
 from collections.abc import Iterator
+from numbers import Real
 
 import firedrake as fd
 import numpy as np
@@ -37,8 +38,8 @@ class InitialState:
         given, V = self._given, unrestricted(self._problem.y.function_space())
         if isinstance(given, fd.Function) and unrestricted(given.function_space()) == V:
             values = nodal.values(given).copy()
-        elif isinstance(given, int | float):
-            values = nodal.values(fd.Function(V).assign(given)).copy()
+        elif isinstance(given, Real):
+            values = nodal.values(fd.Function(V).assign(float(given))).copy()
         else:
             values = joined([nodal.interpolated(part, space) for part, space in self._parts()])
         nodal.require_finite("the initial state", values, given, self.comm)
@@ -49,7 +50,10 @@ class InitialState:
         spaces, blocks, heights = [u.function_space() for u in self._controls], [], []
         for part, V in self._parts():
             slopes = zip(affine_slopes("initial", part, self._controls), spaces, strict=True)
-            blocks.append([None if e is None else interpolation_matrix(e, V, U, {}) for e, U in slopes])
+            try:
+                blocks.append([None if e is None else interpolation_matrix(e, V, U, {}) for e, U in slopes])
+            except ValueError as error:
+                raise ValueError("a continuous state needs continuous controls in initial") from error
             heights.append(nodal.local_size(V))
         return merged(blocks, heights, list(map(nodal.local_size, spaces)), self.comm)
 

@@ -94,14 +94,24 @@ def test_a_changing_wind_with_unequal_steps(plate, theta, is_multiplied):
     p.assert_close([p.y, p.u], [y[-1], u[-1]])
 
 
-@pytest.mark.parametrize("on", ["plate", pytest.param("refined", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("is_implicit", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_reaction_and_diffusion(request, on, is_implicit):
+MATRIX_FREE = {"mat_type": "matfree", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
+
+
+@pytest.mark.parametrize(
+    ("on", "is_implicit", "state_solver"),
+    [
+        ("plate", True, None),
+        pytest.param("refined", False, None, marks=pytest.mark.slow),
+        pytest.param("refined", True, MATRIX_FREE, marks=pytest.mark.slow),
+    ],
+)
+def test_reaction_and_diffusion(request, on, is_implicit, state_solver):
     """The answer solves the problem with the equation linearised about it."""
     p = request.getfixturevalue(on)
     F = p.F + 2 * (p.y if is_implicit else p.old) ** 3 * p.v * dx
-    result = p.solve(p.problem(F=F, initial=0.5, l1=0.01, control_bounds=(-6, 5)))
-    assert result.local
+    problem = p.problem(F=F, initial=0.5, l1=0.01, control_bounds=(-6, 5))
+    result = p.solve(problem, state_solver and {"pmm_state": state_solver})
+    assert result.local and ("user's" in result.preconditioner) == bool(state_solver)
 
     y, u, cost, _ = p.heat(0.5)
     found, rows, value = p.values(result.states), [], p.space.value
@@ -144,6 +154,7 @@ def test_stokes_flow_under_a_lid_that_speeds_up(request, on, state_solver, is_ev
     given = dict(F=F, J=(w**2 + p.l2 * u**2) / 2 * dx, y=y, u=u, bcs=lid, previous=old, series=None)
     problem = p.problem(**given, l1=1e-3, control_bounds=(-0.3, 0.3))
     result = p.solve(problem, state_solver and {"pmm_state": state_solver})
+    assert ("user's" in result.preconditioner) == bool(state_solver)
 
     S = p.oracle.Space(fd.FunctionSpace(p.mesh, "CG", 2))
     M, edge, (x0, x1) = S.mass(), S.box_boundary(), S.nodes
@@ -194,3 +205,23 @@ def test_a_wave_from_an_unknown_displacement(request, on):
     p.assert_close([state.subfunctions[0] for state in result.states], d)
     p.assert_close([controls[0] for controls in result.controls], [g] * 4)
     p.assert_close([controls[1] for controls in result.controls], u)
+
+
+@pytest.mark.slow
+def test_a_state_with_a_real_part(plate):
+    """A thermostat that integrates the mean temperature."""
+    p, W = plate, plate.V * plate.R
+    y, old = Function(W), Function(W)
+    (heat, power), (heat0, power0), (v, q) = fd.split(y), fd.split(old), fd.TestFunctions(W)
+    F = ((heat - heat0) / p.tau - p.u - power) * v + p.nu * dot(grad(heat), grad(v))
+    F = (F + ((power - power0) / p.tau + heat) * q) * dx
+    J = ((heat - p.target) ** 2 + p.l2 * p.u**2) / 2 * dx
+    given = dict(F=F, J=J, y=y, previous=old, bcs=DirichletBC(W.sub(0), 0, 1), initial=as_vector([0, 2]))
+    result = p.solve(p.problem(**given))
+
+    (y, u, _, rows), power, cost = p.heat(), 2, 0  # this control includes the power
+    for k, _, tau in p.steps():
+        power = power - tau * p.mass @ y[k + 1]
+        cost += tau * (p.square(y[k + 1] - p.targets[k]) + 0.01 * p.square(u[k] - power))
+    assert result.objective == pytest.approx(p.minimum(cost, rows), rel=1e-7)
+    assert float(result.states[-1].subfunctions[1]) == pytest.approx(power.value, rel=1e-5)
