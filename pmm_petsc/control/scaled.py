@@ -148,8 +148,6 @@ class ScaledControl(ScaledProblem):
         nodes_across = math.sqrt(self.stiffness / _STIFFNESS_PER_NODE)
         separator = 3 * states / nodes_across
         if steps := self.equation.structure.steps:
-            if not self.has_state_bounds:
-                return False  # the sweeps get there, however slowly
             # The cut is at one time, or else across the mesh, which may be a solid, at all times.
             separator = 3 * min(states / steps, steps * (states / steps) ** (2 / 3))
         elif nodes is not None and states > nodes_across > 1:

@@ -135,7 +135,10 @@ class ControlStrategy(Strategy):
                 f"as the state operator has a condition number of about {self.problem.stiffness:.0e}"
             )
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
-        if checked.cycle_is_poor and self._analysis.take_sturdier_solver("the last check found it wrong"):
+        # The small errors of the steps' solves add up, where the scheme does not damp them.
+        stalls = equation.structure.steps and progress.stalled >= _SUSPICIOUS
+        fault = "the last check found it wrong" if checked.cycle_is_poor else "PMM stalled" if stalls else ""
+        if fault and self._analysis.take_sturdier_solver(fault):
             start = self.estimate(progress.now.point)
             return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, start)
         if progress.stalled >= _HOPELESS and max(progress.now.residuals) <= self.settings.tol:

@@ -18,6 +18,7 @@ from pmm_petsc.control.equation.state_solver import StateSolver, converges
 from pmm_petsc.problem.structure import Part, StateSolverFactory
 
 _MILD = 1.0  # of a shift over a step's operator, up to which the unshifted cycle will do
+_SMALL_SYSTEM = 10_000  # unknowns of a mixed step, whose one factor then serves far quicker than GMRES
 _COSTLY_SHIFT = 100  # `least_useful_shift` where each step would need a set-up of its own
 
 
@@ -117,6 +118,8 @@ class SteppedOperator(Operator):
         tiling, distinct = tiles_of(K.mat), dict[int, StateOperator]()
         diagonal, first = [tile for tile in tiling.tiles if tile.row == tile.column], tiling.rows[0]
         parts = [part._replace(mask=part.mask[first]) for part in parts]
+        if len(parts) > 1 and first_solver != "user" and diagonal[0].mat.getSize()[0] <= _SMALL_SYSTEM:
+            first_solver = "mumps"
         with K, ExitStack() as on_failure:
             on_failure.callback(K.destroy)
             for step, _, mat, _ in diagonal:

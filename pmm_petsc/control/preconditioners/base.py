@@ -84,7 +84,9 @@ class ControlPreconditioner(Preconditioner):
 
     def _use_gmres(self) -> None:
         self.norm_per_error = 1.0  # see _weigh_by_energy
-        patience = _PATIENCE[self.problem.factor_is_cheap()]
+        # Without state bounds, sweeps through time get there, and a factor would join all steps.
+        keeps_on = self.equation.structure.steps and not self.problem.has_state_bounds
+        patience = _PATIENCE[self.problem.factor_is_cheap() and not keeps_on]
         restart, comm = min(patience, _RESTART), self.problem.comm
         if restart * (vector := comm.allreduce(self.system.work.nbytes, MPI.MAX)) > _SMALL_BASIS:
             restart = int(np.clip(_BASIS_SHARE * free_bytes(comm) / vector, _LEAST_RESTART, restart))
