@@ -48,7 +48,7 @@ class ScaledControl(ScaledProblem):
         self._find_idle_point(start)
 
     def _most_border_rows(self) -> float:
-        """In time the alternative is a factor of all steps at once, so a few rows a step are worth it."""
+        """In time the alternative is a factor of each step, so a few rows a step are worth it."""
         if (steps := self.equation.structure.steps) is None or self.further_rows <= _FEW_ROWS:
             return _FEW_ROWS
         fitting = free_bytes(self.comm) / (_BORDER_BYTES * self.comm.allreduce(self.n + self.m, MPI.MAX))

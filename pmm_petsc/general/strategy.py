@@ -72,7 +72,7 @@ class GeneralStrategy(Strategy):
     @staticmethod
     def check_options(settings: Settings) -> None:
         name = settings.preconditioner
-        if name in ("triangular", "coupled") or settings.schur_type not in (None, "cholesky"):
+        if name in ("triangular", "coupled", "stepwise") or settings.schur_type not in (None, "cholesky"):
             option = (
                 f"pmm_schur_type {settings.schur_type}"
                 if settings.schur_type

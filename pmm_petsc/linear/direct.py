@@ -14,7 +14,7 @@ from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 from pmm_petsc.problem.scaled import ScaledProblem
 
 _REFINEMENT = {"ksp_type": "fgmres", "ksp_gmres_restart": 10, "ksp_max_it": 10, "ksp_gmres_preallocate": True}
-_DECOUPLED = -1e40  # on the diagonal, takes a row out of the system and leaves the pattern alone
+DECOUPLED = -1e40  # on the diagonal, takes a row out of the system and leaves the pattern alone
 _TALL = 3  # rows an unknown from which the factor leaves inactive rows out, at the cost of new analyses
 DENSE_UNKNOWNS, _FULL = (
     1500,
@@ -44,7 +44,7 @@ class Direct(Preconditioner):
             )
             self._kept = problem.n + np.flatnonzero(kept)
         self._in_use = active[factor.border].astype(float)
-        factor.factorise(diagonal[problem.x], np.where(self._in_use, diagonal[self._kept], _DECOUPLED))
+        factor.factorise(diagonal[problem.x], np.where(self._in_use, diagonal[self._kept], DECOUPLED))
         return True
 
     def _pattern_is_outdated(self, kept: np.ndarray, active: np.ndarray) -> bool:

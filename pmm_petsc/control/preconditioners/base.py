@@ -16,7 +16,7 @@ from pmm_petsc.control.preconditioners.hessian import HessianSolver, StepwiseSol
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
-# GMRES iterations after which the next preconditioner takes over, by whether a factor is cheap.
+# GMRES iterations after which the next preconditioner takes over, by whether that is cheap.
 _PATIENCE = {True: 40, False: 600}
 _RESTART = 100  # each vector of the basis is as large as the problem
 # A basis of more bytes than this may take such a share of the free memory, but has at least so many vectors.
@@ -31,6 +31,7 @@ class ControlPreconditioner(Preconditioner):
 
     problem: ScaledControl
     control_sweeps = 2  # on a mass matrix; fewer cost GMRES more iterations than they save
+    takes_rows = False  # whether `_solve` knows of the rows beside the equation; else a border adds them
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
@@ -63,11 +64,11 @@ class ControlPreconditioner(Preconditioner):
 
     @abstractmethod
     def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
-        """With the equation as the only rows."""
+        """With the equation as the only rows, unless it `takes_rows`."""
 
     def refresh(self) -> bool:
         rebuilt = self._refresh()
-        if self.problem.further_rows:
+        if self.problem.further_rows and not self.takes_rows:
             self._border = Border(self.problem, self.system, self._solve, definite=self.system.norm is None)
             if self.system.norm is not None:
                 self.system.norm[self.problem.further] = np.sqrt(
@@ -82,11 +83,9 @@ class ControlPreconditioner(Preconditioner):
         if self.system.norm is not None:
             out *= self.system.norm
 
-    def _use_gmres(self) -> None:
+    def _use_gmres(self, *, next_is_cheap: bool) -> None:
         self.norm_per_error = 1.0  # see _weigh_by_energy
-        # Without state bounds, sweeps through time get there, and a factor would join all steps.
-        keeps_on = self.equation.structure.steps and not self.problem.has_state_bounds
-        patience = _PATIENCE[self.problem.factor_is_cheap() and not keeps_on]
+        patience = _PATIENCE[next_is_cheap]
         restart, comm = min(patience, _RESTART), self.problem.comm
         if restart * (vector := comm.allreduce(self.system.work.nbytes, MPI.MAX)) > _SMALL_BASIS:
             restart = int(np.clip(_BASIS_SHARE * free_bytes(comm) / vector, _LEAST_RESTART, restart))

@@ -5,6 +5,7 @@ import numpy as np
 from pmm_petsc.control.preconditioners.block_diagonal import BlockDiagonal, applies_to
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
+from pmm_petsc.control.preconditioners.stepwise import Stepwise
 from pmm_petsc.control.preconditioners.triangular import Triangular
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.diagonal import CholeskySchur
@@ -14,6 +15,7 @@ from pmm_petsc.settings import Settings
 
 _CHEAP = 1.0  # the curvature below which the state's share of the reduced Hessian is the larger
 _CHEAP_FOR_MINRES = 1e-2  # below it MINRES takes three to four times the iterations of `coupled`
+_FEW_ROWS_ONLY = "pmm_preconditioner {} takes only a few rows beside the state equation"
 
 
 class ControlCholeskySchur(CholeskySchur):
@@ -25,14 +27,16 @@ class ControlCholeskySchur(CholeskySchur):
 
 def preconditioners(problem: ScaledControl, settings: Settings) -> list[PreconditionerKind]:
     name = settings.preconditioner
+    if problem.equation.structure.steps and name not in ("normal", "direct"):
+        return _in_time(problem, name)
+    if name == "stepwise":
+        raise ValueError("pmm_preconditioner stepwise needs time steps")
     if problem.has_many_rows and name not in ("normal", "direct") and settings.schur_type != "cholesky":
         if name != "auto":
-            raise ValueError(f"pmm_preconditioner {name} takes only a few rows beside the state equation")
+            raise ValueError(_FEW_ROWS_ONLY.format(name))
         return [PivotedDirect]
     if name == "coupled" and len(problem.equation.structure.parts) > 1:
         raise ValueError("pmm_preconditioner coupled does not apply to a mixed state")
-    if name in ("diagonal", "coupled") and problem.equation.structure.steps:
-        raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
     first: PreconditionerKind
     if name == "auto":
         first = _by_coupling(problem)
@@ -50,6 +54,16 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
     if first in (BlockDiagonal, Coupled) and not problem.factor_is_cheap():
         sturdier.append(Triangular)
     return list(dict.fromkeys([first, *sturdier, PivotedDirect]))
+
+
+def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
+    """Only the last joins all steps in one matrix."""
+    if name in ("diagonal", "coupled"):
+        raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
+    if name == "triangular" and problem.has_many_rows:
+        raise ValueError(_FEW_ROWS_ONLY.format(name))
+    sweeps: list[PreconditionerKind] = [] if name == "stepwise" or problem.has_many_rows else [Triangular]
+    return [*sweeps, Stepwise, PivotedDirect]
 
 
 def _by_coupling(problem: ScaledControl) -> PreconditionerKind:

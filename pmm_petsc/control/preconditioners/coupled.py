@@ -25,7 +25,7 @@ class Coupled(ControlPreconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        self._use_gmres()
+        self._use_gmres(next_is_cheap=self.problem.factor_is_cheap())
         equation = self.equation
         self._patch = self.keep("contact set", ContactPatch(system, self.problem, prefix))
         self._column_sums = equation.B.transpose_times(np.ones(equation.size))

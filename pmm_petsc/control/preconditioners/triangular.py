@@ -16,7 +16,11 @@ class Triangular(Matching):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        self._use_gmres()
+        problem, equation = self.problem, self.equation
+        if equation.structure.steps:  # `stepwise` is next, and is no better at steady controls
+            self._use_gmres(next_is_cheap=problem.has_state_bounds or equation.solver.is_factor)
+        else:
+            self._use_gmres(next_is_cheap=problem.factor_is_cheap())
 
     def _refresh(self) -> bool:
         rebuilt = super()._refresh()

@@ -1,0 +1,193 @@
+"""An approximate block factorisation in time, for bounds and rows that the matching strategy cannot follow.
+
+Eliminating the later steps adds their cost-to-go, a dense Riccati matrix, to the Hessian of a step's state.
+Here a diagonal with the same row sums stands for it, so each step keeps a sparse factor of its own.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from pmm_petsc.backend.bordered import BorderedFactor
+from pmm_petsc.backend.factor import PDE_PIVOTING
+from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
+from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.linear.direct import DECOUPLED
+from pmm_petsc.linear.system import NewtonSystem
+from pmm_petsc.problem.structure import fields_of
+
+
+class _Link(NamedTuple):
+    """A block of the Newton matrix between two stages, with its places among the unknowns and rows."""
+
+    tiling: Tiling
+    tile: Tile
+    source: slice
+    target: slice
+    transpose: bool
+
+
+@dataclass
+class _Stage:
+    """The unknowns and rows of one step, or the steady controls and theirs."""
+
+    columns: list[int] = field(default_factory=list)  # these two are numbers of blocks
+    rows: list[int] = field(default_factory=list)
+    entries: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    from_later: list[_Link] = field(default_factory=list)
+    from_earlier: list[_Link] = field(default_factory=list)
+
+
+class Stepwise(ControlPreconditioner):
+    description = "stepwise: a factor of each time step's Newton matrix, with a diagonal cost-to-go"
+    takes_weights = takes_rows = True
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        problem, steps = self.problem, self.equation.structure.steps
+        self._use_gmres(next_is_cheap=problem.factor_is_cheap())
+        assert steps is not None
+        self._steps = steps
+        self._G, self._Q = tiles_of(problem.G.mat), problem.Q and tiles_of(problem.Q.mat)
+        self._row_places = [slice(problem.n + span.start, problem.n + span.stop) for span in self._G.rows]
+        self._stages = self._find_stages(steps)
+        self._factors: list[BorderedFactor] = []
+        first = self._G.columns[0]
+        self._fields = fields_of([p._replace(mask=p.mask[first]) for p in self.equation.structure.parts])
+        self._pull = np.empty(problem.n + problem.m)
+        self._work = np.empty((2, max(stage.entries.size for stage in self._stages)))
+
+    @property
+    def name(self) -> str:
+        return "stepwise"
+
+    def _find_stages(self, steps: int) -> list[_Stage]:
+        """Stage 0 is for the steady controls, and stage k for step k."""
+        G, Q = self._G, self._Q
+        used_by: list[set[int]] = [set() for _ in G.columns]
+        for row, column, *_ in G.tiles:
+            if row < steps:
+                used_by[column].add(row + 1)
+        of_column = [j + 1 if j < steps else min(by) if len(by) == 1 else 0 for j, by in enumerate(used_by)]
+        of_row = [0] * len(G.rows)
+        for row, column, *_ in G.tiles:
+            of_row[row] = max(of_row[row], of_column[column])
+
+        stages = [_Stage() for _ in range(steps + 1)]
+        for column, number in enumerate(of_column):
+            stages[number].columns.append(column)
+        for row, number in enumerate(of_row):
+            stages[number].rows.append(row)
+        for stage in stages:
+            places = [G.columns[j] for j in stage.columns] + [self._row_places[i] for i in stage.rows]
+            stage.entries = np.concatenate([stage.entries, *(np.arange(p.start, p.stop) for p in places)])
+
+        def link(source: int, target: int, block: _Link) -> None:
+            if source != target:
+                (stages[target].from_later if source > target else stages[target].from_earlier).append(block)
+
+        for tile in G.tiles:
+            unknowns, rows = G.columns[tile.column], self._row_places[tile.row]
+            link(of_column[tile.column], of_row[tile.row], _Link(G, tile, unknowns, rows, False))
+            link(of_row[tile.row], of_column[tile.column], _Link(G, tile, rows, unknowns, True))
+        for tile in Q.tiles if Q else ():
+            source, target = G.columns[tile.column], G.columns[tile.row]
+            link(of_column[tile.column], of_column[tile.row], _Link(Q, tile, source, target, False))
+        return [stage for stage in stages if stage.columns]
+
+    def _new_factor(self, stage: _Stage) -> BorderedFactor:
+        columns, comm = {old: new for new, old in enumerate(stage.columns)}, self.problem.comm
+        widths = lengths(self._G.columns[j] for j in stage.columns)
+        on_x, on_rows = np.split(self.problem.scale[stage.entries], [sum(widths)])
+
+        def scaled(tiling: Tiling | None, chosen: list[int], heights: list[int], scale: np.ndarray) -> Block:
+            own = (
+                (i, j, tiling and tiling.at(a, b)) for i, a in enumerate(chosen) for b, j in columns.items()
+            )
+            tiles = [(i, j, tile.mat, tile.factor) for i, j, tile in own if tile]
+            with Block(block_matrix(tiles, heights, widths, comm)) as block:
+                return Block(block.scaled(scale, on_x))
+
+        heights = lengths(self._G.rows[i] for i in stage.rows)
+        with (
+            scaled(self._Q, stage.columns, widths, on_x) as Q,
+            scaled(self._G, stage.rows, heights, on_rows) as G,
+        ):
+            every_row = np.ones(on_rows.size, dtype=bool)
+            return BorderedFactor(
+                Q, G, np.zeros(on_rows.size), every_row, self.prefix + "factor_", PDE_PIVOTING
+            )
+
+    def _refresh(self) -> bool:
+        problem, system = self.problem, self.system
+        for stage in self._stages[len(self._factors) :]:
+            self._factors.append(self._new_factor(stage))
+        diagonal = system.diagonal.copy()
+        diagonal[problem.rows][~system.active[problem.rows]] = DECOUPLED
+        # The solution in the user's units, with none on an inactive row.
+        self._unscale = problem.scale.copy()
+        self._unscale[problem.rows] *= system.active[problem.rows]
+        for number in reversed(range(len(self._stages))):
+            stage, factor = self._stages[number], self._factors[number]
+            if number + 1 < len(self._stages) and stage.columns[0] < self._steps:
+                states = self._G.columns[stage.columns[0]]
+                diagonal[states] += self._cost_to_go(number, states) * problem.scale[states] ** 2
+            factor.factorise(*np.split(diagonal[stage.entries], [factor.rhs[0].size]))
+        self._weigh_by_energy(0.0)
+        return True
+
+    def _cost_to_go(self, number: int, states: slice) -> np.ndarray:
+        """−A₁₂ A₂₂⁻¹ A₂₁ for the next stage, times a constant in each field."""
+        values, pull, sums = self.system.work, self._pull, np.zeros(states.stop - states.start)
+        later = self._stages[number + 1]
+        for entries in self._fields:
+            values[states] = pull[later.entries] = pull[states] = 0.0
+            values[states][entries] = 1.0
+            self._subtract([link for link in later.from_earlier if link.source == states], values, pull)
+            self._solve_stage(number + 1, pull, values)
+            self._subtract(
+                [link for link in self._stages[number].from_later if link.target == states], values, pull
+            )
+            sums[entries] = -pull[states][entries]
+        return np.maximum(sums, 0.0)
+
+    def _subtract(self, links: list[_Link], values: np.ndarray, residual: np.ndarray) -> None:
+        for tiling, tile, source, target, transpose in links:
+            tiling.add_product(tile, -1.0, values[source], residual[target], transpose)
+
+    def _solve_stage(self, number: int, residual: np.ndarray, out: np.ndarray) -> None:
+        """In the user's units."""
+        entries, factor = self._stages[number].entries, self._factors[number]
+        values, scale = self._work[:, : entries.size]
+        self._unscale.take(entries, out=scale, mode="clip")
+        np.multiply(residual.take(entries, out=values, mode="clip"), scale, out=values)
+        top, bottom = factor.rhs
+        top[:], bottom[:] = values[: top.size], values[top.size :]
+        values[: top.size], values[top.size :] = factor.solve()
+        values *= scale
+        out.put(entries, values)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        super().view(pc, viewer)
+        for factor in self._factors[-1:]:
+            viewer.printfASCII(f"the last of {len(self._factors)} factors:\n")
+            factor.view(viewer)
+
+    def free(self) -> None:
+        super().free()
+        while self._factors:
+            self._factors.pop().destroy()
+
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        pull = np.divide(residual, self.problem.scale, out=self._pull)
+        for number in reversed(range(len(self._stages))):
+            self._subtract(self._stages[number].from_later, out, pull)
+            self._solve_stage(number, pull, out)
+        for number, stage in enumerate(self._stages):
+            if stage.from_earlier:
+                self._subtract(stage.from_earlier, out, pull)
+                self._solve_stage(number, pull, out)
+        out /= self.problem.scale
