@@ -9,6 +9,7 @@ import numpy as np
 from pde_models.assembly import nodal
 from pde_models.assembly.discretisation import Discretisation
 from pde_models.forms.spaces import is_mixed, pieces
+from pde_models.stepping.discretisation import TransientDiscretisation
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import anywhere, totals
 
@@ -16,42 +17,49 @@ _UNSEEN = 1e-10  # the image of a free mode, beside that of the same mode with r
 
 
 class FreeModes:
-    """Finds the free constants of the assembled model, and checks that nothing else depends on a mode."""
+    """Finds the free constants of the assembled model, and checks that nothing else depends on a mode.
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    In time a mode is that of one step, and counts only if it is free at each step by itself.
+    """
+
+    def __init__(self, discretisation: Discretisation | TransientDiscretisation) -> None:
         self._system, self.comm = discretisation.system, discretisation.comm
-        system, problem = self._system, discretisation.problem
-        self._layout, self._weights = system.components[0], system.data["weights"][system.states]
-        self._signs = np.random.default_rng(self.comm.rank).uniform(-1, 1, system.data["c"].size)
+        step, problem = discretisation.step.system, discretisation.problem
+        layout, self._weights = step.components[0], step.data["weights"][step.states]
+        self._signs = np.random.default_rng(self.comm.rank).uniform(-1, 1, self._system.data["c"].size)
+        # Unequal, so that the steps do not cancel, and the same on every rank.
+        self._amplitudes = np.random.default_rng(0).uniform(1, 2, self._system.data.get("steps", 1))
         #: The numbers of the scalar parts of the state that have a free constant.
         self.constant_parts: list[int] = []
-        # Orthonormal in the weights.
-        self._modes: list[np.ndarray] = []
+        # Orthonormal in the weights, each with whether it is free in the adjoint too.
+        self._modes: list[tuple[np.ndarray, bool]] = []
         for mode in _given_modes(problem.nullspace, problem.y):
             if not self._is_free(mode):
                 raise ValueError("nullspace holds a state that changes F or the Dirichlet values")
-            self._add(mode, "a state in nullspace", discretisation)
+            self._add(mode, "a state in nullspace", discretisation.gradient)
         for number, state in enumerate(discretisation.forms.states):
-            V, part = state.function_space(), self._layout.parts[number]
+            V, part = state.function_space(), layout.parts[number]
             for component in range(V.block_size if nodal.is_nodal(V) else 0):
-                mode = np.zeros(self._layout.size)
+                mode = np.zeros(layout.size)
                 mode[part][component :: V.block_size] = 1.0
                 if self._is_free(mode):
-                    self._add(mode, f"the constant in part {number} of the state", discretisation)
+                    self._add(mode, f"the constant in part {number} of the state", discretisation.gradient)
                     self.constant_parts += [number] * (V.block_size == 1)
+        del self._signs, self._system  # they are as large as the problem
 
     def remove(self, state: np.ndarray, adjoint: np.ndarray) -> None:
-        """In place. The adjoint keeps a mode that is not free in it too."""
-        for mode in self._modes:
+        """In place, from one step. The adjoint keeps a mode that is not free in it too."""
+        for mode, is_free_in_adjoint in self._modes:
             state -= self._share(mode, state) * mode
-            if self._is_free_in_adjoint(mode):
+            if is_free_in_adjoint:
                 adjoint -= self._share(mode, adjoint) * mode
 
     def _share(self, mode: np.ndarray, array: np.ndarray) -> float:
         return float(totals(self.comm, (self._weights * mode) @ array)[0])
 
     def _in_x(self, mode: np.ndarray) -> np.ndarray:
-        return np.pad(mode, (0, self._signs.size - mode.size))
+        states = np.kron(self._amplitudes, mode)
+        return np.pad(states, (0, self._signs.size - states.size))
 
     def _images(self, matrix: Any, mode: np.ndarray) -> list[np.ndarray]:
         return [times(matrix, self._in_x(mode) * factor) for factor in (1.0, self._signs)]
@@ -62,21 +70,20 @@ class FreeModes:
 
     def _is_free(self, mode: np.ndarray) -> bool:
         system = self._system
-        return self._is_round_off(self._images(system.data["A"], mode), system.states, self._layout)
+        return self._is_round_off(self._images(system.data["A"], mode), system.states, system.components[0])
 
     def _is_free_in_adjoint(self, mode: np.ndarray) -> bool:
         with borrowed(self._system.data["A"]) as A:
-            rows = (np.pad(mode * f, (0, A.shape[0] - mode.size)) for f in (1.0, self._signs[: mode.size]))
+            rows = ((self._in_x(mode) * factor)[self._system.states] for factor in (1.0, self._signs))
             return self._vanishes_on_x([A.transpose_times(array) for array in rows])
 
     def _vanishes_on_x(self, images: list[np.ndarray]) -> bool:
         parts = zip((self._system.states, self._system.controls), self._system.components, strict=True)
         return all(self._is_round_off(images, part, layout) for part, layout in parts)
 
-    def _add(self, mode: np.ndarray, name: str, discretisation: Discretisation) -> None:
-        data, states = self._system.data, self._system.states
-        gradient = discretisation.gradient[states]
-        slope, terms = totals(self.comm, gradient @ mode, abs(gradient) @ abs(mode))
+    def _add(self, mode: np.ndarray, name: str, gradient: np.ndarray) -> None:
+        data, states, in_x = self._system.data, self._system.states, self._in_x(mode)
+        slope, terms = totals(self.comm, gradient @ in_x, abs(gradient) @ abs(in_x))
         is_bounded = (np.isfinite(data["lower"]) | np.isfinite(data["upper"]))[states]
         if self._system.rows.l1 is not None:
             is_bounded |= self._system.rows.l1[states] != 0
@@ -87,17 +94,17 @@ class FreeModes:
                 self._is_round_off(self._images(block.matrix, mode), slice(None), 1) for block in blocks
             ),
             "J": abs(slope) > _UNSEEN * terms or not self._vanishes_on_x(self._images(data["Q"], mode)),
-            "state_bounds": anywhere(self.comm, mode[is_bounded].any()),
+            "state_bounds": anywhere(self.comm, in_x[states][is_bounded].any()),
         }
         for cause in (cause for cause, sees in seen.items() if sees):
             raise ValueError(
                 f"F leaves {name} free, but {cause} depends on it: fix it, as by a Real multiplier"
             )
         size = self._share(mode, mode)
-        for other in self._modes:
+        for other, _ in self._modes:
             mode = mode - self._share(other, mode) * other
         if (rest := self._share(mode, mode)) > _UNSEEN * size:
-            self._modes.append(mode / np.sqrt(rest))
+            self._modes.append((mode / np.sqrt(rest), self._is_free_in_adjoint(mode)))
 
 
 def _given_modes(nullspace: Any, y: fd.Function) -> Iterator[np.ndarray]:

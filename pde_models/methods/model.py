@@ -97,7 +97,9 @@ class Model:
         problem, forms = self.problem, self.discretisation.forms
         has_solver = self.options.settings.has_state_options
         if len(forms.states) > 1 or problem.nullspace is not None or has_solver:
-            self._free_modes = FreeModes(self.discretisation.step)
+            self._free_modes = FreeModes(self.discretisation)
+        if self.is_linear_quadratic:  # only SQP needs it from here on, and it is large
+            self.discretisation.gradient = np.empty(0)
         if has_solver and self._free_modes and "A" in self._pending:
             observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
             if observed or nodal.is_restricted(problem.y.function_space()):

@@ -94,9 +94,9 @@ class TransientDiscretisation:
         Qx = times(self._Q.mat, x)
         data["b"], data["c"] = times(self._A.mat, x) - residual, gradient - Qx
         data["constant"] = objective + self.comm.allreduce(x @ (Qx / 2 - gradient))
-        self.objective = objective
+        self.objective, self.gradient = objective, gradient
         if not self.forms.is_linear_quadratic:  # only SQP needs them, and they are large
-            self.gradient, self.residual, self._centre = gradient, residual, x
+            self.residual, self._centre = residual, x
         self.data |= data
         return data
 

@@ -155,6 +155,10 @@ def test_stokes_flow_under_a_lid_that_speeds_up(request, on, state_solver, is_ev
     problem = p.problem(**given, l1=1e-3, control_bounds=(-0.3, 0.3))
     result = p.solve(problem, state_solver and {"pmm_state": state_solver})
     assert ("user's" in result.preconditioner) == bool(state_solver)
+    limit = Constant(0.0)  # it sees the free pressure at one step alone
+    early = dict(series={limit: [1, np.inf, np.inf]}, state_bounds=(None, limit))
+    with pytest.raises(ValueError, match="free, but state_bounds depends on it"):
+        p.solve(p.problem(**given | early))
 
     S = p.oracle.Space(fd.FunctionSpace(p.mesh, "CG", 2))
     M, edge, (x0, x1) = S.mass(), S.box_boundary(), S.nodes
