@@ -14,7 +14,7 @@ from pyadjoint.optimization.tao_solver import TAOConvergenceError
 from benchmarks import memory
 from benchmarks.table import Row
 
-TAO = {"tao_type": "blmvm"}  # level with bqnls; Newton's method (bnls) is far slower
+TAO = {"tao_type": "blmvm"}  # level with bqnls or ahead; Newton's method (bnls) is far slower
 NO_LIMITS = {"tao_gatol": 0, "tao_grtol": 0, "tao_max_it": 10**8, "tao_max_funcs": 10**8}
 
 
@@ -59,7 +59,11 @@ def minimise(
 
     functional = record()
     functional.derivative_cb_post = count
-    solver = TAOSolver(MinimizationProblem(functional, bounds=bounds), NO_LIMITS | options)
+    # For blmvm pyadjoint would fix the initial Hessian. TAO's own estimate saves a fifth of the gradients.
+    solver = TAOSolver(
+        MinimizationProblem(functional, bounds=bounds), NO_LIMITS | options | {"tao_type": "bqnls"}
+    )
+    solver.tao.setType(options["tao_type"])
     solver.tao.setConvergenceTest(judge)
     with suppress(TAOConvergenceError):
         solver.solve()

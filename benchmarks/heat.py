@@ -88,8 +88,12 @@ def peer(selection: Selection) -> None:
     for size in selection.pick_cells([32], quick=[QUICK_SIZE]):
         with tempfile.TemporaryDirectory() as directory:
             shape: Row = {"cells": size, "steps": size}
-            problem = shape | {"case": "orbit", "reference": str(Path(directory) / "controls.npy")}
-            ours = solve(selection, **problem)
+            problem: Row = {
+                "case": "orbit",
+                "cells": size,
+                "reference": str(Path(directory) / "controls.npy"),
+            }
+            ours = solve(selection, steps=size, **problem)
             table.add({"solver": OURS, **shape, **ours})
             if selection.pick_solvers([PYADJOINT]) and "control_error" in ours:
                 limit = selection.limit or PEER_CUTOFF * ours["whole_seconds"]

@@ -22,14 +22,10 @@ CHOLESKY = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "cholesky"}
 CHOLESKY |= {"pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "nd"}
 
 
-def solve_heat(
-    case: str, cells: int, steps: int, reference: str, limit: float, aim: float, options: Row = TAO
-) -> Row:
-    """Stop at the relative error `aim` of the control, or after `limit` seconds."""
+def solve_heat(case: str, cells: int, reference: str, limit: float, aim: float, options: Row = TAO) -> Row:
+    """Stop at the relative error `aim` from the saved controls, or after `limit` seconds."""
     minimise(case, 4, np.ones((2, 25)), math.inf, 0, options | {"tao_max_it": 1})  # compiles the kernels
-    best = np.load(reference)
-    assert len(best) == steps
-    return minimise(case, cells, best, limit, aim, options)
+    return minimise(case, cells, np.load(reference), limit, aim, options)
 
 
 def minimise(case: str, cells: int, best: np.ndarray, limit: float, aim: float, options: Row) -> Row:
@@ -51,7 +47,7 @@ def minimise(case: str, cells: int, best: np.ndarray, limit: float, aim: float, 
 def reduced_functional(
     problem: TransientControlProblem, signs: fd.functionspaceimpl.WithGeometry, l2: float
 ) -> ReducedFunctional:
-    V, tau = problem.y.function_space(), problem.lengths[0]
+    V, tau = problem.y.function_space(), float(problem.lengths[0])
     ((target, expression),) = problem.series.items()
     targets, parts, now = [], [fd.Function(signs) for _ in range(problem.steps)], fd.Function(signs)
     for end in problem.times[1:]:
@@ -68,6 +64,6 @@ def reduced_functional(
             J = ufl.replace(problem.J, {problem.u: part[0] - part[1], target: values})
             total += fd.assemble(J + problem.l1 * (part[0] + part[1]) * fd.dx)
             problem.previous.assign(problem.y)
-        # With this factor in place of tau, a unit step along the Euclidean gradient is about right.
         controls = [Control(part, riesz_map="l2") for part in parts]
+        # This factor in place of tau gives a Hessian near 1. With a tiny one, TAO stalls near the optimum.
         return ReducedFunctional(V.dim() / l2 * total, controls, tape=tape)

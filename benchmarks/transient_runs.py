@@ -83,7 +83,7 @@ def pose(case: Case, all_units: Units, limits: Limits) -> TransientControlProble
             target.append(fd.Function(t.target.function_space()).interpolate(expression))
     keywords |= {"previous": previous, "times": times, "time": time, "time_step": tau}
     keywords |= {"series": {t.target: target}, "steady": [controls[number] for number in family.steady]}
-    return TransientControlProblem(F, J, y, tuple(controls), bcs, **keywords)
+    return TransientControlProblem(F, J, y, controls, bcs, **keywords)
 
 
 def solve_seed(seed: int, parameters: Row, plain: bool) -> Row:
