@@ -105,7 +105,7 @@ class PrimalDualActiveSet:
         return Outcome(start, False)
 
     def accuracy(self, closest: Assessment, loosest: float) -> Accuracy:
-        """The root of the error, for superlinear convergence, or what the last step needs if that is in reach."""
+        """The error's root, for superlinear convergence, or what the last step needs if in reach."""
         error = closest.distance
         last_step = min(_LOOSEST_LAST_STEP, _LAST_STEP * self._tolerance / closest.error)
         forcing = min(loosest, math.sqrt(error))

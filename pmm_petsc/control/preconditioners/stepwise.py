@@ -51,14 +51,14 @@ class Stepwise(ControlPreconditioner):
         self._use_gmres(next_is_cheap=problem.factor_is_cheap())
         assert steps is not None
         self._steps = steps
-        self._G, self._Q = tiles_of(problem.G.mat), problem.Q and tiles_of(problem.Q.mat)
+        self._G, self._Q = tiles_of(problem.G.mat), None if problem.Q is None else tiles_of(problem.Q.mat)
         self._row_places = [slice(problem.n + span.start, problem.n + span.stop) for span in self._G.rows]
         self._stages = self._find_stages(steps)
         self._factors: list[BorderedFactor] = []
         first = self._G.columns[0]
         self._fields = fields_of([p._replace(mask=p.mask[first]) for p in self.equation.structure.parts])
         self._pull = np.empty(problem.n + problem.m)
-        self._work = np.empty((2, max(stage.entries.size for stage in self._stages)))
+        self._stage_work = np.empty((2, max(stage.entries.size for stage in self._stages)))
 
     @property
     def name(self) -> str:
@@ -93,9 +93,10 @@ class Stepwise(ControlPreconditioner):
             unknowns, rows = G.columns[tile.column], self._row_places[tile.row]
             link(of_column[tile.column], of_row[tile.row], _Link(G, tile, unknowns, rows, False))
             link(of_row[tile.row], of_column[tile.column], _Link(G, tile, rows, unknowns, True))
-        for tile in Q.tiles if Q else ():
-            source, target = G.columns[tile.column], G.columns[tile.row]
-            link(of_column[tile.column], of_column[tile.row], _Link(Q, tile, source, target, False))
+        if Q is not None:
+            for tile in Q.tiles:
+                source, target = G.columns[tile.column], G.columns[tile.row]
+                link(of_column[tile.column], of_column[tile.row], _Link(Q, tile, source, target, False))
         return [stage for stage in stages if stage.columns]
 
     def _new_factor(self, stage: _Stage) -> BorderedFactor:
@@ -161,7 +162,7 @@ class Stepwise(ControlPreconditioner):
     def _solve_stage(self, number: int, residual: np.ndarray, out: np.ndarray) -> None:
         """In the user's units."""
         entries, factor = self._stages[number].entries, self._factors[number]
-        values, scale = self._work[:, : entries.size]
+        values, scale = self._stage_work[:, : entries.size]
         self._unscale.take(entries, out=scale, mode="clip")
         np.multiply(residual.take(entries, out=values, mode="clip"), scale, out=values)
         top, bottom = factor.rhs
