@@ -8,6 +8,7 @@ from operator import add
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.mg.utils import get_level
 
@@ -19,6 +20,7 @@ from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
 from pde_models.stepping.schedule import set_value
 from pde_models.transient import TransientControlProblem
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
 
 _IN_TIME = "previous", "time", "time_step", "initial", "terminal"
 _WRITTEN = ufl.classes.Expr | ufl.BaseForm
@@ -176,8 +178,21 @@ def transfer(move: Callable[[Any, Any], Any], source: Any, target: Any) -> None:
     for old, new in zip(pieces(source), pieces(target), strict=True):
         if is_real(old.function_space()):
             new.dat.data_wo[...] = old.dat.data_ro
+        elif move is fd.inject and anywhere(old.comm, np.isinf(old.dat.data_ro).any()):
+            _inject_with_infinities(old, new)
         else:
             move(old, new)
+
+
+def _inject_with_infinities(fine: fd.Function, coarse: fd.Function) -> None:
+    """They stand for no bound. Times the zeros of a basis function they would give NaN."""
+    values, scratch, found = fine.dat.data_ro, _new_like(fine), []
+    for part in np.sign(values) * np.isinf(values), np.where(np.isinf(values), 0.0, values):
+        scratch.dat.data_wo[...] = part
+        fd.inject(scratch, coarse)
+        found.append(coarse.dat.data_ro.copy())
+    signs, finite = found
+    coarse.dat.data_wo[...] = np.where(abs(signs) > NEGLIGIBLE, np.copysign(np.inf, signs), finite)
 
 
 def _on_any_mesh(measure: ufl.Measure, mesh: fd.MeshGeometry) -> ufl.Measure:

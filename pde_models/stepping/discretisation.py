@@ -1,5 +1,6 @@
 """From the model of each time step to the arguments of one `pmm_petsc.Problem`."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pde_models.forms.spaces import is_real
 from pde_models.stepping.fields import BEFORE, STATE, STEADY, TransientFields
 from pde_models.stepping.matrices import CONTROLS, STATES, Axis, SteppedMatrix, Store
 from pde_models.stepping.rows import TransientRows
+from pde_models.stepping.schedule import Schedule, data_restored
 from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.parallel import require
@@ -30,11 +32,16 @@ class TransientDiscretisation:
 
     def __init__(self, problem: TransientControlProblem) -> None:
         self.problem, self.comm = problem, problem.comm
-        #: It assembles again only what has changed since the step before.
-        self.step = Discretisation(problem.step)
+        with data_restored(problem):
+            Schedule(problem).move_to(0)  # the sign of its weight decides how a term of J is solved
+            #: It assembles again only what has changed since the step before.
+            self.step = Discretisation(problem.step)
         self.forms = self.step.forms
-        self._check_previous()
-        self._check_memory()
+        with ExitStack() as on_failure:
+            on_failure.callback(self.step.destroy)
+            self._check_previous()
+            self._check_memory()
+            on_failure.pop_all()
         self.fields = TransientFields(problem, self.step.fields)
         self._store = Store(self.comm)
         self.rows = TransientRows(problem, self.step.rows, self.forms, self._store)

@@ -53,7 +53,6 @@ def test_steady_boundary_dirichlet_and_amplitude_controls(request, on):
 
 
 @ON_BOTH
-@pytest.mark.parallel([1, 3])
 def test_an_initial_source_in_kelvin_from_the_last_state(request, on):
     """Steel of 1 m², for two hours. The only control is the initial state, and the only cost is terminal."""
     p, capacity, conductivity = request.getfixturevalue(on), Constant(3.6e6), Constant(50.0)
@@ -98,8 +97,10 @@ def test_point_sensors_that_also_see_the_previous_state(plate):
     p.assert_close(result.controls, u)
 
 
-def test_a_state_bound_that_moves(plate):
-    p, limit, limits = plate, Constant(0.0), [0.2, np.inf, 0.1, 0.05]
+@ON_BOTH
+def test_a_state_bound_that_moves(request, on):
+    p = request.getfixturevalue(on)
+    limit, limits = Function(p.V), [0.2, np.inf, 0.1, 0.05]
     series = {p.target: list(map(p.function, p.targets)), limit: limits}
     result = p.solve(p.problem(series=series, state_bounds=(-0.8, limit)))
 
@@ -136,7 +137,7 @@ def test_budgets_and_a_limit_on_the_rate_of_heating(request, on):
 def test_pointwise_limits_and_kinks_with_a_controlled_initial_state(request, on):
     p = request.getfixturevalue(on)
     g, cp = Function(p.V), p.cp
-    J = p.J + (0.02 * abs(p.y - p.old) + 0.3 * fd.max_value(p.y - p.t / 4, 0) + 0.01 * abs(p.u)) * dx
+    J = p.J + (0.02 * abs(p.y - p.old) + 0.3 * fd.max_value(p.y - p.t / 4, 0) + p.t / 100 * abs(p.u)) * dx
     J += (p.old**2 + 0.01 * abs(g)) * dx
     terminal = (0.05 * abs(p.y + 0.5) + 0.002 * abs(p.u) + g**2 / 20) * dx
     constraints = [Constraint(p.y - p.old, lower=-p.tau / 4), Constraint(g * dx, upper=-0.6)]
@@ -149,7 +150,7 @@ def test_pointwise_limits_and_kinks_with_a_controlled_initial_state(request, on)
     falls, total = [y[k + 1] - y[k] >= -tau / 4 for k, _, tau in p.steps()], p.mass @ g <= -0.6
     for k, t, tau in p.steps():
         kinks = 0.02 * cp.abs(y[k + 1] - y[k]) + 0.3 * cp.pos(y[k + 1] - t / 4)
-        cost += tau * (p.mass @ (kinks + 0.01 * (cp.abs(u[k]) + cp.abs(g))) + 2 * p.square(y[k]))
+        cost += tau * (p.mass @ (kinks + 0.01 * (t * cp.abs(u[k]) + cp.abs(g))) + 2 * p.square(y[k]))
     assert result.objective == pytest.approx(p.minimum(cost, [*rows, *falls, total]), rel=1e-7)
     p.assert_close(result.states, y)
     p.assert_close([controls[0] for controls in result.controls], u)

@@ -67,7 +67,6 @@ def test_a_source_with_an_amplitude_in_time(plate):
     p.assert_close(result.states, y)
 
 
-@pytest.mark.parallel([1, 3])
 def test_a_receding_horizon(plate):
     """Later solves see new data, and are warm."""
     p = plate
@@ -168,6 +167,7 @@ def test_a_failed_solve_leaves_the_data_as_they_were(plate):
     fails(ValueError, "must hold Functions", series={p.target: np.ones((4, 3))})
     fails(ValueError, "has the shape", series={p.target: [1, 2, p.x, 4]})
     fails(ValueError, "initial state", initial=broken)
+    fails(ValueError, "affine in the controls", initial=p.u**2, steady=p.u)
     fails(ValueError, "must not vary in space", series={limit: p.x[0]}, l1=limit)
     fails(ValueError, "l1", series={limit: [1, 1, -1, 1]}, l1=limit)
     fails(ValueError, "control_bounds", series={limit: [1, 1, -1, 1]}, control_bounds=(0, limit))
