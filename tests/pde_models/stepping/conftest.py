@@ -75,14 +75,14 @@ class Plate:
         wanted = np.array([getattr(item, "value", item) for item in wanted]).reshape(found.shape)
         assert abs(found - wanted).max() <= tolerance * abs(wanted).max()
 
-    def solve(self, problem, parameters=None, *, factor=False, **keywords):
-        """Without a factor of the whole system, unless one is allowed, and with every coarse level."""
+    def solve(self, problem, parameters=None, **keywords):
+        """Without a factor of the whole system, and with every coarse level."""
         data = [problem.previous, *problem.moving_data]
         before = [part.data_ro.copy() for leaf in data for part in leaf.dat]
         parameters = {"pmm_tol": 1e-8, **(parameters or {})}
         with ControlSolver(problem, solver_parameters=parameters, **keywords) as solver:
             result = solver.solve()
-            assert factor or result.preconditioner not in ("direct", "normal")
+            assert result.preconditioner not in ("direct", "normal")
             assert not solver._model.solver._analysis.equation.operator.failures
             assert all("OPTIMAL" in note for note in solver._coarse.notes), solver._coarse.notes
             assert solver.solve().counts.pmm <= 2  # it starts from the answer

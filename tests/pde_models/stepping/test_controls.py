@@ -142,7 +142,7 @@ def test_pointwise_limits_and_kinks_with_a_controlled_initial_state(request, on)
     terminal = (0.05 * abs(p.y + 0.5) + 0.002 * abs(p.u) + g**2 / 20) * dx
     constraints = [Constraint(p.y - p.old, lower=-p.tau / 4), Constraint(g * dx, upper=-0.6)]
     given = dict(J=J, terminal=terminal, u=[p.u, g], steady=g, initial=g, constraints=constraints)
-    result = p.solve(p.problem(**given), factor=True)
+    result = p.solve(p.problem(**given))
 
     g = cp.Variable(p.mass.size)
     y, u, cost, rows = p.heat(g)

@@ -79,15 +79,13 @@ def test_a_receding_horizon(plate):
         kept = p.values(first.controls)
         for start in first, [list(field) for field in first.iterate]:
             assert solver.solve(start).counts.newton <= 1
-        assert solver.solve((first.states[1:], first.controls)).counts.newton < first.counts.newton
+        without_adjoints = solver.solve((first.states[1:], first.controls))
 
         p.old.assign(first.states[1])
         p.targets, window[:] = targets[1:], map(p.function, targets[1:])
         second = solver.solve(first.shifted())
-        assert second.counts.newton < first.counts.newton
         p.nu.assign(0.25)
         third = solver.solve()
-        assert third.counts.newton < first.counts.newton
     assert np.array_equal(p.values(first.controls), kept)
     assert np.array_equal(p.values(first.shifted(3).control), kept[[3, 4, 5, 6, 7, 7, 7, 7]])
 
@@ -98,6 +96,7 @@ def test_a_receding_horizon(plate):
         rows += [p.cp.abs(control) <= 1 for control in u]
         assert result.objective == pytest.approx(p.minimum(cost, rows), rel=1e-7)
         p.assert_close(result.states, y)
+    assert max(warm.counts.newton for warm in (without_adjoints, second, third)) < first.counts.newton
 
 
 def test_the_initial_state_is_taken_at_the_first_time(plate):
