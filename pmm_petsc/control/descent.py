@@ -12,16 +12,23 @@ from petsc4py import PETSc
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.reductions import totals
 from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.stopping.errors import BOUND_PER_TOLERANCE
 from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.pmm.optimality import Assessment
 
 _MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from there on Newton is the quicker
-_SETTLED = 0.02  # of the control: an estimate of its error at which Newton finds the active set at once
+_SETTLED = 0.02  # the control's estimated error, beside the way that it has come, at which Newton takes over
+_AFAR = 0.5  # the dual residual from which they always pay
+# With this scaled curvature of the control they converge well, and pay from such a bound on its error.
+_QUICK, _NEAR = 1e-4, 3e-2
 _MARGIN = 1.2  # over the curvature of the state's cost, which the power method underestimates
 
 
-def can_descend(problem: ScaledControl) -> bool:
+def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
     """The steps know of no bounds but the control's, and their length needs a Hessian like a mass."""
-    equation = problem.equation
+    equation, is_quick = problem.equation, problem.least_control_curvature > _QUICK
+    if start.residuals.dual < _AFAR and not (is_quick and BOUND_PER_TOLERANCE * start.control_error > _NEAR):
+        return False
     if problem.has_state_bounds or problem.further_rows or equation.operator.is_shifted:
         return False
     return equation.control_is_like_a_mass and not equation.has_cross_terms
@@ -49,8 +56,8 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline) -> Point
         gradient = gradient[controls] + scale_controls * B.transpose_times(scale_rows * adjoint)
 
         u, point.multiplier[controls], point.active[controls] = f.project(x[controls], -gradient, weights)
-        step, move = u - x[controls], u - last
-        alignment, length, size = totals(problem.comm, step @ move, step @ step, u @ u)
+        step, move, way = u - x[controls], u - last, u - start.value[controls]
+        alignment, length, size = totals(problem.comm, step @ move, step @ step, way @ way)
         # A step is about the error times the least share of the curvature that it has met.
         is_near = length <= (_SETTLED * max(least_share, 1 / number**2)) ** 2 * size
         if is_near or number == _MOST_STEPS or not math.isfinite(length) or deadline.has_passed():

@@ -7,7 +7,7 @@ import numpy as np
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.analysis import Analysis
-from pmm_petsc.control.descent import can_descend, descended
+from pmm_petsc.control.descent import descended, is_worth_descending
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
 from pmm_petsc.control.preconditioners.choice import preconditioners
@@ -35,7 +35,6 @@ _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direct
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
 _HOPELESS = 2 * STALL  # such iterations after which a factor has had its turn too
 _NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
-_AFAR = 0.5  # dual residual of a start from which gradient steps are quicker than Newton steps
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
@@ -69,7 +68,7 @@ class ControlStrategy(Strategy):
         return refined(self.assess, start)
 
     def approach(self, start: Assessment) -> Assessment | None:
-        if start.residuals.dual < _AFAR or not can_descend(self.problem):
+        if not is_worth_descending(self.problem, start):
             return None
         nearer = self.assess(descended(self.problem, start.point, self.deadline))
         return nearer if nearer.size < start.size else None
