@@ -17,7 +17,7 @@ from benchmarks.programs import QuadraticProgram
 from benchmarks.table import Row
 
 OURS, PYADJOINT = "pmm", "pyadjoint"
-COUNTS = {"pmm": "4d", "newton": "d", "krylov": "d", "setups": "d"}
+COUNTS = {"pmm": "4d", "newton": "d", "krylov": "d", "setups": "d", "gradient": "d"}
 
 # The peers' names for the statuses that we have too.
 STATUSES = {

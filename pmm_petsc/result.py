@@ -43,12 +43,13 @@ class Residuals(NamedTuple):
 
 @dataclass
 class Counts:
-    """PMM iterations, Newton steps, Krylov iterations and preconditioner set-ups."""
+    """PMM iterations, Newton steps, Krylov iterations, preconditioner set-ups, and gradient steps."""
 
     pmm: int = 0
     newton: int = 0
     krylov: int = 0
     setups: int = 0
+    gradient: int = 0  # in the first iteration of a control problem; each costs about one Krylov iteration
 
     def __add__(self, other: Counts) -> Counts:
         return Counts(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))

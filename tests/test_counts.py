@@ -34,21 +34,21 @@ DIRECT, TRIANGULAR = ({"pmm_preconditioner": name} for name in ("direct", "trian
 
 # Newton steps and Krylov iterations on the finest mesh, on one rank.
 PINS = {
-    "paper": (2, 11, lambda: poisson("paper", 64)),
-    "paper, one mesh": (6, 24, lambda: poisson("paper", 64, hierarchy=False)),
-    "paper, 3D": (4, 16, lambda: poisson("paper", 12, dimension=3)),
-    "paper, cholesky": (2, 70, lambda: poisson("paper", 32, CHOLESKY)),
-    "stadler": (3, 25, lambda: poisson("stadler", 64)),
-    "stadler, one mesh": (9, 75, lambda: poisson("stadler", 48, hierarchy=False)),
+    "paper": (2, 10, lambda: poisson("paper", 64)),
+    "paper, one mesh": (2, 10, lambda: poisson("paper", 64, hierarchy=False)),
+    "paper, 3D": (1, 6, lambda: poisson("paper", 12, dimension=3)),
+    "paper, cholesky": (1, 37, lambda: poisson("paper", 32, CHOLESKY)),
+    "stadler": (2, 13, lambda: poisson("stadler", 64)),
+    "stadler, one mesh": (3, 28, lambda: poisson("stadler", 48, hierarchy=False)),
     "stadler, l2 = 0": (8, 54, lambda: poisson("stadler", 64, l2=0)),
-    "stadler, matching": (4, 70, lambda: poisson("stadler", 32, MATCHING)),
-    "stadler, triangular": (7, 57, lambda: poisson("stadler", 32, TRIANGULAR, l2=1e-6)),
+    "stadler, matching": (1, 18, lambda: poisson("stadler", 32, MATCHING)),
+    "stadler, triangular": (8, 67, lambda: poisson("stadler", 32, TRIANGULAR, l2=1e-6)),
     "state bound": (12, 90, lambda: poisson("stadler", 64, state_upper=0.1)),
     "state bound, direct": (10, 26, lambda: poisson("stadler", 32, DIRECT, state_upper=0.1)),
-    "semilinear": (8, 58, lambda: gallery("semilinear")),
+    "semilinear": (4, 36, lambda: gallery("semilinear")),
     "quantile regression": (42, 57, lambda: solve(models.quantile_regression(X, Y, 0.8, 1e-2, 1e-2))),
     "svm": (41, 56, lambda: solve(models.linear_svm(X, Y > 0, 1e-2, 1e-2))),
-    "cvar": (38, 82, lambda: solve(models.cvar_portfolio(X / 100 + 1e-3))),
+    "cvar": (38, 81, lambda: solve(models.cvar_portfolio(X / 100 + 1e-3))),
 }
 
 

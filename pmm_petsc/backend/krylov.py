@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import inner_options
 from pmm_petsc.backend.parallel import apply_in_place, hollow_vec
+from pmm_petsc.backend.reductions import anywhere
 
 #: Writes the image of its first argument into its second.
 Action: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
@@ -57,6 +58,9 @@ class Krylov:
 
     def solve(self, b: np.ndarray, out: np.ndarray, rtol: float, atol: float = 0.0) -> Convergence:
         ksp = self.ksp
+        if not anywhere(ksp.comm.tompi4py(), b.any()):  # a forced first iteration would divide by zero
+            out[:] = 0.0
+            return Convergence(True, 0, 0.0)
         ksp.setTolerances(rtol=rtol, atol=atol)
         apply_in_place(ksp.solve, self._rhs, b, self._solution, out)
         residual = float(ksp.getResidualNorm())

@@ -15,9 +15,10 @@ from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.errors import BOUND_PER_TOLERANCE
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
+from pmm_petsc.result import Counts
 
 _MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from there on Newton is the quicker
-_SETTLED = 0.02  # the control's estimated error, beside the way that it has come, at which Newton takes over
+_SETTLED = 0.15  # Newton takes over when the control's error is this share of the way that it has come
 _AFAR = 0.5  # the dual residual from which they always pay
 # With this scaled curvature of the control they converge well, and pay from such a bound on its error.
 _QUICK, _NEAR = 1e-4, 3e-2
@@ -35,7 +36,8 @@ def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
 
 
 @PETSc.Log.EventDecorator("PMMDescent")
-def descended(problem: ScaledControl, start: Point, deadline: Deadline) -> Point:
+def descended(problem: ScaledControl, start: Point, deadline: Deadline, counts: Counts) -> Point:
+    """A new point, whose state and adjoint lag a step behind its control."""
     states, controls, adjoints, f = problem.states, problem.controls, problem.adjoints, problem.control_terms
     point = Point(*(part.copy() for part in start))
     x, adjoint, B = point.value[problem.x], point.multiplier[adjoints], problem.equation.B
@@ -47,6 +49,7 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline) -> Point
     most_momentum = (1 - math.sqrt(least_share)) / (1 + math.sqrt(least_share))
     last, work, run = x[controls].copy(), np.empty(problem.equation.size), 0
     for number in range(1, _MOST_STEPS + 1):
+        counts.gradient += 1
         problem.state_operator(x[states], work)
         work += scale_rows * B.times(scale_controls * x[controls])
         x[states] -= problem.state_cycle(np.subtract(work, point.value[adjoints], out=work))
@@ -57,13 +60,12 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline) -> Point
 
         u, point.multiplier[controls], point.active[controls] = f.project(x[controls], -gradient, weights)
         step, move, way = u - x[controls], u - last, u - start.value[controls]
-        alignment, length, size = totals(problem.comm, step @ move, step @ step, way @ way)
+        alignment, length, moved = totals(problem.comm, step @ move, step @ step, way @ way)
         # A step is about the error times the least share of the curvature that it has met.
-        is_near = length <= (_SETTLED * max(least_share, 1 / number**2)) ** 2 * size
+        is_near = length <= (_SETTLED * max(least_share, 1 / number**2)) ** 2 * moved
         if is_near or number == _MOST_STEPS or not math.isfinite(length) or deadline.has_passed():
             break
         run = run + 1 if alignment > 0 else 0  # the momentum starts again where it has overshot
         x[controls], last = u + min(max(run - 1, 0) / (run + 2), most_momentum) * move, u
-    x[states] -= problem.state_cycle(scale_rows * B.times(scale_controls * step))
     x[controls] = u
     return point

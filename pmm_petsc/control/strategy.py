@@ -27,7 +27,7 @@ from pmm_petsc.pmm.smoothing import SmoothedPath
 from pmm_petsc.pmm.strategy import STALL, Penalties, Progress, Strategy, Verdict
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.standard_form import StandardForm
-from pmm_petsc.result import Status
+from pmm_petsc.result import Counts, Status
 from pmm_petsc.settings import Settings
 
 _STRONG_PROXIMAL = 0.5  # below this, a failed subproblem is made easier rather than searched
@@ -67,10 +67,12 @@ class ControlStrategy(Strategy):
             return start  # steps with the rows' multipliers held would move a solution off its rows
         return refined(self.assess, start)
 
-    def approach(self, start: Assessment) -> Assessment | None:
+    def approach(self, start: Assessment, counts: Counts) -> Assessment | None:
         if not is_worth_descending(self.problem, start):
             return None
-        nearer = self.assess(descended(self.problem, start.point, self.deadline))
+        nearer = self.assess(
+            refined(self.assess, descended(self.problem, start.point, self.deadline, counts))
+        )
         return nearer if nearer.size < start.size else None
 
     def preconditioners(self) -> list[PreconditionerKind]:

@@ -67,6 +67,8 @@ class LinearSolver:
         """Raises Breakdown if no preconditioner is left that can solve this system."""
         if self.system.update(proximal, beta, active):
             self._is_current = False
+        if not anywhere(self.system.problem.comm, rhs.any()):  # a forced first iteration would divide by zero
+            return np.zeros(rhs.size)
         while True:
             try:
                 return self._attempt(rhs, accuracy)

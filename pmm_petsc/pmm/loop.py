@@ -40,8 +40,8 @@ class ProximalMethod:
         """Run to the end, pausing at the start and after each iteration."""
         yield
         while self.verdict.status == Status.ITERATING:
-            centre = self.progress.now
-            if self.progress.counts.pmm == 0 and (nearer := self.strategy.approach(centre)):
+            centre, counts = self.progress.now, self.progress.counts
+            if counts.pmm == 0 and (nearer := self.strategy.approach(centre, counts)):
                 self.progress.now = nearer
                 self.penalties = self.strategy.penalties(nearer, self.linear.preconditioner)
             elif self._can_smooth() and self.strategy.is_crawling(self.progress):
