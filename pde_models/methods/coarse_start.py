@@ -28,12 +28,12 @@ from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
 from pde_models.stepping.trajectory import Trajectory
 from pmm_petsc import Problem, Result, Solver, Status
+from pmm_petsc.backend.bordered import FEW_ROWS
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
 
 _COARSE_ERROR, _LOOSEST = 2.0, 1e-3  # the next mesh changes a solution by more than 2/states, or than this
-_MOST_KEPT_ROWS = 24  # constraints and terms with no more rows keep them all on the coarse meshes
 
 
 @dataclass
@@ -53,7 +53,7 @@ class CoarseLevels:
             fine.is_linear_quadratic
             and isinstance(fine.discretisation, Discretisation)
             and fine.prolongations
-            and fine.discretisation.rows.linear.count <= _MOST_KEPT_ROWS
+            and fine.discretisation.rows.linear.count <= FEW_ROWS  # the coarse meshes keep them all
             and not (others or fine.discretisation.fields.conditions.slopes)
             and U.mesh() is fine.problem.mesh
             and (is_of_degree_one(U) or is_constant_on_cells(U))

@@ -11,6 +11,7 @@ from pmm_petsc.backend.parallel import local_csr
 
 _DENSE_PER_ROOT = 5  # a sparse factor has about 5² entries a column
 NEVER_DENSE = 30  # so few entries fill nothing that matters
+FEW_ROWS = 24  # as a border to multigrid: each costs a cycle and two vectors, but more need a factor
 
 
 def row_counts(G: Block) -> np.ndarray:

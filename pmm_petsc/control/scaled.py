@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from pmm_petsc.backend.bordered import FEW_ROWS
 from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.backend.reductions import anywhere, maxima, typical
 from pmm_petsc.control.analysis import Analysis
@@ -15,7 +16,6 @@ from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
 
-_FEW_ROWS = 24  # beside the equation: each costs a cycle and two vectors, but more need a factor
 _FEW_ROWS_A_STEP, _BORDER_BYTES = 4, 48  # the bytes of a row for each entry of a vector, twice over
 _STIFFNESS_PER_NODE = 1 / 7  # for the Laplacian, stiffness ≈ h⁻²/7
 # Flops: a factor's are about 10 × separator³; tens of iterations take 1e6 a state, and 1e10 go unnoticed.
@@ -49,10 +49,10 @@ class ScaledControl(ScaledProblem):
 
     def _most_border_rows(self) -> float:
         """In time the alternative is a factor of each step, so a few rows a step are worth it."""
-        if (steps := self.equation.structure.steps) is None or self.further_rows <= _FEW_ROWS:
-            return _FEW_ROWS
+        if (steps := self.equation.structure.steps) is None or self.further_rows <= FEW_ROWS:
+            return FEW_ROWS
         fitting = free_bytes(self.comm) / (_BORDER_BYTES * self.comm.allreduce(self.n + self.m, MPI.MAX))
-        return max(_FEW_ROWS, min(_FEW_ROWS_A_STEP * steps, fitting))
+        return max(FEW_ROWS, min(_FEW_ROWS_A_STEP * steps, fitting))
 
     def _find_idle_point(self, start: Estimate | None) -> None:
         """The control nearest to zero, and roughly its state: the point from which the decrease counts."""
