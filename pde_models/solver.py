@@ -148,7 +148,9 @@ class ControlSolver:
         try:
             model.start = start
             prepare(model)
-            if start is None and self._options.coarse_start:
+            if start is self._solution and model.is_linear_quadratic and model.is_solved:
+                model.start = None  # the solver has kept the point that passed its check
+            elif start is None and self._options.coarse_start:
                 model.start = self._coarse.start_for(model)
             algebraic, self._sqp_steps = solve_level(model, report)
             algebraic = refined(model, algebraic, report)

@@ -85,7 +85,7 @@ class Solver:
         result = to_result(method, final=True)
         # Iterates that run off to infinity are no use to the next solve.
         resumable = result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
-        self._last = method.strategy.estimate(method.progress.best.point) if resumable else None
+        self._last = method.strategy.next_start(method.progress.best.point) if resumable else None
         if settings.converged_reason and not quiet:
             monitor.print_reason(form.comm, result)
         if settings.view and not quiet:

@@ -47,6 +47,10 @@ class Changes:
         self._checksums = checksums
 
     @property
+    def found_any(self) -> bool:
+        return bool(self._changed)
+
+    @property
     def mesh_moved(self) -> bool:
         return not self._coordinates.isdisjoint(self._changed)
 

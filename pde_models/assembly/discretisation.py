@@ -84,6 +84,11 @@ class Discretisation:
         """Whether Firedrake's parameters have changed, and with them perhaps the quadrature."""
         return self._compiler_parameters != dict(fd.parameters["form_compiler"])
 
+    @property
+    def is_as_before(self) -> bool:
+        """Whether the last assembly had the data and the point of the one before it."""
+        return not self._changes.found_any
+
     def mesh_has_moved(self) -> bool:
         """Since the last assembly."""
         return self._changes.would_find_mesh_moved()

@@ -88,7 +88,8 @@ def for_term(
     """First the nodes of the unknowns' space, which need positive weights, and then what always does."""
     mesh, kind, where = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
     if any(other is not mesh for part in (weight, *pieces) for other in extract_domains(part)):
-        raise ValueError(f"{name} holds a Function from another mesh than its measure: interpolate it")
+        remedy = "interpolate it, or name its mesh in the measure, as in dx(sensors)"
+        raise ValueError(f"{name} holds a Function from another mesh than its measure: {remedy}")
     factors = [factor for piece in pieces for factor in _factors(piece)]
     own = [f for f in factors if not f.is_uniform and any(f.leaf is unknown for unknown in unknowns)]
     degrees = {None if f.derivatives else _degree(f.element) for f in own}

@@ -47,6 +47,10 @@ class FreeModes:
                     self.constant_parts += [number] * (V.block_size == 1)
         del self._signs, self._system  # they are as large as the problem
 
+    @property
+    def modes(self) -> list[np.ndarray]:
+        return [mode for mode, _ in self._modes]
+
     def remove(self, state: np.ndarray, adjoint: np.ndarray) -> None:
         """In place, from one step. The adjoint keeps a mode that is not free in it too."""
         for mode, is_free_in_adjoint in self._modes:

@@ -24,7 +24,7 @@ from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
 from pde_models.stepping.discretisation import TransientDiscretisation
 from pde_models.transient import TransientControlProblem
-from pmm_petsc import NotConvexError, Problem, Result, Solver, Start
+from pmm_petsc import NotConvexError, Problem, Result, Solver, Start, Status
 from pmm_petsc.backend.parallel import Handover, is_collective
 from pmm_petsc.backend.reductions import total
 
@@ -64,6 +64,8 @@ class Model:
         self.multipliers = np.empty(0)
         #: Where the next solve starts. It is as large as the problem, so `take_start` lets go of it.
         self.start: Iterate | PrimalDual | None = None
+        #: Whether the solver holds a solution for the data as they are.
+        self.is_solved = False
         # Assembled, but not yet accepted by the algebraic problem.
         self._pending: dict[str, Any] = {"prolongations": self._levels}
 
@@ -86,6 +88,9 @@ class Model:
         """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
         with self.clock.assembling():
             self._pending |= self.discretisation.assemble(point, hessian)
+            self.is_solved &= (
+                isinstance(self.discretisation, Discretisation) and self.discretisation.is_as_before
+            )
             self._describe_equation()
         try:
             self._load(self._pending)
@@ -107,7 +112,7 @@ class Model:
             observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
             if observed or nodal.is_restricted(problem.y.function_space()):
                 raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
-            known = self.discretisation, self.options, self._free_modes.constant_parts
+            known = self.discretisation, self.options, self._free_modes
             self._pending["state_solver"] = partial(new_ksp, *known)
 
     def remove_free_modes(self, result: Result) -> None:
@@ -124,7 +129,9 @@ class Model:
         """Solve within the time that is left. With no start, go on from the last solution if there is one."""
         first = start and as_start(self.discretisation.system, start)
         del start
-        return self.solver.solve(first, callback, max_time=self.time_left(), **overrides)
+        result = self.solver.solve(first, callback, max_time=self.time_left(), **overrides)
+        self.is_solved = result.status == Status.OPTIMAL
+        return result
 
     def take_start(self) -> PrimalDual:
         """With no start, the state and the controls as they stand."""

@@ -1,5 +1,6 @@
 """The options below `pmm_state`, as a solver of Firedrake's own for the linearised state equation."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -12,16 +13,19 @@ from pde_models.assembly import nodal
 from pde_models.assembly.discretisation import Discretisation
 from pde_models.forms.parts import data_in
 from pde_models.forms.spaces import is_mixed
+from pde_models.methods.free_modes import FreeModes
 from pde_models.options import Options
 from pde_models.stepping.discretisation import TransientDiscretisation
+from pmm_petsc.backend.matrix import times
 
 _TOLERANCE = 1e-6  # so that the outer Krylov method can take the solver for a linear map
+_DAMPING = 0.8  # the shift raises the other eigenvalues by factors of 1 to 1.5, and this centres them
 
 
 def new_ksp(
     discretisation: Discretisation | TransientDiscretisation,
     options: Options,
-    constant_parts: list[int],
+    free: FreeModes,
     K: PETSc.Mat,
     transposed: bool,
 ) -> PETSc.KSP:
@@ -35,7 +39,9 @@ def new_ksp(
         own = {leaf: _copy(leaf) for leaf in sorted(leaves, key=lambda leaf: leaf.count())}
     operator = ufl.replace(forms.state_operator, own) if own else forms.state_operator
     operator = fd.adjoint(operator) if transposed else operator
-    inverse = _Inverse(step, operator, own.get(forms.state, forms.state), diagonal, options, constant_parts)
+    inverse = _Inverse(step, operator, own.get(forms.state, forms.state), diagonal, options, free)
+    if free.modes and not is_mixed(forms.state.function_space()):
+        inverse.shifted = _Shifted(K, free.modes)
     ksp = PETSc.KSP().create(K.comm)
     ksp.setOperators(K)
     ksp.setType(PETSc.KSP.Type.PREONLY)
@@ -60,7 +66,7 @@ class _Inverse:
         state: fd.Function,
         dirichlet_diagonal: np.ndarray,
         options: Options,
-        constant_parts: list[int],
+        free: FreeModes,
     ) -> None:
         problem, system, V = discretisation.problem, discretisation.system, state.function_space()
         self._dirichlet, self._diagonal = system.dirichlet, dirichlet_diagonal
@@ -69,7 +75,8 @@ class _Inverse:
         linear = fd.LinearVariationalProblem(
             operator, self._source, self._solution, bcs, constant_jacobian=True
         )
-        nullspace = _basis(problem.nullspace, V, constant_parts)
+        nullspace = _basis(problem.nullspace, V, free)
+        self.shifted: _Shifted | None = None
         self._solver = fd.LinearVariationalSolver(
             linear,
             solver_parameters={"ksp_rtol": _TOLERANCE} | options.state_parameters,
@@ -93,7 +100,7 @@ class _Inverse:
         return x
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.array_w[:] = self._solve(b.array_r)
+        x.array_w[:] = self.shifted.solve(b.array_r, self._solve) if self.shifted else self._solve(b.array_r)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self._solver.snes.getKSP().view(viewer)
@@ -102,17 +109,34 @@ class _Inverse:
         self._solver.snes.destroy()
 
 
-def _basis(given: Any, V: fd.functionspaceimpl.WithGeometry, constant_parts: list[int]) -> Any:
-    """The user's null space as Firedrake takes it, or else that of the free constants."""
+class _Shifted:
+    """A singular K comes with a shift that the forms do not have. Its free modes are solved for apart."""
+
+    def __init__(self, K: PETSc.Mat, modes: list[np.ndarray]) -> None:
+        self._comm, self._modes = K.comm.tompi4py(), np.array(modes)
+        # Only the shift is left of K on a mode, and that is its own transpose.
+        self._images = np.array([times(K, mode) for mode in modes])
+        self._inverse = np.linalg.pinv(self._comm.allreduce(self._modes @ self._images.T))
+
+    def solve(self, b: np.ndarray, unshifted: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        shares = self._inverse @ self._comm.allreduce(self._modes @ b)
+        x = _DAMPING * unshifted(b - shares @ self._images)
+        return x + (shares - self._inverse @ self._comm.allreduce(self._images @ x)) @ self._modes
+
+
+def _basis(given: Any, V: fd.functionspaceimpl.WithGeometry, free: FreeModes) -> Any:
+    """The free states as Firedrake takes them. A field split needs those of a mixed state by parts."""
+    if not is_mixed(V):
+        given = [fd.Function(V) for _ in free.modes]
+        for function, mode in zip(given, free.modes, strict=True):
+            nodal.fill(function, mode)
     if isinstance(given, list | tuple) and given:
         basis = fd.VectorSpaceBasis([function.copy(deepcopy=True) for function in given], comm=V.comm)
         basis.orthonormalize()
         return basis
     if isinstance(given, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis):
         return given
-    if not constant_parts:
+    if not (parts := free.constant_parts):
         return None
     constant = fd.VectorSpaceBasis(constant=True, comm=V.comm)
-    if not is_mixed(V):
-        return constant
-    return fd.MixedVectorSpaceBasis(V, [constant if i in constant_parts else V.sub(i) for i in range(len(V))])
+    return fd.MixedVectorSpaceBasis(V, [constant if i in parts else V.sub(i) for i in range(len(V))])

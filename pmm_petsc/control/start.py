@@ -37,12 +37,20 @@ def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray)
     return point
 
 
-def refined(test: ReducedTest, point: Point) -> Point:
+def refined(test: ReducedTest, point: Point, tolerance: float) -> Point:
     """Overwrites the point."""
     problem, states, controls = test.problem, test.problem.states, test.problem.controls
     if problem.has_many_rows:
         return point  # a step that holds their multipliers would tear the rows off their kinks
-    corrections = test.corrections(*problem.residuals(point)[1:])
+    products, primal, dual = problem.residuals(point)
+    corrections = test.corrections(primal, dual)
+    del primal, dual
+    if test.passes(point, products, corrections, tolerance):
+        # A step with the multipliers held would move a solution off its state and its rows.
+        low, high = problem.control_terms.subgradients(point.value[controls])
+        point.multiplier[controls] = np.clip(point.multiplier[controls] - corrections.gradient, low, high)
+        return point
+    del products
     if not problem.has_state_bounds:
         point.value[states] += corrections.state
     point.multiplier[problem.adjoints] += corrections.adjoint

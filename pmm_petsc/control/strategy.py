@@ -59,14 +59,13 @@ class ControlStrategy(Strategy):
         self._active_set = PrimalDualActiveSet(settings.tol)
         self._checked: Checked | None = None
         self._levelled: np.ndarray | None = None
+        self._passed: Point | None = None
 
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
         return nearest_point(self.problem, x, multiplier)
 
     def refine(self, start: Point) -> Point:
-        if self.problem.further_rows and self.assess(start).error <= self.settings.tol:
-            return start  # steps with the rows' multipliers held would move a solution off its rows
-        return refined(self.assess, start)
+        return refined(self.assess, start, self.settings.tol)
 
     def approach(self, start: Assessment) -> Assessment | None:
         if start.residuals.dual < _AFAR or not can_descend(self.problem):
@@ -118,7 +117,18 @@ class ControlStrategy(Strategy):
         if self._levelled is not None:  # the check judges the control that the user gets
             candidate = self.assess(at_user_x(problem, candidate.point, self._levelled))
         self._checked = last_check(self.assess, candidate, self.settings.tol)
+        self._passed = candidate.point if self._checked.assessment.error <= self.settings.tol else None
         return self._checked.assessment
+
+    def next_start(self, point: Point) -> Estimate:
+        """The point as it passed the check, which has corrected its state since.
+
+        The bound counts an error of the state once, but 1/√L times when that has passed into the adjoint.
+        So the same control with its exact state may not pass.
+        """
+        passed, self._passed = self._passed, None
+        is_checked = self._checked is not None and point is self._checked.assessment.point
+        return self.estimate(passed if is_checked and passed is not None else point)
 
     def estimate(self, point: Point) -> Estimate:
         estimate, controls = super().estimate(point), self.problem.controls

@@ -86,6 +86,10 @@ class Strategy(ABC):
         multiplier = point.multiplier * problem.objective_unit / problem.value_unit()
         return Estimate(problem.user_x(point), multiplier[problem.rows], multiplier[problem.x])
 
+    def next_start(self, point: Point) -> Estimate:
+        """Where a later solve sets out, if this one ends at the point."""
+        return self.estimate(point)
+
     @abstractmethod
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
         """A point whose multipliers are subgradients at its values, near a scaled estimate."""

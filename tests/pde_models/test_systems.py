@@ -16,14 +16,14 @@ def square(cells=3):
     return fd.MeshHierarchy(fd.UnitSquareMesh(cells, cells), 1)[-1]
 
 
-def solved(problem, parameters=None, **keywords):
+def solved(problem, parameters=None, steps_again=0, **keywords):
     with ControlSolver(
         problem, solver_parameters={"pmm_tol": 1e-8, **(parameters or {})}, **keywords
     ) as solver:
         result = solver.solve()
         assert not any("skipped" in note for note in solver._coarse.notes), solver._coarse.notes
         assert not solver._model.solver._analysis.equation.operator.failures
-        assert solver.solve().counts.pmm <= 2  # it starts from the answer
+        assert solver.solve().counts.newton <= steps_again  # it starts from the answer
     return result
 
 
@@ -170,7 +170,7 @@ def test_velocity_on_a_wall_as_the_control(sides):
     J = (fd.split(y)[0] - target) ** 2 * dx + Constant(1e-2) * g**2 * ds(4)
     bcs = [DirichletBC(W.sub(0), g, 4), DirichletBC(W.sub(0), 0, sides)]
     problem = ControlProblem(F, J, y, g, bcs, control_measure=ds(4))
-    solved(problem)
+    solved(problem, steps_again=int(2 not in sides))  # the open flow still takes one
     if 2 in sides:
         assert abs(fd.assemble(y[1] * ds(4))) < 1e-7 * fd.norm(y.subfunctions[0])
     else:

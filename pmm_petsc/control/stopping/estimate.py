@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.reductions import total
+from pmm_petsc.backend.reductions import norms, total
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
@@ -45,6 +45,13 @@ class ReducedTest:
         errors = control_errors(self.problem, point, corrections, self.repair)
         sizes = point_sizes(self.problem, point, products, corrections)
         return self.assessment(point, self.objective(point, products), errors, sizes)
+
+    def passes(self, point: Point, products: Products, corrections: Corrections, tolerance: float) -> bool:
+        sizes = point_sizes(self.problem, point, products, corrections)
+        if relative(norms(self.problem.comm, corrections.state)[0], sizes.state) > tolerance:
+            return False  # the usual case, which needs no bound
+        errors = control_errors(self.problem, point, corrections, self.repair)
+        return self.assessment(point, self.objective(point, products), errors, sizes).error <= tolerance
 
     def corrections(
         self,
