@@ -34,11 +34,11 @@ DIRECT, TRIANGULAR = ({"pmm_preconditioner": name} for name in ("direct", "trian
 
 # Newton steps and Krylov iterations on the finest mesh, on one rank.
 PINS = {
-    "paper": (2, 10, lambda: poisson("paper", 64)),
+    "paper": (2, 11, lambda: poisson("paper", 64)),
     "paper, one mesh": (2, 10, lambda: poisson("paper", 64, hierarchy=False)),
     "paper, 3D": (1, 6, lambda: poisson("paper", 12, dimension=3)),
-    "paper, cholesky": (1, 37, lambda: poisson("paper", 32, CHOLESKY)),
-    "stadler": (2, 13, lambda: poisson("stadler", 64)),
+    "paper, cholesky": (2, 70, lambda: poisson("paper", 32, CHOLESKY)),
+    "stadler": (2, 20, lambda: poisson("stadler", 64)),
     "stadler, one mesh": (3, 28, lambda: poisson("stadler", 48, hierarchy=False)),
     "stadler, l2 = 0": (8, 54, lambda: poisson("stadler", 64, l2=0)),
     "stadler, matching": (1, 18, lambda: poisson("stadler", 32, MATCHING)),

@@ -40,6 +40,14 @@ GALERKIN = {
     "pc_mg_galerkin": "both",
     **prefixed("mg_coarse_", {**BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
 }
+_SMALL = 2000  # rows of a coarsest operator whose factor is quicker to make and to apply than those cycles
+
+
+def galerkin_options(prolongations: Sequence[PETSc.Mat]) -> dict[str, Any]:
+    if prolongations[0].getSize()[1] > _SMALL:
+        return GALERKIN
+    factor = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "inblocks"}
+    return GALERKIN | prefixed("mg_coarse_", factor)
 
 
 class Multigrid(BlockSolver):

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from pmm_petsc.backend.batches import WIDTH, BatchedProduct
 from pmm_petsc.backend.parallel import (
     apply_in_place,
     column_shifts,
@@ -25,6 +26,8 @@ from pmm_petsc.backend.parallel import (
     mat_from_csr,
     shared_errors,
 )
+
+_OFTEN = 15  # places of one matrix, from which batches repay their copy of its transpose
 
 
 class Tile(NamedTuple):
@@ -140,6 +143,10 @@ class Tiling:
         for mat in sums.values():
             mat.destroy()
         self._places = {tile[:2]: tile for tile in self.tiles}
+        self._uses: dict[int, list[Tile]] = {}
+        for tile in self.tiles:
+            self._uses.setdefault(tile.mat.handle, []).append(tile)
+        self._batched: dict[tuple[int, bool], BatchedProduct] = {}
 
     def _keep(self, mat: PETSc.Mat) -> PETSc.Mat:
         if mat.handle not in self._stored:
@@ -164,16 +171,27 @@ class Tiling:
         apply_in_place(lambda v, w: add(v, w, w), source, scaled, target, out)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        vector, out = x.array_r, y.array_w
-        out[:] = 0.0
-        for tile in self.tiles:
-            self.add_product(tile, 1.0, vector[self.columns[tile.column]], out[self.rows[tile.row]], False)
+        self._multiply(x.array_r, y.array_w, transpose=False)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        vector, out = x.array_r, y.array_w
+        self._multiply(x.array_r, y.array_w, transpose=True)
+
+    def _multiply(self, vector: np.ndarray, out: np.ndarray, transpose: bool) -> None:
+        def arrays(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+            rows, columns = self.rows[tile.row], self.columns[tile.column]
+            return (vector[rows], out[columns]) if transpose else (vector[columns], out[rows])
+
         out[:] = 0.0
-        for tile in self.tiles:
-            self.add_product(tile, 1.0, vector[self.rows[tile.row]], out[self.columns[tile.column]], True)
+        for handle, alike in self._uses.items():
+            if len(alike) < _OFTEN:
+                for tile in alike:
+                    self.add_product(tile, 1.0, *arrays(tile), transpose)
+                continue
+            if (handle, transpose) not in self._batched:
+                self._batched[handle, transpose] = BatchedProduct(alike[0].mat, transpose)
+            for first in range(0, len(alike), WIDTH):
+                batch = alike[first : first + WIDTH]
+                self._batched[handle, transpose].add([(tile.factor, *arrays(tile)) for tile in batch])
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Of a matrix whose blocks (i, i) are square."""
@@ -234,6 +252,8 @@ class Tiling:
         return sparse.csr_array((np.concatenate(values), places), shape=(sum(lengths(self.rows)), width))
 
     def destroy(self, _: PETSc.Mat) -> None:
+        while self._batched:
+            self._batched.popitem()[1].destroy()
         for parts in self._stored.values():
             for part in parts:
                 part.destroy()

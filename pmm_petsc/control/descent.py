@@ -21,7 +21,7 @@ _MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from t
 _SETTLED = 0.15  # Newton takes over when the control's error is this share of the way that it has come
 _AFAR = 0.5  # the dual residual from which they always pay
 # With this scaled curvature of the control they converge well, and pay from such a bound on its error.
-_QUICK, _NEAR = 1e-4, 3e-2
+_QUICK, _NEAR = 1e-4, 0.1
 _MARGIN = 1.2  # over the curvature of the state's cost, which the power method underestimates
 
 

@@ -69,9 +69,7 @@ class ControlStrategy(Strategy):
     def approach(self, start: Assessment, counts: Counts) -> Assessment | None:
         if not is_worth_descending(self.problem, start):
             return None
-        nearer = self.assess(
-            refined(self.assess, descended(self.problem, start.point, self.deadline, counts))
-        )
+        nearer = self.assess(self.refine(descended(self.problem, start.point, self.deadline, counts)))
         return nearer if nearer.size < start.size else None
 
     def preconditioners(self) -> list[PreconditionerKind]:

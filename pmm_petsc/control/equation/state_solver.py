@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block
-from pmm_petsc.backend.multigrid import BOOMERAMG, GALERKIN, Multigrid
+from pmm_petsc.backend.multigrid import BOOMERAMG, Multigrid, galerkin_options
 from pmm_petsc.backend.reductions import norms
 
 _WORST_CORRECTION = 0.5  # a cycle that does not halve a smooth error is no use to the stopping test
@@ -62,7 +62,7 @@ class MatrixSolver:
 
         def cycle(block: Block) -> BlockSolver:
             if prolongations:
-                return Multigrid(block, prefix + "schur_", prolongations, GALERKIN)
+                return Multigrid(block, prefix + "schur_", prolongations, galerkin_options(prolongations))
             return BlockSolver(block, prefix + "schur_", BOOMERAMG)
 
         self._forward = (
