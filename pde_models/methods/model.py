@@ -204,7 +204,7 @@ def as_start(system: System, point: PrimalDual) -> Start:
 
 
 def distributed(value: Any, comm: MPI.Intracomm, cleanup: ExitStack) -> Any:
-    """An argument of a `Problem`. Index sets are freed by `cleanup`."""
+    """An argument of a `Problem`. Arrays are shared with it, and index sets are freed by `cleanup`."""
     if isinstance(value, np.ndarray):
         return Handover(value, comm)
     for part in value if isinstance(value, list) else [value]:

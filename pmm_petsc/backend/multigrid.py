@@ -33,7 +33,7 @@ SWEEPS = {
     **prefixed("mg_levels_", {**_SWEEP, "pc_sor_local_forward": None}),
     **prefixed("mg_levels_up_", {**_SWEEP, "pc_sor_local_backward": None}),
 }
-# The coarsest mesh may still be large, so it gets algebraic cycles rather than a factor.
+# A large coarsest mesh gets algebraic cycles rather than a factor. `galerkin_options` factorises a small one.
 GALERKIN = {
     **BOOMERAMG,  # for a user who changes pc_type to hypre
     **SWEEPS,

@@ -48,7 +48,7 @@ def block_matrix(
     """A Mat that refers to AIJ blocks, each given as (row, column, Mat[, factor]). Collective.
 
     `rows` and `columns` are this rank's sizes of the blocks, which follow each other on every rank. Blocks
-    in the same place add up.
+    in the same place add up. It may keep sums and transposes, so make it anew if a block's values change.
     """
     with shared_errors(comm):
         for sizes in rows, columns:
