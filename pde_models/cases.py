@@ -12,8 +12,7 @@ from mpi4py import MPI
 from pde_models.problem import ControlProblem, Nodal
 from pde_models.stepping.schedule import Schedule, data_restored
 from pde_models.stepping.trajectory import Trajectory
-from pde_models.transient import TransientControlProblem
-from pmm_petsc.backend.memory import require_memory
+from pde_models.transient import TransientControlProblem, require_room
 
 __all__ = ["CASES", "HEAT_CASES", "heat_control", "heat_control_on"]
 __all__ += ["poisson_control", "poisson_control_on", "target_of", "targets_of", "unit_mesh"]
@@ -31,8 +30,6 @@ HEAT_CASES = {
 
 # The fewest cells along an edge of a hierarchy's coarsest mesh, by dimension.
 _COARSEST = {2: 12, 3: 6}
-# For each unknown in time. The problem checks its own size, but only after the wait for a large mesh.
-_LEAST_BYTES = 300
 
 
 def poisson_control(
@@ -89,8 +86,7 @@ def heat_control(
 ) -> TransientControlProblem:
     """Pose one of the `HEAT_CASES` on a new `unit_mesh`."""
     _check_case(case, HEAT_CASES)
-    unknowns = 2 * steps * (cells + 1) ** 2
-    require_memory(comm, _LEAST_BYTES * unknowns, f"a solve of {steps:,} steps, with {unknowns:,} unknowns,")
+    require_room(comm, steps, 2 * steps * (cells + 1) ** 2)  # before the mesh is built
     return heat_control_on(unit_mesh(cells, hierarchy=hierarchy, comm=comm), case, steps, l1=l1, l2=l2)
 
 

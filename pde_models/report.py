@@ -47,6 +47,7 @@ class Summary:
     preconditioner: str = ""
     error_bound: float = math.inf
     message: str = ""
+    gradient_steps: int = 0
 
     @classmethod
     def of(cls, problem: ControlProblem, result: ControlResult) -> Self:
@@ -83,6 +84,7 @@ class Summary:
             preconditioner=result.preconditioner,
             error_bound=float(result.error_bound),
             message=result.message,
+            gradient_steps=result.counts.gradient,
         )
 
     def __str__(self) -> str:
@@ -104,6 +106,7 @@ class Summary:
             and f"{self.krylov_method.upper()}, preconditioner {self.preconditioner}",
             "counts": f"PMM {self.pmm_iterations}, Newton {self.newton_steps}, "
             f"Krylov {self.krylov_iterations}, preconditioner set-ups {self.preconditioner_setups}",
+            "start": f"{self.gradient_steps} gradient steps" if self.gradient_steps else "",
             "coarse meshes": coarse and f"Newton {coarse}",
             "time": f"solve {self.solve_seconds:.2f} s, compiling and assembly {self.assembly_seconds:.2f} s",
             "peak memory": f"{self.peak_memory_bytes / 1e9:.2f} GB" + largest * (self.ranks > 1),

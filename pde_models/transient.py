@@ -11,6 +11,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from pde_models.forms.parts import aliases, data_in, split_sources, terminals, unrestricted, with_sources
 from pde_models.forms.quadrature import with_fixed_quadrature
@@ -127,10 +128,7 @@ class TransientControlProblem(ControlProblem):
         """Raise ValueError unless a solve can fit, with so much more for each step on all ranks together."""
         varying = sum(u.function_space().dim() for u in each(self.u) if not self.is_steady(u))
         unknowns = self.steps * (self.y.function_space().dim() + varying)
-        needed = _BYTES_AN_UNKNOWN * unknowns + self.steps * (
-            bytes_of_matrices + _BYTES_A_STEP * self.comm.size
-        )
-        require_memory(self.comm, needed, f"a solve of {self.steps:,} steps, with {unknowns:,} unknowns,")
+        require_room(self.comm, self.steps, unknowns, bytes_of_matrices)
 
     def _steady(self) -> tuple[fd.Function, ...]:
         steady = () if self.steady is None else each(self.steady)
@@ -272,6 +270,11 @@ class TransientControlProblem(ControlProblem):
                 before=before,
                 initial_controls=self.outside_equation,
             )
+
+
+def require_room(comm: MPI.Intracomm, steps: int, unknowns: int, bytes_of_matrices: float = 0.0) -> None:
+    needed = _BYTES_AN_UNKNOWN * unknowns + steps * (bytes_of_matrices + _BYTES_A_STEP * comm.size)
+    require_memory(comm, needed, f"a solve of {steps:,} steps, with {unknowns:,} unknowns,")
 
 
 def series_name(key: Any) -> str:

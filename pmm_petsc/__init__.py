@@ -15,14 +15,15 @@ if TYPE_CHECKING:
 
 __all__ = ["Absolute", "Maximum", "NotConvexError", "Problem", "Result", "Settings", "Solver", "Start"]
 __all__ += ["Status", "block_matrix", "solve", "to_numpy"]
-_MODULES: tuple[str, ...] = (
+_MODULES = (
     "result",
     "backend.parallel",
     "backend.tiles",
     "problem.terms",
     "problem.problem",
+    "problem.convexity",
+    "solver",
 )
-_MODULES += ("problem.convexity", "solver")
 
 
 def __getattr__(name: str) -> Any:

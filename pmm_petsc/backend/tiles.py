@@ -48,7 +48,7 @@ def block_matrix(
     """A Mat that refers to AIJ blocks, each given as (row, column, Mat[, factor]). Collective.
 
     `rows` and `columns` are this rank's sizes of the blocks, which follow each other on every rank. Blocks
-    in the same place add up. It may keep sums and transposes, so make it anew if a block's values change.
+    in the same place are added up now, so a later change of theirs is not seen.
     """
     with shared_errors(comm):
         for sizes in rows, columns:
@@ -187,6 +187,8 @@ class Tiling:
                 for tile in alike:
                     self.add_product(tile, 1.0, *arrays(tile), transpose)
                 continue
+            if (handle, transpose) in self._batched and self._batched[handle, transpose].is_stale:
+                self._batched.pop((handle, transpose)).destroy()
             if (handle, transpose) not in self._batched:
                 self._batched[handle, transpose] = BatchedProduct(alike[0].mat, transpose)
             for first in range(0, len(alike), WIDTH):

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.control.preconditioners.border import Border
-from pmm_petsc.control.preconditioners.hessian import HessianSolver, StepwiseSolver, hessian_solver
+from pmm_petsc.control.preconditioners.hessian import BlockHessianSolver, HessianSolver, hessian_solver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
@@ -52,7 +52,7 @@ class ControlPreconditioner(Preconditioner):
         return self.problem.scratch(*[states] * 3, *[self.problem.n - states] * 2)
 
     @cached_property
-    def control_solver(self) -> HessianSolver | StepwiseSolver:
+    def control_solver(self) -> HessianSolver | BlockHessianSolver:
         return self.keep("control block", hessian_solver(self.equation.C, self.prefix, self.control_sweeps))
 
     @property

@@ -35,7 +35,7 @@ class HessianSolver(BlockSolver):
         return np.divide(b, self.lumped, out=out) if self.is_mass else self.solve(b, out)
 
 
-class StepwiseSolver:
+class BlockHessianSolver:
     """The same for the diagonal blocks of a block matrix. Steps with one mass matrix share its sweeps."""
 
     def __init__(self, block: Block, tiling: Tiling, prefix: str, sweeps: int) -> None:
@@ -91,6 +91,8 @@ class StepwiseSolver:
             solver.destroy()
 
 
-def hessian_solver(block: Block, prefix: str, sweeps: int = 2) -> HessianSolver | StepwiseSolver:
+def hessian_solver(block: Block, prefix: str, sweeps: int = 2) -> HessianSolver | BlockHessianSolver:
     tiling = tiling_of(block.mat)
-    return StepwiseSolver(block, tiling, prefix, sweeps) if tiling else HessianSolver(block, prefix, sweeps)
+    return (
+        BlockHessianSolver(block, tiling, prefix, sweeps) if tiling else HessianSolver(block, prefix, sweeps)
+    )

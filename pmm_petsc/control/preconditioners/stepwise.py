@@ -72,7 +72,7 @@ class Stepwise(ControlPreconditioner):
             if row < steps:
                 used_by[column].add(row + 1)
         of_column = [j + 1 if j < steps else min(by) if len(by) == 1 else 0 for j, by in enumerate(used_by)]
-        of_row = [0] * len(G.rows)
+        of_row = [min(of_column)] * len(G.rows)  # a row of zeros needs a stage too
         for row, column, *_ in G.tiles:
             of_row[row] = max(of_row[row], of_column[column])
 

@@ -182,3 +182,15 @@ def test_one_step(plate):
     _, u, cost, rows = p.heat(0.2)
     assert result.objective == pytest.approx(p.minimum(cost, [*rows, u[0] <= 2]), rel=1e-7)
     p.assert_close(result.controls, u)
+
+
+def test_a_misfit_that_has_no_weight_at_some_steps(plate):
+    p, weight = plate, fd.Constant(0.0)
+    weights = np.arange(len(p.times) - 1) % 2 / 10
+    series = {p.target: list(map(p.function, p.targets)), weight: weights}
+    result = p.solve(p.problem(J=p.J + weight * abs(p.y - 0.1) * dx, series=series))
+    assert result.preconditioner == "stepwise"
+
+    y, _, cost, rows = p.heat(p.oracle.gather(p.old))
+    cost += sum(tau * weights[k] * p.mass @ p.cp.abs(y[k + 1] - 0.1) for k, _, tau in p.steps())
+    assert result.objective == pytest.approx(p.minimum(cost, rows), rel=1e-6)

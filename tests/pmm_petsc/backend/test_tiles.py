@@ -107,7 +107,7 @@ def test_bad_blocks_are_refused_on_every_rank():
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_matrix_that_stands_in_many_places(seed):
-    """Its products are made in batches, of which the last is not full."""
+    """Its products are made in batches, of which the last is not full, and follow a change of its values."""
     random, count = np.random.default_rng(seed), 19
     heights, widths = random.integers(0, 4, (2, COMM.size))
     dense = random.normal(size=(heights.sum(), widths.sum()))
@@ -122,9 +122,10 @@ def test_a_matrix_that_stands_in_many_places(seed):
 
     with borrowed(mat) as product:
         for size in 1.0, -2.0:
+            block.scale(size)
             expected = size * factors[:, None] * (x[order] @ dense.T)
-            assert product.times(size * own(x, widths)) == pytest.approx(own(expected, heights))
+            assert product.times(own(x, widths)) == pytest.approx(own(expected, heights))
             expected = (size * factors[:, None] * (y @ dense))[np.argsort(order)]
-            assert product.transpose_times(size * own(y, heights)) == pytest.approx(own(expected, widths))
+            assert product.transpose_times(own(y, heights)) == pytest.approx(own(expected, widths))
     for part in mat, block:
         part.destroy()
