@@ -18,7 +18,7 @@ from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import Counts
 
 _MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from there on Newton is the quicker
-_SETTLED = 0.15  # Newton takes over when the control's error is this share of the way that it has come
+_SETTLED = 0.05  # Newton takes over when the control's error is this share of the way that it has come
 _AFAR = 0.5  # the dual residual from which they always pay
 # With this scaled curvature of the control they converge well, and pay from such a bound on its error.
 _QUICK, _NEAR = 1e-4, 0.1
@@ -30,7 +30,7 @@ def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
     equation, is_quick = problem.equation, problem.least_control_curvature > _QUICK
     if start.residuals.dual < _AFAR and not (is_quick and BOUND_PER_TOLERANCE * start.control_error > _NEAR):
         return False
-    if problem.has_state_bounds or problem.further_rows or equation.operator.is_shifted:
+    if problem.further_rows or equation.operator.is_shifted or problem.has_contact(start.point):
         return False
     return equation.control_is_like_a_mass and not equation.has_cross_terms
 

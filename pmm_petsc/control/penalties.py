@@ -36,9 +36,10 @@ class ControlPenalties:
         self._least = min(_LEAST, _RATE * problem.weakest_curvature or _LEAST)
         #: Whether it trusts the control's own cost to steady the guesses at the active set.
         self._is_bold = problem.weakest_curvature > _STEADYING and start.residuals.dual < _WARM
-        self._is_bold &= not (problem.has_state_bounds or problem.has_many_rows)
+        self._is_bold &= not (problem.has_many_rows or problem.has_contact(start.point))
         self.proximal = max(self._per_error * start.distance, self._floor, self._least)
-        self._state_beta = (1 if start.distance > _WARM else _WARM_STATE_BOUNDS) / self.proximal
+        cautious = max(self.proximal, _PER_ERROR * start.distance)
+        self._state_beta = (1 if start.distance > _WARM else _WARM_STATE_BOUNDS) / cautious
 
     @property
     def _per_error(self) -> float:

@@ -132,6 +132,12 @@ class ScaledControl(ScaledProblem):
         on_rows = self.has_many_rows and point.active[self.further].any()
         return anywhere(self.comm, on_rows or point.multiplier[self.states].any())
 
+    def is_clear_of_state_bounds(self, state: np.ndarray) -> bool:
+        if not self.has_state_bounds:
+            return True
+        box = self.piecewise[self.states]
+        return not anywhere(self.comm, ((state <= box.lower) | (state >= box.upper)).any())
+
     def further_values(self, x: np.ndarray) -> np.ndarray:
         """The scaled rows beside the equation, times x."""
         if not self.further_rows:

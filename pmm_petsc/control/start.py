@@ -45,13 +45,14 @@ def refined(test: ReducedTest, point: Point, tolerance: float) -> Point:
     products, primal, dual = problem.residuals(point)
     corrections = test.corrections(primal, dual)
     del primal, dual
-    if test.passes(point, products, corrections, tolerance):
+    if test.nearly_passes(point, products, corrections, tolerance):
         # A step with the multipliers held would move a solution off its state and its rows.
         low, high = problem.control_terms.subgradients(point.value[controls])
         point.multiplier[controls] = np.clip(point.multiplier[controls] - corrections.gradient, low, high)
         return point
     del products
-    if not problem.has_state_bounds:
+    is_clear = problem.is_clear_of_state_bounds
+    if is_clear(point.value[states]) and is_clear(point.value[states] + corrections.state):
         point.value[states] += corrections.state
     point.multiplier[problem.adjoints] += corrections.adjoint
     descent = point.multiplier[controls] - corrections.gradient

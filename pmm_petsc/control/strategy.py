@@ -69,7 +69,10 @@ class ControlStrategy(Strategy):
     def approach(self, start: Assessment, counts: Counts) -> Assessment | None:
         if not is_worth_descending(self.problem, start):
             return None
-        nearer = self.assess(self.refine(descended(self.problem, start.point, self.deadline, counts)))
+        point = descended(self.problem, start.point, self.deadline, counts)
+        if not self.problem.is_clear_of_state_bounds(point.value[self.problem.states]):
+            return None
+        nearer = self.assess(self.refine(point))
         return nearer if nearer.size < start.size else None
 
     def preconditioners(self) -> list[PreconditionerKind]:

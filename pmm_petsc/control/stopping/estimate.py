@@ -27,9 +27,8 @@ from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.problem.scaled import Products
 from pmm_petsc.result import Residuals
 
-_CONTACT_CYCLES = (
-    3  # the largest violation of a state bound is a small difference, which one cycle would blur
-)
+_CONTACT_CYCLES = 3  # the largest violation of a state bound is a small difference, which one would blur
+_NEARLY = 10  # times the tolerance
 #: Solves with the scaled K or K', and also returns the norm of the residual that it is seen to leave.
 Solve: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
@@ -46,12 +45,18 @@ class ReducedTest:
         sizes = point_sizes(self.problem, point, products, corrections)
         return self.assessment(point, self.objective(point, products), errors, sizes)
 
-    def passes(self, point: Point, products: Products, corrections: Corrections, tolerance: float) -> bool:
+    def nearly_passes(
+        self, point: Point, products: Products, corrections: Corrections, tolerance: float
+    ) -> bool:
+        """As an earlier answer does, whose state the last check has corrected."""
         sizes = point_sizes(self.problem, point, products, corrections)
         if relative(norms(self.problem.comm, corrections.state)[0], sizes.state) > tolerance:
             return False  # the usual case, which needs no bound
         errors = control_errors(self.problem, point, corrections, self.repair)
-        return self.assessment(point, self.objective(point, products), errors, sizes).error <= tolerance
+        return (
+            self.assessment(point, self.objective(point, products), errors, sizes).error
+            <= _NEARLY * tolerance
+        )
 
     def corrections(
         self,

@@ -1,6 +1,7 @@
 """The algebraic problem is the one that the forms state, and is assembled no more often than it must be."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import firedrake
@@ -28,6 +29,7 @@ from firedrake import (
 
 from pde_models import ControlProblem
 from pde_models.assembly import nodal
+from pde_models.assembly import discretisation
 from pde_models.cases import poisson_control
 from pde_models.forms import Derivatives
 from pde_models.methods.model import Model
@@ -96,7 +98,7 @@ def test_any_combination_of_changes_is_followed(case):
 
 @pytest.mark.parallel([1, 2])
 def test_only_what_changed_is_assembled(case, monkeypatch):
-    model, ranks = Model(case.problem).update(), []
+    ranks = []
 
     def counted(form, **options):
         ranks.append(len(form.arguments()))
@@ -109,6 +111,8 @@ def test_only_what_changed_is_assembled(case, monkeypatch):
         return sorted(ranks)
 
     monkeypatch.setattr(firedrake, "assemble", counted)
+    monkeypatch.setattr(discretisation, "repeated_assembly", lambda form: partial(counted, form))
+    model = Model(case.problem).update()
     assert assembled_after(lambda: None) == []
     assert assembled_after(lambda: case.l1.assign(0.2)) == []
     assert assembled_after(lambda: case.target.assign(1.0)) == [0, 1]
