@@ -28,8 +28,7 @@ from firedrake import (
 )
 
 from pde_models import ControlProblem
-from pde_models.assembly import nodal
-from pde_models.assembly import discretisation
+from pde_models.assembly import discretisation, nodal
 from pde_models.cases import poisson_control
 from pde_models.forms import Derivatives
 from pde_models.methods.model import Model
