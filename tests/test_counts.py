@@ -36,10 +36,10 @@ DIRECT, TRIANGULAR = ({"pmm_preconditioner": name} for name in ("direct", "trian
 PINS = {
     "paper": (2, 11, lambda: poisson("paper", 64)),
     "paper, one mesh": (2, 10, lambda: poisson("paper", 64, hierarchy=False)),
-    "paper, 3D": (1, 5, lambda: poisson("paper", 12, dimension=3)),
+    "paper, 3D": (1, 6, lambda: poisson("paper", 12, dimension=3)),
     "paper, cholesky": (2, 70, lambda: poisson("paper", 32, CHOLESKY)),
-    "stadler": (2, 18, lambda: poisson("stadler", 64)),
-    "stadler, one mesh": (3, 24, lambda: poisson("stadler", 48, hierarchy=False)),
+    "stadler": (2, 20, lambda: poisson("stadler", 64)),
+    "stadler, one mesh": (4, 34, lambda: poisson("stadler", 48, hierarchy=False)),
     "stadler, l2 = 0": (8, 54, lambda: poisson("stadler", 64, l2=0)),
     "stadler, matching": (1, 18, lambda: poisson("stadler", 32, MATCHING)),
     "stadler, triangular": (8, 67, lambda: poisson("stadler", 32, TRIANGULAR, l2=1e-6)),

@@ -18,7 +18,7 @@ from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import Counts
 
 _MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from there on Newton is the quicker
-_SETTLED = 0.05  # Newton takes over when the control's error is this share of the way that it has come
+_SETTLED = 0.1  # Newton takes over when the control's error is this share of the way that it has come
 _AFAR = 0.5  # the dual residual from which they always pay
 # With this scaled curvature of the control they converge well, and pay from such a bound on its error.
 _QUICK, _NEAR = 1e-4, 0.1

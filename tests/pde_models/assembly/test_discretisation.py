@@ -110,7 +110,7 @@ def test_only_what_changed_is_assembled(case, monkeypatch):
         return sorted(ranks)
 
     monkeypatch.setattr(firedrake, "assemble", counted)
-    monkeypatch.setattr(discretisation, "repeated_assembly", lambda form: partial(counted, form))
+    monkeypatch.setattr(discretisation, "assembler_of", lambda form: partial(counted, form))
     model = Model(case.problem).update()
     assert assembled_after(lambda: None) == []
     assert assembled_after(lambda: case.l1.assign(0.2)) == []
