@@ -163,6 +163,7 @@ def test_the_users_solver_for_an_insulated_plate():
     assert "user" in result.preconditioner
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 3])
 def test_two_closed_tanks_have_two_free_pressures():
     both = fd.RectangleMesh(7, 3, 0.07, 0.03)
@@ -189,7 +190,7 @@ def test_near_nullspace_reaches_the_users_multigrid(spy):
     assert "user" in result.preconditioner and asked
 
 
-@pytest.mark.parametrize("family", ["RT", "N1curl"])
+@pytest.mark.parametrize("family", ["RT", pytest.param("N1curl", marks=pytest.mark.slow)])
 @pytest.mark.parallel([1, 3])
 def test_a_heat_flux_without_nodal_values_as_the_control(family):
     mesh = square(0.1)
@@ -204,7 +205,7 @@ def test_a_heat_flux_without_nodal_values_as_the_control(family):
             ControlSolver(ControlProblem(*unknowns, **keywords)).solve()
 
 
-@pytest.mark.parametrize("part", ["velocity", "pressure"])
+@pytest.mark.parametrize("part", ["velocity", pytest.param("pressure", marks=pytest.mark.slow)])
 @pytest.mark.parallel([1, 3])
 def test_a_bound_on_one_part_of_a_flow(part):
     F, J, y, u = stirred_water(square(0.01, 2))
