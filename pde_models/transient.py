@@ -22,7 +22,7 @@ from pmm_petsc.backend.memory import require_memory
 
 _ROUND_OFF = 4  # units in the last place of the times, within which two steps are equally long
 # The least that a solve takes for each unknown, and for each step whatever its size, as measured.
-_BYTES_AN_UNKNOWN, _BYTES_A_STEP = 350, 10_000
+_BYTES_AN_UNKNOWN, _BYTES_A_STEP = 380, 10_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -42,8 +42,6 @@ class ScaledControl(ScaledProblem):
         self.largest_curvature = float(maxima(self.comm, self.curvature[self.controls])[0])
         #: θ, the share of the state's error that goes into the adjoint. All of it would count ‖ε‖/√L.
         self.feedback = self.weakest_curvature / (1 + self.weakest_curvature)
-        #: What a scaled 1 of each control is in the user's L² norm, up to a common factor.
-        self.control_unit = self.scale[self.controls] * np.sqrt(equation.weights[self.controls])
         del self.hessian_diagonal  # seldom needed again
         self._find_idle_point(start)
 
@@ -65,6 +63,10 @@ class ScaledControl(ScaledProblem):
             moved = start.x[self.controls] / math.sqrt(self.objective_unit) - scale_controls * control
             x[self.states] = self.state_cycle(scale_rows * self.equation.B.times(moved))
         self.idle, self.idle_cost = (x, float(x @ self.hessian_times(x))), float(f(control).sum())
+
+    def control_unit(self) -> np.ndarray:
+        """What a scaled 1 of each control is in the user's L² norm, up to a common factor."""
+        return self.scale[self.controls] * np.sqrt(self.equation.weights[self.controls])
 
     def scaled_origin(self) -> np.ndarray:
         return self.x_origin / (math.sqrt(self.objective_unit) * self.scale[self.x])

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-SCRIPT = """
+STEADY = """
 import gc, sys
 from firedrake import *
 from pde_models import Constraint, ControlProblem, ControlSolver
@@ -42,13 +42,41 @@ for _ in range(int(sys.argv[1])):
             solver.solve().destroy()
             solver.solve().destroy()
 """
+IN_TIME = """
+import sys
+from dataclasses import replace
+import petsc4py
+petsc4py.init(sys.argv)
+from firedrake import *
+from firedrake.petsc import PETSc
+from pde_models import *
+
+mesh = MeshHierarchy(UnitSquareMesh(2, 2), 1)[-1]
+V = FunctionSpace(mesh, "CG", 1)
+y, old, u, g, v, t = *(Function(V) for _ in range(4)), TestFunction(V), Constant(0)
+F = ((y - old - u) * v + (1 + t) * dot(grad(y), grad(v))) * dx
+J = ((y - 1) ** 2 + old**2 + u**2 + g**2 + abs(y - old)) * dx
+problem = TransientControlProblem(
+    F, J, y, [u, g], DirichletBC(V, t, 1), previous=old, times=[0, 1, 3, 4], time=t, initial=g, steady=g,
+    constraints=Constraint((y - old) * dx, upper=1),
+)
+plain = TransientControlProblem(
+    replace(F, {t: Constant(1)}), (y**2 + u**2) * dx, y, u, previous=old, times=[0, 1, 3, 4], initial=1
+)
+for _ in range(int(sys.argv[1])):
+    for posed in problem, plain:
+        with ControlSolver(posed) as solver:
+            solver.solve().destroy()
+            solver.solve().destroy()
+"""
 
 
 @pytest.mark.slow
-def test_more_solves_leave_no_more_objects(tmp_path):
+@pytest.mark.parametrize("text", [STEADY, IN_TIME], ids=["steady", "in time"])
+def test_more_solves_leave_no_more_objects(tmp_path, text):
     """Firedrake's caches keep some from the first."""
     script, left = tmp_path / "script.py", []
-    script.write_text(SCRIPT)
+    script.write_text(text)
     for solves in "1", "2":
         command = [sys.executable, script, solves, "-log_view"]
         run = subprocess.run(command, capture_output=True, text=True, timeout=240)

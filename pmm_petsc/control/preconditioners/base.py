@@ -100,11 +100,11 @@ class ControlPreconditioner(Preconditioner):
     def _weigh_by_energy(self, on_rows: np.ndarray | float) -> None:
         """Give the system the norm in which the preconditioned matrix is near normal."""
         problem = self.problem
-        energy = np.ones(problem.scale.size) if self.system.norm is None else self.system.norm
+        energy = np.ones(problem.scale.size)
         energy[problem.x], energy[problem.adjoints] = problem.curvature, 1 + on_rows
         energy[problem.states] = 1.0
         energy[problem.x] += self.system.diagonal[problem.x]
-        self.system.norm = np.sqrt(energy, out=energy)
+        self.system.norm = np.sqrt(energy, out=energy).astype(np.float32)  # weights need few digits
 
     def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.problem.parts(np.divide(residual, self.problem.scale, out=self.system.work))

@@ -73,7 +73,7 @@ class Matching(ControlPreconditioner):
             change, size = norms(problem.comm, measure - self._last, measure)
             if change <= _STALE * size:
                 return False
-        self._last, self.theta = measure, self._sign * theta
+        self._last, self.theta = measure.astype(np.float32), self._sign * theta
         self.drop("Schur block")
         if isinstance(operator, SteppedOperator):
             lumped = problem.curvature[problem.states] / scale_states**2 + on_states

@@ -154,7 +154,7 @@ def control_errors(
 
 def _relative_bound(problem: ScaledControl, u: np.ndarray, energy: float, reach: np.ndarray) -> float:
     """‖e‖/‖u‖ if Σ e²/reach ≤ energy²: the larger of that in L² and that in L, where each field counts."""
-    L, unit = problem.least_curvature, problem.control_unit
+    L, unit = problem.least_curvature, problem.control_unit()
     widest = maxima(problem.comm, unit**2 * reach)[0]
     in_user_units = unit * u
     in_L2, in_L = totals(problem.comm, in_user_units @ in_user_units, u @ (L * u))
