@@ -1,4 +1,4 @@
-"""Mixed states, Real and Dirichlet controls and constraints leave no PETSc object behind."""
+"""Mixed states, all kinds of control, constraints and time steps leave no PETSc object behind."""
 
 import re
 import subprocess
