@@ -49,7 +49,8 @@ def full_sizes(selection: Selection, name: str, title: str, hierarchy: bool) -> 
     for case_name in selection.pick_cases(CASES, quick=["paper"]):
         case, full, aim = CASES[case_name]
         for cells in selection.pick_cells([full], quick=[32 if case.dimension == 2 else 12]):
-            row = solve_in_units(selection, case, cells, hierarchy=hierarchy, errors=True)
+            # Under a state bound the tight solve that errors need takes many times as long.
+            row = solve_in_units(selection, case, cells, hierarchy=hierarchy, errors=case.state_upper is None)
             row["aim"] = aim[not hierarchy] if cells == full else None
             table.add({"case": case_name, "cells": cells, **row})
 
