@@ -8,6 +8,8 @@ from pde_models.methods.sqp import SQP
 from pde_models.stepping.fields import TransientFields
 from pmm_petsc import Result, Status
 
+_REFINING_ITERATIONS = 20  # from an answer a few are enough, unless it is degenerate: then no number is
+
 
 def prepare(model: Model) -> None:
     """Assemble and check the data, about the first iterate if they depend on it."""
@@ -54,7 +56,8 @@ def refined(model: Model, result: Result, callback: Callable[[Result], None] | N
     point = model.point(result)
     fields = model.discretisation.fields
     point.x[fields.dirichlet] = fields.dirichlet_values(point.x)
-    second = model.update(point).solve(point, callback, quiet=True)
+    most = min(_REFINING_ITERATIONS, model.options.settings.max_it)
+    second = model.update(point).solve(point, callback, quiet=True, max_it=most)
     kept, other = (second, result) if second.status == Status.OPTIMAL else (result, second)
     kept.counts = result.counts + second.counts
     other.destroy()

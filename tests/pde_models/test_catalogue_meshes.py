@@ -96,7 +96,7 @@ def test_boxes(oracle, dimension, extruded):
         ({}, 0.75, 1.4375),
         ({"control_bounds": (None, 0.5)}, 0.5, 1.5),
         ({"state_bounds": (None, 0.5)}, 0.5, 1.5),
-        ({"l1": 2.0}, 0.0, 2.0),
+        pytest.param({"l1": 2.0}, 0.0, 2.0, marks=pytest.mark.slow(from_ranks=3)),
         ({"l1": 3.0}, 0.0, 2.0),
     ],
     ids=["free", "control bound", "state bound", "l1 at the threshold", "l1 above it"],

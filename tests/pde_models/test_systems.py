@@ -249,6 +249,7 @@ def test_several_controls_and_their_output(tmp_path):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow(from_ranks=3)
 def test_output_of_a_mixed_state(tmp_path):
     problem = cavity()
     iterate, folder = solved(problem).iterate, problem.comm.bcast(tmp_path)

@@ -136,6 +136,7 @@ GAMG = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_coarse_eq_limit": 20}
 
 @pytest.mark.parametrize("kind", ["list", "basis", "own solver"])
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow(from_ranks=3)
 def test_rigid_motions_of_a_free_plate(kind):
     F, J, y, u, motions = steel_plate()
     nullspace = motions if kind == "list" else basis_of(motions)
@@ -205,7 +206,13 @@ def test_a_heat_flux_without_nodal_values_as_the_control(family):
             ControlSolver(ControlProblem(*unknowns, **keywords)).solve()
 
 
-@pytest.mark.parametrize("part", ["velocity", pytest.param("pressure", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "part",
+    [
+        pytest.param("velocity", marks=pytest.mark.slow(from_ranks=3)),
+        pytest.param("pressure", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parallel([1, 3])
 def test_a_bound_on_one_part_of_a_flow(part):
     F, J, y, u = stirred_water(square(0.01, 2))

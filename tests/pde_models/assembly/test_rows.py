@@ -260,6 +260,7 @@ def test_a_nonlinear_pointwise_constraint(p):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow(from_ranks=3)
 def test_a_semilinear_equation_with_a_budget_and_total_variation(p):
     """The answer solves the problem with the equation linearised there, and the budget in the objective."""
     J = p.J + Constant(1.0) * 3e-4 * abs(jump(p.u)) * dS

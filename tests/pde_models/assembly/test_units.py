@@ -45,6 +45,7 @@ def test_tiny_cells_keep_their_controls():
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow(from_ranks=3)
 def test_sqp_takes_the_same_steps():
     def run(on_F=1.0, on_J=1.0, offset=0.0, length=1.0):
         V = fd.FunctionSpace(fd.SquareMesh(6, 6, length), "CG", 1)

@@ -15,8 +15,14 @@ OPTIMA = {
 }
 
 
-@pytest.mark.parametrize("size", [8, pytest.param(16, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("case", ["orbit", "slow"])
+@pytest.mark.parametrize(
+    ("case", "size"),
+    [
+        ("orbit", 8),
+        pytest.param("slow", 8, marks=pytest.mark.slow(from_ranks=3)),
+        *(pytest.param(case, 16, marks=pytest.mark.slow) for case in ("orbit", "slow")),
+    ],
+)
 @pytest.mark.parallel([1, 2, 3])
 def test_the_heat_optima(case, size):
     with ControlSolver(cases.heat_control(case, size, size, hierarchy=size > 8)) as solver:
