@@ -144,7 +144,7 @@ class ScaledControl(ScaledProblem):
         """The scaled rows beside the equation, times x."""
         if not self.further_rows:
             return np.zeros(0)
-        return (self.G.times(x * self.scale[self.x]) * self.scale[self.rows])[self.equation.size :]
+        return self.row_values(x)[self.equation.size :]
 
     def factor_is_cheap(self, nodes: int | None = None) -> bool:
         """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D.

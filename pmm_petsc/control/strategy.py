@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pmm_petsc.backend.deadline import Deadline
+from pmm_petsc.backend.reductions import total
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.analysis import Analysis
 from pmm_petsc.control.descent import descended, is_worth_descending
@@ -103,7 +104,11 @@ class ControlStrategy(Strategy):
         return progress.failures > 0 or (moving and not near)
 
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:
-        return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False)
+        """Each kind of entry gets an equal part of the barrier, or a boundary's few controls would jam it."""
+        problem, shares = self.problem, np.ones(near.point.value.size)
+        for kind in problem.states, problem.controls, problem.further:
+            shares[kind] /= total(problem.comm, shares[kind].size) or 1.0
+        return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False, shares=shares)
 
     def suspect(self, progress: Progress) -> Assessment | None:
         stalled, now = progress.stalled, progress.now

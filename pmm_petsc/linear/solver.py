@@ -20,6 +20,7 @@ _TIGHTEST = 1e-12  # relative tolerance that round-off allows
 # forgiven far more, having nothing better behind it.
 _NEAR_MISS, _NEAR_MISS_OF_FACTOR = 10, 1e8
 _ROUGH = 1e-2  # where the Krylov norm says little of the error, it must fall by two more digits
+_QUICK = 2  # iterations of a solve which show that the preconditioner alone would improve a solution
 _LARGE = 1e7  # entries on a rank, from which the Krylov vectors are freed after each solve
 
 
@@ -59,7 +60,7 @@ class LinearSolver:
         options.set_from_options(self._ksp)
         self._fixed_tolerance = self._ksp.getTolerances()[0] if "ksp_rtol" in options.parameters else None
         self._ksp.setConvergenceHistory(2, reset=True)  # its first entry is what counts
-        self._is_current = False
+        self._is_current = self._was_quick = False
 
     def solve(
         self, proximal: float, beta: np.ndarray, active: np.ndarray, rhs: np.ndarray, accuracy: Accuracy
@@ -67,6 +68,25 @@ class LinearSolver:
         """Raises Breakdown if no preconditioner is left that can solve this system."""
         if self.system.update(proximal, beta, active):
             self._is_current = False
+        return self._solve(rhs, accuracy)
+
+    def solve_again(
+        self, rhs: np.ndarray, near: np.ndarray, accuracy: Accuracy, is_trial: bool
+    ) -> np.ndarray:
+        """With the same matrix, from an earlier solution. The accuracy of a trial is not verified."""
+        if self.preconditioner.is_factor:
+            return self._solve(rhs, accuracy)
+        residual = self.system.times(near, np.empty_like(near))
+        np.subtract(rhs, residual, out=residual)
+        if not (is_trial and self._was_quick):
+            return near + self._solve(residual, accuracy)
+        correction = np.empty_like(near)
+        self.preconditioner.solve(residual, correction)
+        self._counts.krylov += 1
+        return near + self._unweighted(correction)
+
+    def _solve(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        self._was_quick = False
         if not anywhere(self.system.problem.comm, rhs.any()):  # a forced first iteration would divide by zero
             return np.zeros(rhs.size)
         while True:
@@ -102,7 +122,9 @@ class LinearSolver:
         self.preconditioner.rtol, self.preconditioner.inner_iterations = rtol, 0
         with PETSc.Log.Event("PMMKrylov"):
             solution = apply_in_place(self._ksp.solve, self._rhs, rhs, self._solution, np.empty_like(rhs))
-        self._counts.krylov += self.preconditioner.inner_iterations or self._ksp.getIterationNumber()
+        iterations = self.preconditioner.inner_iterations or self._ksp.getIterationNumber()
+        self._counts.krylov += iterations
+        self._was_quick = iterations <= _QUICK
         if self._ksp.getConvergedReason() < 0:
             norms = self._ksp.getConvergenceHistory()
             miss = _NEAR_MISS_OF_FACTOR if self.preconditioner.is_factor else _NEAR_MISS
@@ -113,6 +135,10 @@ class LinearSolver:
                 raise Breakdown(f"{self._ksp.getType()} stalled")
         if self._is_large:
             self.release()
+        return self._unweighted(solution)
+
+    def _unweighted(self, solution: np.ndarray) -> np.ndarray:
+        """In place."""
         return solution if self.system.norm is None else np.divide(solution, self.system.norm, out=solution)
 
     def _tolerances(self, accuracy: Accuracy) -> tuple[float, float]:

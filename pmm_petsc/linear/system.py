@@ -41,9 +41,13 @@ class NewtonSystem:
         vector, out = x.array_r, y.array_w
         if self.norm is not None:
             vector = np.divide(vector, self.norm, out=self.work)
+        self.times(vector, out)
+
+    def times(self, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         self.problem.multiply(vector, out)
         np.copyto(out[self.problem.rows], 0.0, where=self._idle_rows)
         out += np.multiply(self.diagonal, vector, out=self.work)
+        return out
 
 
 class Preconditioner(ABC):

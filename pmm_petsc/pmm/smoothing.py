@@ -5,16 +5,15 @@ predictor-corrector steps. The Newton systems are the usual ones, with weights i
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.reductions import anywhere, maxima, total
-from pmm_petsc.linear.solver import Accuracy
+from pmm_petsc.backend.reductions import anywhere, maxima
+from pmm_petsc.linear.solver import Accuracy, LinearSolver
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
+from pmm_petsc.pmm.barrier import Barrier, Direction, Lengths
 from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
 
@@ -25,13 +24,16 @@ _FIRST_STEPS = 100  # from afar, the way to a solution of quite another size may
 _PROGRESS = 0.9  # of the error
 _LEAST_BARRIER = 1e-12  # below it the barrier falls whether or not there is a solution
 _LEAST_WEIGHT = 1e-30  # of an entry without a break point, whose reciprocal must stay finite
-# Share of the longest step that keeps the slacks positive. A start beside a point is less well centred.
-_TO_BOUNDARY = {"from afar": 0.99, "beside": 0.95}
-# The next step corrects what a linear solve leaves, unless the path goes round in circles: then it tightens.
-_FIRST_ACCURACY, _TIGHTENING, _BEST_ACCURACY = 1e-3, 30, 1e-7
+# The next step corrects what a linear solve leaves. They tighten when the dual residual rises by this factor.
+_FIRST_ACCURACY, _SETBACK, _TIGHTENING, _BEST_ACCURACY = 0.1, 1.3, 30, 1e-7
+_LEFT_IN_STEP = 0.1  # share of the iterate's error that the direction which is taken may have
+_TO_BOUNDARY = 0.99  # share of the longest step that keeps the slacks positive
+# A start beside a point is less well centred, so it keeps further from the boundary. Its predictors are
+# short, and Mehrotra's rule would ask for less progress than the correctors make: to this share a step.
+_BESIDE_TO_BOUNDARY, _LARGEST_TARGET = 0.95, 0.15
 # Gondzio's correctors aim at a longer step, by moving the products that stray from the target back within a
-# factor of it. On a control problem up to three save a third of the steps, at no more set-ups.
-_CORRECTORS, _LONG_STEP, _AMBITION, _LEAST_GAIN, _BAND, _LEAST_TARGET = 3, 0.85, 0.3, 0.02, 10, 0.03
+# factor of it. On a control problem they save half of the steps, at no more set-ups.
+_CORRECTORS, _LONG_STEP, _AMBITION, _LEAST_GAIN, _BAND, _LEAST_TARGET = 6, 0.9, 0.3, 0.02, 10, 0.1
 _REACH = 1e4  # a bound this many times further out than the iterate would only bend the path
 
 
@@ -41,24 +43,59 @@ def _within_reach(f: Piecewise, reach: float) -> Piecewise:
     return f if same else replace(f, lower=lower, upper=upper)
 
 
-class _Direction(NamedTuple):
-    x: np.ndarray
-    multiplier: np.ndarray
-    slack: np.ndarray
-    dual_slack: np.ndarray
+class _NewtonSystem:
+    """That of one step. Its directions differ only in what they ask of the products slack·dual_slack."""
+
+    def __init__(
+        self, linear: LinearSolver, barrier: Barrier, x: np.ndarray, proximal: float, softness: float
+    ) -> None:
+        problem, multiplier = linear.system.problem, barrier.owners_multipliers()
+        self._linear, self._barrier, self._proximal = linear, barrier, proximal
+        Qx, Gty, Gx = problem.products(x, multiplier[problem.rows])
+        self._gradient = problem.c + Qx + Gty + multiplier[problem.x]
+        self._misfit = barrier.misfit(np.concatenate([x, Gx]))
+        self._stiffness = 1 / (barrier.by_break(barrier.slack / barrier.dual_slack) + softness)
+        self._weights = np.maximum(barrier.by_owner(self._stiffness), _LEAST_WEIGHT)
+        self._last: np.ndarray | None = None
+
+    def direction(self, change: np.ndarray, accuracy: Accuracy, is_trial: bool = True) -> Direction:
+        """The Newton step that changes the products by so much."""
+        barrier, weights, problem = self._barrier, self._weights, self._linear.system.problem
+        force = barrier.pull(change)
+        force += self._misfit
+        force *= self._stiffness
+        on_owner = barrier.by_owner(force)
+        rhs = np.negative(on_owner)
+        rhs[problem.x] -= self._gradient
+        rhs[problem.rows] /= weights[problem.rows]
+        if self._last is None:
+            self._last = self._linear.solve(self._proximal, weights, np.ones(rhs.size, bool), rhs, accuracy)
+        else:
+            self._last = self._linear.solve_again(rhs, self._last, accuracy, is_trial)
+        moves = self._last.copy()
+        moves[problem.rows] -= on_owner[problem.rows]
+        moves[problem.rows] /= weights[problem.rows]
+        d_multiplier = moves.take(barrier.breaks.owner)
+        d_multiplier *= self._stiffness
+        d_multiplier += force
+        return barrier.direction(moves[problem.x], d_multiplier, change)
 
 
 class SmoothedPath:
-    """Each break point holds a part of its owner's multiplier, between the slopes on its two sides.
+    """It starts far inside the bounds, or else beside the given point."""
 
-    Each side with a finite slope has a `slack`, by which the owner lies on that side, and a `dual_slack`,
-    between the break point's multiplier and that slope. Their product, the complementarity, is zero at a
-    solution and kept positive here. The path starts far inside the bounds, or else beside the given point.
-    """
-
-    def __init__(self, newton: Newton, near: Assessment, *, goal: float, from_afar: bool) -> None:
+    def __init__(
+        self,
+        newton: Newton,
+        near: Assessment,
+        *,
+        goal: float,
+        from_afar: bool,
+        shares: np.ndarray | float = 1.0,
+    ) -> None:
         self.newton, self.problem, self._goal = newton, newton.assess.problem, goal
         self._near, self._from_afar = near, from_afar
+        self._shares = np.broadcast_to(shares, near.point.value.size)  # of the barrier
         self._start(_REACH if from_afar else math.inf)
 
     def _start(self, reach: float) -> None:
@@ -68,28 +105,18 @@ class SmoothedPath:
         f = _within_reach(problem.piecewise, reach * primal)
         left_out = anywhere(problem.comm, f is not problem.piecewise)
         self._reach = reach * primal if left_out else math.inf
-        breaks = self.breaks = f.break_points
-        has_left, has_right = np.isfinite(breaks.left), np.isfinite(breaks.right)
-        self._break = np.concatenate([np.flatnonzero(has_left), np.flatnonzero(has_right)])
-        self._sign = np.repeat([1.0, -1.0], [has_left.sum(), has_right.sum()])
-        self._pairs = max(total(problem.comm, self._sign.size), 1)
-        self._base = np.where(np.isinf(f.upper), f.right, 0.0)
-        self._base -= self._by_owner(np.where(has_right, breaks.right, 0.0))
-
         self.x = point.value[problem.x].copy()
-        arguments = np.concatenate([self.x, problem.products(self.x, np.zeros(problem.m)).Gx])
         #: The ratio of the multipliers' size to the unknowns'.
         self.balance = float(dual / primal)
-        self.slack = np.maximum(self._sign * (breaks.position - arguments[breaks.owner])[self._break], 0.0)
-        slope = np.concatenate([breaks.left[has_left], breaks.right[has_right]])
-        height = (breaks.right - breaks.left)[self._break]
+        self._barrier = Barrier(problem.comm, f, self._arguments(), self._shares)
         if self._from_afar:
-            self._start_far_inside(slope, height, primal, dual)
+            self._barrier.start_far_inside(primal, dual)
         else:
-            self._start_beside(slope, height, point, near.distance / self._pairs)
+            self._barrier.start_beside(point, near.distance, self.balance)
         self._regularisation, self._accuracy = _REGULARISATION, _FIRST_ACCURACY
-        self._barrier = 1.0  # the complementarity over its first value
-        self._first_complementarity = self._complementarity(self.slack, self.dual_slack)
+        self._size = near.size  # the least error so far
+        self._remaining = 1.0  # the complementarity over its first value
+        self._first_complementarity = self._barrier.complementarity()
 
     def follow(self, tolerance: float) -> Assessment | None:
         """The best point seen along the path."""
@@ -98,7 +125,7 @@ class SmoothedPath:
         grace = newton.counts.newton + _FIRST_STEPS * self._from_afar
         while error > self._goal:
             stage = "within tolerance" if error <= tolerance else "near" if error < _NEAR else "far"
-            on_the_way = stage == "far" and newton.counts.newton < grace and self._barrier > _LEAST_BARRIER
+            on_the_way = stage == "far" and newton.counts.newton < grace and self._remaining > _LEAST_BARRIER
             if (idle > _IDLE_STEPS[stage] and not on_the_way) or newton.deadline.has_passed():
                 break
             newton.counts.newton += 1
@@ -112,112 +139,65 @@ class SmoothedPath:
             if self._reach < math.inf and maxima(self.problem.comm, np.abs(now.point.value))[0] > self._reach:
                 self._start(math.inf)  # the far bounds are needed after all
                 return self.follow(tolerance)
-            if now.residuals.dual > last_dual:
+            if now.residuals.dual > _SETBACK * last_dual:
                 self._accuracy = max(self._accuracy / _TIGHTENING, _BEST_ACCURACY)
-            last_dual = now.residuals.dual
+            last_dual, self._size = now.residuals.dual, min(now.size, self._size)
             if now.error < _PROGRESS * error:
                 best, error, idle = now, now.error, 0
-            if (error > _NEAR or not self._from_afar) and _LEAST_BARRIER < self._barrier < least_barrier / 2:
-                least_barrier, idle = self._barrier, 0
+            has_halved = _LEAST_BARRIER < self._remaining < least_barrier / 2
+            if has_halved and (error > _NEAR or not self._from_afar):
+                least_barrier, idle = self._remaining, 0
         return best
 
-    def _start_far_inside(self, slope: np.ndarray, height: np.ndarray, primal: float, dual: float) -> None:
-        """Take no more from the given point than the sizes of its values and multipliers."""
-        self.slack += primal
-        self.dual_slack = np.where(np.isfinite(height), height / 2, dual * primal / self.slack)
-        self.multiplier = np.zeros(self.breaks.owner.size)
-        self.multiplier[self._break] = slope + self._sign * self.dual_slack
-
-    def _start_beside(self, slope: np.ndarray, height: np.ndarray, point: Point, barrier: float) -> None:
-        """Move the given point just so far that each slack times its dual slack is at least `barrier`."""
-        breaks = self.breaks
-        self.multiplier = np.clip(point.multiplier[breaks.owner], breaks.left, breaks.right)
-        dual_slack = self._sign * (self.multiplier[self._break] - slope)
-        least = np.minimum(barrier / np.maximum(self.slack, math.sqrt(barrier / self.balance)), height / 2)
-        self.multiplier += self._by_break(self._sign * np.maximum(least - dual_slack, 0.0))
-        self.dual_slack = np.maximum(self._sign * (self.multiplier[self._break] - slope), least)
-        self.slack = np.maximum(self.slack, barrier / self.dual_slack)
-
-    def _by_owner(self, values: np.ndarray) -> np.ndarray:
-        size = self.problem.n + self.problem.m
-        return np.bincount(self.breaks.owner, values, size).astype(float, copy=False)
-
-    def _by_break(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._break, values, self.multiplier.size).astype(float, copy=False)
-
-    def _complementarity(self, slack: np.ndarray, dual_slack: np.ndarray) -> float:
-        return total(self.problem.comm, slack @ dual_slack) / self._pairs
+    def _arguments(self) -> np.ndarray:
+        return np.concatenate([self.x, self.problem.row_values(self.x)])
 
     def _step(self) -> Point:
         """Take one step along the path, and return the nearest point of the problem as it really is."""
-        problem, breaks, slack, dual_slack = self.problem, self.breaks, self.slack, self.dual_slack
-        multiplier = self._base + self._by_owner(self.multiplier)
-        Qx, Gty, Gx = problem.products(self.x, multiplier[problem.rows])
-        gradient = problem.c + Qx + Gty + multiplier[problem.x]
-        arguments = np.concatenate([self.x, Gx])
-        misfit = arguments[breaks.owner] - breaks.position + self._by_break(self._sign * slack)
+        barrier, balance, small = self._barrier, self.balance, self._regularisation
+        accuracy = Accuracy(self._accuracy, None)
+        system = _NewtonSystem(self.newton.linear, barrier, self.x, small * balance, small / balance)
+        mean, products = barrier.complementarity(), barrier.slack * barrier.dual_slack
+        self._remaining = mean / (self._first_complementarity or 1.0)
 
-        mean = self._complementarity(slack, dual_slack)
-        self._barrier = mean / (self._first_complementarity or 1.0)
-        stiffness = 1 / (self._by_break(slack / dual_slack) + self._regularisation / self.balance)
-        weights = np.maximum(self._by_owner(stiffness), _LEAST_WEIGHT)
-        everything, proximal = np.ones(weights.size, dtype=bool), self._regularisation * self.balance
+        predictor = system.direction(-products, accuracy)
+        lengths = barrier.longest(predictor, 1.0)
+        sigma = min(1.0, barrier.complementarity(predictor, lengths) / (mean or 1.0)) ** 3  # Mehrotra's
+        second_order = predictor.slack * predictor.dual_slack
+        if self._from_afar:
+            step = system.direction(mean * sigma * barrier.shares - products - second_order, accuracy)
+            lengths = barrier.longest(step, _TO_BOUNDARY)
+        else:
+            sigma = min(sigma, _LARGEST_TARGET)
+            second_order *= math.sqrt(lengths.primal * lengths.dual)  # that of a blocked predictor misleads
+            change = mean * sigma * barrier.shares - products - second_order
+            step, lengths = self._centred(system, change, mean * max(sigma, _LEAST_TARGET), accuracy)
+        self.x += lengths.primal * step.x
+        barrier.move(step, lengths)
 
-        def direction(products: np.ndarray) -> _Direction:
-            """The Newton step that changes slack·dual_slack by `products`."""
-            force = stiffness * (misfit + self._by_break(self._sign * products / dual_slack))
-            on_owner = self._by_owner(force)
-            rhs = -np.concatenate([gradient + on_owner[problem.x], (on_owner / weights)[problem.rows]])
-            change = self.newton.linear.solve(
-                proximal, weights, everything, rhs, Accuracy(self._accuracy, None)
-            )
-            change[problem.rows] = ((change - on_owner) / weights)[problem.rows]
-            d_multiplier = stiffness * change[breaks.owner] + force
-            d_dual = self._sign * d_multiplier[self._break]
-            return _Direction(
-                change[problem.x], d_multiplier, (products - slack * d_dual) / dual_slack, d_dual
-            )
-
-        predictor = direction(-slack * dual_slack)
-        primal, dual = self._longest(predictor, 1.0)
-        predicted = self._complementarity(
-            slack + primal * predictor.slack, dual_slack + dual * predictor.dual_slack
+        multiplier = barrier.owners_multipliers()
+        return self.problem.piecewise.project(
+            self._arguments(), multiplier, np.full(multiplier.size, balance)
         )
-        target = mean * min(1.0, predicted / (mean or 1.0)) ** 3  # Mehrotra's centring
-        products = target - slack * dual_slack - predictor.slack * predictor.dual_slack
-        corrector, primal, dual = self._centred(direction, products, max(target, _LEAST_TARGET * mean))
-        self.x += primal * corrector.x
-        self.slack += primal * corrector.slack
-        self.multiplier += dual * corrector.multiplier
-        self.dual_slack += dual * corrector.dual_slack
-
-        multiplier = self._base + self._by_owner(self.multiplier)
-        arguments = np.concatenate([self.x, problem.products(self.x, multiplier[problem.rows]).Gx])
-        return problem.piecewise.project(arguments, multiplier, np.full(weights.size, self.balance))
 
     def _centred(
-        self, direction: Callable[[np.ndarray], _Direction], products: np.ndarray, target: float
-    ) -> tuple[_Direction, float, float]:
-        """The direction for these changes of the products, after Gondzio's correctors, and its lengths."""
-        fraction, best = _TO_BOUNDARY["from afar" if self._from_afar else "beside"], direction(products)
-        primal, dual = self._longest(best, fraction)
-        for _ in range(0 if self._from_afar else _CORRECTORS):
-            if min(primal, dual) > _LONG_STEP:
+        self, system: _NewtonSystem, change: np.ndarray, target: float, accuracy: Accuracy
+    ) -> tuple[Direction, Lengths]:
+        """The direction for this change of the products, after Gondzio's correctors, and its lengths."""
+        barrier, best = self._barrier, system.direction(change, accuracy)
+        lengths = barrier.longest(best, _BESIDE_TO_BOUNDARY)
+        for _ in range(_CORRECTORS):
+            if min(lengths) > _LONG_STEP:
                 break
-            trial = self.slack + min(primal + _AMBITION, 1) * best.slack
-            trial *= self.dual_slack + min(dual + _AMBITION, 1) * best.dual_slack
-            products = products + np.maximum(
-                np.clip(trial, target / _BAND, _BAND * target) - trial, -_BAND * target
-            )
-            corrected = direction(products)
-            lengths = self._longest(corrected, fraction)
-            if sum(lengths) < primal + dual + _LEAST_GAIN:
+            ambition = Lengths(*(min(length + _AMBITION, 1.0) for length in lengths))
+            trial = change + barrier.strays(best, ambition, target / _BAND, target * _BAND)
+            corrected = system.direction(trial, accuracy)
+            longer = barrier.longest(corrected, _BESIDE_TO_BOUNDARY)
+            if sum(longer) < sum(lengths) + _LEAST_GAIN:
                 break
-            best, (primal, dual) = corrected, lengths
-        return best, primal, dual
-
-    def _longest(self, direction: _Direction, fraction: float) -> tuple[float, float]:
-        """The primal and dual step lengths that go this fraction of the way to a zero slack."""
-        rates = -direction.slack / self.slack, -direction.dual_slack / self.dual_slack
-        primal, dual = fraction / np.maximum(maxima(self.problem.comm, *rates), fraction)
-        return float(primal), float(dual)
+            best, lengths, change = corrected, longer, trial
+        if not self.newton.linear.preconditioner.is_factor:
+            # Where multipliers are not unique, a step is long beside the error that it is to remove.
+            best = system.direction(change, Accuracy(_LEFT_IN_STEP, self._size), is_trial=False)
+            lengths = barrier.longest(best, _BESIDE_TO_BOUNDARY)
+        return best, lengths

@@ -103,6 +103,10 @@ class ScaledProblem:
         dual += point.multiplier[self.x]
         return products, products.Gx - point.value[self.rows], dual
 
+    def row_values(self, x: np.ndarray) -> np.ndarray:
+        values = self.G.times(np.multiply(self.scale[self.x], x, out=self.scratch(self.n)[0]))
+        return np.multiply(values, self.scale[self.rows], out=values)
+
     def hessian_times(self, x: np.ndarray) -> np.ndarray:
         if self.Q is None:
             return np.zeros(self.n)

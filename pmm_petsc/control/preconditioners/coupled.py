@@ -11,6 +11,7 @@ from pmm_petsc.control.preconditioners.patch import ContactPatch
 from pmm_petsc.linear.system import NewtonSystem
 
 _STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
+_SWITCHING = 0.1  # share of H that counts as Σ, for the few free controls of a bang-bang solution
 
 
 class Coupled(ControlPreconditioner):
@@ -45,7 +46,8 @@ class Coupled(ControlPreconditioner):
         D = np.abs(self.equation.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
         self._cycle.shift(np.column_stack([on_states, -D]))
         if self.problem.has_state_bounds:
-            self._patch.cover((on_states > self._mass) & (on_states * D > self._stiff))
+            in_contact = (on_states > self._mass) & (on_states * D > self._stiff)
+            self._patch.cover(in_contact | (_SWITCHING * self._mass * D > self._stiff))
         self._weigh_by_energy(D * self.problem.scale[self.problem.adjoints] ** 2)
         return True
 

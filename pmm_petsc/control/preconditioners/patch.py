@@ -9,7 +9,7 @@ from pmm_petsc.backend.matrix import Block, submatrix, zero_matrix
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem
 
-_LAYERS = 8  # of neighbours, which also cover what the next coarser meshes miss of the set's edge
+_LAYERS = 16  # of neighbours, which also cover what the next coarser meshes miss of the set's edge
 _ROAMING = 0.25  # share of them that the set may enter before the patch is laid out anew
 
 
