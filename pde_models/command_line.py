@@ -40,13 +40,15 @@ class Parser(command_line.Parser):
                 raise argparse.ArgumentTypeError(f"{text!r} must end in {' or '.join(suffixes)}")
             if needs and importlib.util.find_spec(needs) is None:
                 raise argparse.ArgumentTypeError(f"needs the package {needs}, which is not installed")
-            return _path(text)
+            return command_line.user_path(text)
 
         self._outputs.append(self.add_argument(flag, type=convert, metavar="FILE", help=help).dest)
 
     def add_input(self, flag: str, help: str, default: Path | None = None, writer: str | None = None) -> None:
         """Add an option that names a file to read, which no output but `writer` may replace."""
-        action = self.add_argument(flag, type=_path, default=default, metavar="FILE", help=help)
+        action = self.add_argument(
+            flag, type=command_line.user_path, default=default, metavar="FILE", help=help
+        )
         self._inputs[action.dest] = writer
 
     def add_solve_files(self) -> None:
@@ -136,7 +138,3 @@ def _import_firedrake() -> None:
         importlib.import_module("firedrake")
     gc.freeze()
     gc.enable()
-
-
-def _path(text: str) -> Path:
-    return Path(os.path.expanduser(text))  # the shell leaves the tilde in --json=~/summary.json

@@ -132,3 +132,7 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def user_path(word: str) -> Path:
+    return Path(os.path.expanduser(word))  # the shell leaves the tilde in --json=~/summary.json

@@ -23,6 +23,10 @@ class Status(IntEnum):
     NUMERICAL_ERROR = -5
 
 
+#: How the `message` of an optimal result starts, if round-off in the data has limited its accuracy.
+ROUND_OFF = "round-off"
+
+
 class Start(NamedTuple):
     """A starting point with estimates of its multipliers, as Vecs or as arrays that every rank holds."""
 

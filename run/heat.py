@@ -57,10 +57,10 @@ def main() -> None:
 
     problem, start, parameters = pose(arguments)
     result = scripts.solve("heat control", problem, start, parameters, arguments)
-    state, control, *_ = result.iterate
-    scripts.finish(
-        result, {"target": cases.targets_of(problem), "state": state, "control": control}, arguments
-    )
+    fields = {"state": result.iterate.state, "control": result.iterate.control}
+    if arguments.output or arguments.plot:  # the targets take as much memory as the states
+        fields = {"target": cases.targets_of(problem), **fields}
+    scripts.finish(result, fields, arguments)
 
 
 if __name__ == "__main__":

@@ -60,9 +60,11 @@ def main() -> None:
     arguments = make_parser().parse()
 
     from pde_models import cases, scripts
+    from pde_models.options import Options
 
-    problem, start, parameters = pose(arguments)
     options = {"pmm_schur_type": arguments.schur} if arguments.schur else {}
+    Options(options, options_prefix="")  # a clash with the command line shows before the mesh is built
+    problem, start, parameters = pose(arguments)
     result = scripts.solve("Poisson control", problem, start, parameters, arguments, options)
     fields = {"target": cases.target_of(problem), "state": problem.y, "control": problem.u}
     height = 0.25 if parameters["case"] == "stadler" else 0.5

@@ -94,5 +94,5 @@ def with_shape(space: WithGeometry, shape: tuple[int, ...]) -> WithGeometry:
 
 def is_number(value: ufl.classes.Expr) -> bool:
     """Whether `float` can evaluate it."""
-    plain = fd.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex
+    plain = fd.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex, ufl.classes.Label
     return all(isinstance(leaf, plain) for leaf in terminals(value))

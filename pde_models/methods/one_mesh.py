@@ -7,6 +7,7 @@ from pde_models.methods.model import Model
 from pde_models.methods.sqp import SQP
 from pde_models.stepping.fields import TransientFields
 from pmm_petsc import Result, Status
+from pmm_petsc.result import ROUND_OFF
 
 _REFINING_ITERATIONS = 20  # from an answer a few are enough, unless it is degenerate: then no number is
 
@@ -48,9 +49,7 @@ def refined(model: Model, result: Result, callback: Callable[[Result], None] | N
     Assembled about the answer, and started there, the equation's large terms cancel bit for bit.
     """
     if not (
-        model.is_linear_quadratic
-        and result.status == Status.OPTIMAL
-        and result.message.startswith("round-off")
+        model.is_linear_quadratic and result.status == Status.OPTIMAL and result.message.startswith(ROUND_OFF)
     ):
         return result
     point = model.point(result)

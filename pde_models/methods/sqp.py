@@ -28,6 +28,12 @@ _ANDERSON_DEPTH, _ANDERSON_RANK = 4, 1e-10  # steps that are combined, and where
 _SETTLED = 1e-3  # the relative Newton step at which the state equation counts as solved
 _LEAST_VARIATION = 1e-6  # of a state, beside its size: a constant state has nothing else to measure a step by
 
+_CAUSES = {
+    Status.MAX_ITERATIONS: "SQP stopped after {steps} steps, at pmm_sqp_max_it or at pmm_max_it in a model",
+    Status.INFEASIBLE: "after {steps} SQP steps, no step reduces the violation of the bounds and constraints",
+    Status.NUMERICAL_ERROR: "after {steps} SQP steps, the model gave no step that improves the iterate",
+}
+
 
 class SQP:
     """One solve. Each step solves the convex model about the iterate, started from the iterate."""
@@ -59,7 +65,8 @@ class SQP:
                 copies = {
                     name: vec.copy() for name, vec in vars(result).items() if isinstance(vec, PETSc.Vec)
                 }
-                callback(replace(result, status=Status.ITERATING, **copies))
+                y_terms = tuple(vec.copy() for vec in result.y_terms)
+                callback(replace(result, status=Status.ITERATING, y_terms=y_terms, **copies))
             self._tighten(max(result.residuals))
             outcome = self._verdict(result) or self._step(point, hessian)
             if isinstance(outcome, Status):
@@ -270,7 +277,8 @@ class SQP:
             }
             outcome = verdict.get(status, "did not converge")
             self._print(f"SQP solve {outcome}: {status.name} after {self.steps.total()} steps")
-        return replace(result, status=status, counts=self.counts)
+        cause = _CAUSES.get(status, "{message}").format(message=result.message, steps=self.steps.total())
+        return replace(result, status=status, counts=self.counts, message=cause)
 
     def _print(self, line: str) -> None:
         PETSc.Sys.Print(line, comm=self.comm)

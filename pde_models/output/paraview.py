@@ -20,6 +20,8 @@ def write_paraview(path: str | Path, *functions: fd.Function | Sequence[Any]) ->
     """
     trajectories = [given for given in functions if isinstance(given, Trajectory)]
     likes = [f for given in functions for f in pieces(given.like if isinstance(given, Trajectory) else given)]
+    if not likes:
+        raise ValueError("write_paraview needs at least one Function")
     if len({like.function_space().mesh() for like in likes}) > 1:
         raise ValueError("a .pvd file holds one mesh: write the Functions of a Submesh to another")
     comm = likes[0].comm

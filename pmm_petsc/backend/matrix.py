@@ -217,6 +217,13 @@ def writable_copy(mat: PETSc.Mat) -> PETSc.Mat:
     return with_diagonal(mat.duplicate(copy=True))
 
 
+def plus_diagonal(block: Block, diagonal: np.ndarray) -> Block:
+    """A new block."""
+    shifted = Block(writable_copy(block.mat))
+    shifted.set_diagonal(block.diagonal() + diagonal)
+    return shifted
+
+
 def with_diagonal(mat: PETSc.Mat) -> PETSc.Mat:
     """Give a square Mat a stored entry in every diagonal place, so that setting them is quick."""
     entries = mat.getDiagonal()

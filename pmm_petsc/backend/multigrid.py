@@ -3,17 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import BlockSolver
-from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal
+from pmm_petsc.backend.reductions import anywhere
 
 # Forward sweeps down and backward sweeps up make the cycles symmetric, as MINRES needs.
 BOOMERAMG = {
     "pc_type": "hypre",
     "pc_hypre_type": "boomeramg",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_interp_type": "ext+i-cc",  # second neighbours only where needed: a third less set-up
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_max_row_sum": 1.0,  # or a large mass stops the coarsening at one forward sweep
     "pc_hypre_boomeramg_relax_type_down": "l1-Gauss-Seidel",
@@ -41,6 +43,7 @@ GALERKIN = {
     **prefixed("mg_coarse_", {**BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
 }
 _SMALL = 2000  # rows of a coarsest operator whose factor is quicker to make and to apply than those cycles
+_FAINT = 0.03  # a shift below this share of a level's diagonal makes no difference to its sweeps
 
 
 def galerkin_options(prolongations: Sequence[PETSc.Mat]) -> dict[str, Any]:
@@ -51,12 +54,17 @@ def galerkin_options(prolongations: Sequence[PETSc.Mat]) -> dict[str, Any]:
 
 
 class Multigrid(BlockSolver):
-    """One cycle on the given prolongations, coarsest first."""
+    """One cycle on the given prolongations, coarsest first. It frees the `coarse` operators, in that order."""
 
     def __init__(
-        self, block: Block, prefix: str, prolongations: Sequence[PETSc.Mat], defaults: Mapping[str, Any]
+        self,
+        block: Block,
+        prefix: str,
+        prolongations: Sequence[PETSc.Mat],
+        defaults: Mapping[str, Any],
+        coarse: Sequence[Block] = (),
     ) -> None:
-        self._prolongations = prolongations
+        self._prolongations, self._coarse = prolongations, coarse
         super().__init__(block, prefix, defaults)
 
     def _shape(self, pc: PETSc.PC) -> None:
@@ -64,6 +72,37 @@ class Multigrid(BlockSolver):
         pc.setMGLevels(len(self._prolongations) + 1)
         for level, prolongation in enumerate(self._prolongations, start=1):
             pc.setMGInterpolation(level, prolongation)
+        for level, operator in enumerate(self._coarse):
+            pc.getMGSmoother(level).setOperators(operator.mat)
+
+    @property
+    def is_as_built(self) -> bool:
+        """False if the user's options have put another preconditioner, or other levels, in its place."""
+        pc = self.ksp.getPC()
+        return pc.getType() == PETSc.PC.Type.MG and pc.getMGLevels() == len(self._prolongations) + 1
+
+    def shifted(self, diagonal: np.ndarray) -> "Multigrid":
+        """A cycle for this Galerkin one's operator plus a diagonal, which is coarsened by lumping.
+
+        It needs no product of matrices. A shift like a mass is lost on the fine levels, so those are shared.
+        """
+        pc, comm, levels = self.ksp.getPC(), self.block.mat.comm.tompi4py(), list[Block]()
+        for number in reversed(range(len(self._prolongations) + 1)):
+            if levels:
+                with borrowed(self._prolongations[number]) as P:
+                    diagonal = P.transpose_times(diagonal)
+            level = Block(pc.getMGSmoother(number).getOperators()[1])
+            if anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
+                with level as unshifted:
+                    level = plus_diagonal(unshifted, diagonal)
+            levels.insert(0, level)
+        defaults = galerkin_options(self._prolongations) | {"pc_mg_galerkin": "none"}
+        return Multigrid(levels[-1], self.options.options_prefix, self._prolongations, defaults, levels[:-1])
+
+    def destroy(self) -> None:
+        super().destroy()
+        for operator in self._coarse:
+            operator.destroy()
 
 
 def algebraic_prolongations(operator: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:

@@ -24,7 +24,9 @@ _LEAST_TIE = 1e-9  # of the L1 weight: a control below it changes the objective 
 _PROGRESS, _SETBACKS = 0.9, 2  # a guess must cut the mismatch to this share, and may fail to so often
 _LONGEST_MOVE = 0.5  # the data have size one, so a longer move is multipliers blowing up
 _PROXIMAL_RESIDUALS = 10  # residuals within this many times those of the proximal terms are no fault
-_LOOSEST = 1e-2  # linear tolerance while the active set still moves
+# The loosest linear tolerance, and the power of the error that it falls with, from a scaled curvature of the
+# control up. The cheaper the control, the less a step gains before the active set changes again.
+_FORCING = {1.0: (1e-2, 1 / 2), 1e-2: (0.1, 1 / 2), -math.inf: (0.1, 1 / 3)}
 _LAST_STEP, _LOOSEST_LAST_STEP = 0.2, 0.1  # the last step aims at this share of the tolerance
 _STRETCH = 10  # a solve goes so much further than it must, if that may make it the last
 _CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once they are seen to be too loose
@@ -78,8 +80,9 @@ class ControlSubproblem(Subproblem):
 
 
 class PrimalDualActiveSet:
-    def __init__(self, tolerance: float) -> None:
+    def __init__(self, tolerance: float, curvature: float) -> None:
         self._tolerance, self._caution = tolerance, 1.0
+        self._loosest, self._power = next(rule for least, rule in _FORCING.items() if curvature >= least)
 
     @PETSc.Log.EventDecorator("PMMNewton")
     def solve(self, newton: Newton, subproblem: ControlSubproblem, start: Assessment) -> Outcome:
@@ -88,7 +91,7 @@ class PrimalDualActiveSet:
         least_mismatch, setbacks = math.inf, 0
         while setbacks <= _SETBACKS and not newton.deadline.has_passed():
             size_before = now.size
-            step = newton.step(subproblem, now.point, self.accuracy(closest, _LOOSEST))
+            step = newton.step(subproblem, now.point, self.accuracy(closest, self._loosest))
             point, mismatch = subproblem.guess(now.point, step, self._tolerance)
             del step, now  # as large as the iterate
             now = newton.assess(point)
@@ -105,10 +108,10 @@ class PrimalDualActiveSet:
         return Outcome(start, False)
 
     def accuracy(self, closest: Assessment, loosest: float) -> Accuracy:
-        """The error's root, for superlinear convergence, or what the last step needs if in reach."""
+        """A root of the error, for superlinear convergence, or what the last step needs if in reach."""
         error = closest.distance
         last_step = min(_LOOSEST_LAST_STEP, _LAST_STEP * self._tolerance / closest.error)
-        forcing = min(loosest, math.sqrt(error))
+        forcing = min(loosest, error**self._power)
         return Accuracy(
             self._caution * (last_step if last_step > forcing / _STRETCH else forcing), closest.size
         )

@@ -12,23 +12,22 @@ from petsc4py import PETSc
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.reductions import totals
 from pmm_petsc.control.scaled import ScaledControl
-from pmm_petsc.control.stopping.errors import BOUND_PER_TOLERANCE
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import Counts
 
 _MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from there on Newton is the quicker
 _SETTLED = 0.1  # Newton takes over when the control's error is this share of the way that it has come
-_AFAR = 0.5  # the dual residual from which they always pay
-# With this scaled curvature of the control they converge well, and pay from such a bound on its error.
-_QUICK, _NEAR = 1e-4, 0.1
+_QUICK, _CLOSE = 0.8, 1e-4  # but not while each step is this share of the last, down to that of the way
+# The dual residual from which they pay, from a scaled curvature of the control up: it makes them converge.
+_AFAR = {1.0: 3e-3, 1e-4: 2e-2, -math.inf: 0.5}
 _MARGIN = 1.2  # over the curvature of the state's cost, which the power method underestimates
 
 
 def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
     """The steps know of no bounds but the control's, and their length needs a Hessian like a mass."""
-    equation, is_quick = problem.equation, problem.least_control_curvature > _QUICK
-    if start.residuals.dual < _AFAR and not (is_quick and BOUND_PER_TOLERANCE * start.control_error > _NEAR):
+    equation, curvature = problem.equation, problem.least_control_curvature
+    if start.residuals.dual < next(afar for least, afar in _AFAR.items() if curvature >= least):
         return False
     if problem.further_rows or equation.operator.is_shifted or problem.has_contact(start.point):
         return False
@@ -48,6 +47,7 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline, counts: 
     least_share = problem.least_control_curvature / (steepest + problem.least_control_curvature)
     most_momentum = (1 - math.sqrt(least_share)) / (1 + math.sqrt(least_share))
     last, work, run = x[controls].copy(), np.empty(problem.equation.size), 0
+    last_length = math.inf
     for number in range(1, _MOST_STEPS + 1):
         counts.gradient += 1
         problem.state_operator(x[states], work)
@@ -63,7 +63,13 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline, counts: 
         alignment, length, moved = totals(problem.comm, step @ move, step @ step, way @ way)
         # A step is about the error times the least share of the curvature that it has met.
         is_near = length <= (_SETTLED * max(least_share, 1 / number**2)) ** 2 * moved
-        if is_near or number == _MOST_STEPS or not math.isfinite(length) or deadline.has_passed():
+        is_quick, last_length = _CLOSE**2 * moved < length <= _QUICK**2 * last_length, length
+        if (
+            (is_near and not is_quick)
+            or number == _MOST_STEPS
+            or not math.isfinite(length)
+            or deadline.has_passed()
+        ):
             break
         run = run + 1 if alignment > 0 else 0  # the momentum starts again where it has overshot
         x[controls], last = u + min(max(run - 1, 0) / (run + 2), most_momentum) * move, u

@@ -56,7 +56,7 @@ class ControlStrategy(Strategy):
         self._analysis = analysis
         self.problem = ScaledControl(form, analysis, start)
         self.assess = ReducedTest(self.problem)
-        self._active_set = PrimalDualActiveSet(settings.tol)
+        self._active_set = PrimalDualActiveSet(settings.tol, self.problem.least_control_curvature)
         self._checked: Checked | None = None
         self._levelled: np.ndarray | None = None
         self._passed: Point | None = None

@@ -4,7 +4,6 @@ import argparse
 import csv
 import io
 import math
-import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -17,6 +16,7 @@ from mpi4py.util import pkl5
 from scipy import sparse
 
 from pmm_petsc import command_line
+from pmm_petsc.command_line import user_path
 from pmm_petsc.backend.parallel import Layout, mat_from_csr, shared_errors, to_numpy, vec_from
 from pmm_petsc.problem.problem import Problem
 from pmm_petsc.readers import Dataset, ReadOptions, read_dataset
@@ -54,10 +54,12 @@ class Data:
 
 def parser(description: str | None, *target_flags: str, target_help: str) -> command_line.Parser:
     parser = command_line.Parser(description)
-    parser.add_argument("file", type=_path, help="a LIBSVM, CSV or .mat file, compressed or not")
+    parser.add_argument("file", type=user_path, help="a LIBSVM, CSV or .mat file, compressed or not")
     output = parser.add_argument_group("output")
-    output.add_argument("--output", type=_path, metavar="FILE", help="write the solution as CSV, if optimal")
-    output.add_argument("--json", type=_path, metavar="FILE", help="write the summary as JSON")
+    output.add_argument(
+        "--output", type=user_path, metavar="FILE", help="write the solution as CSV, if optimal"
+    )
+    output.add_argument("--json", type=user_path, metavar="FILE", help="write the summary as JSON")
     add = parser.add_argument_group("reading the file (columns go by name, or by number from 1)").add_argument
     add(*target_flags, dest="target", metavar="NAME", help=f"the column or .mat variable with {target_help}")
     add("--ignore", action="append", default=[], metavar="NAME", help="leave a column out; may be repeated")
@@ -68,10 +70,6 @@ def parser(description: str | None, *target_flags: str, target_help: str) -> com
     add("--encoding", metavar="NAME", help="of a text file, such as cp1250")
     add("--format", choices=FORMATS, help="default: told from the name and the contents")
     return parser
-
-
-def _path(word: str) -> Path:
-    return Path(os.path.expanduser(word))  # The shell leaves the tilde in --json=~/summary.json.
 
 
 def add_penalties(parser: argparse.ArgumentParser, default: float) -> None:

@@ -38,6 +38,8 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[
     Also return a γ with Q ≥ γ diag(Q), if the check happens to show one, and else 0.
     `thorough` allows about the cost of a factorisation; otherwise a large Q costs a dozen products.
     """
+    if (share := _share_by_blocks(Q, comm)) is not None:
+        return Q, share
     largest_factorised, lanczos_steps = EFFORT[thorough]
     entries = Q.getSize()[0] + nests.stored_entries(Q)
     with ExitStack() as cleanup:
@@ -60,6 +62,25 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[
     transpose.destroy()
     symmetric.scale(0.5)
     return symmetric, share
+
+
+def _share_by_blocks(Q: PETSc.Mat, comm: MPI.Intracomm) -> float | None:
+    """γ for a block-diagonal matrix of time steps, from each distinct block once. None if that cannot tell."""
+    tiling = tiling_of(Q)
+    if not (tiling and all(tile.row == tile.column and tile.factor > 0 for tile in tiling.tiles)):
+        return None
+    shares = []
+    for block in {tile.mat.handle: tile.mat for tile in tiling.tiles}.values():
+        with ExitStack() as cleanup:
+            scaled = _ScaledMatrix(block, comm, cleanup)
+            try:
+                scaled.check_symmetry_and_diagonal()
+            except ValueError:  # the test of the whole names the row
+                return None
+            shares.append(scaled.least_eigenvalue(EFFORT[False][1]).at_least)
+        if not shares[-1]:
+            return None
+    return min(shares, default=None)
 
 
 class _ScaledMatrix:

@@ -1,5 +1,6 @@
 """The state operator K of one elliptic equation or system, and the choice of a solver for it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,7 +16,7 @@ from pmm_petsc.control.equation.null_space import (
     shift_off_constants,
     without_mean,
 )
-from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver, converges
+from pmm_petsc.control.equation.state_solver import MatrixSolver, ShiftableSolver, StateSolver, converges
 from pmm_petsc.control.equation.sweep import Splitting
 from pmm_petsc.control.equation.system_solver import SystemSolver, UserSolver
 from pmm_petsc.problem.structure import Entries, Part, StateSolverFactory, fields_of
@@ -36,8 +37,6 @@ class Operator(ABC):
     is_shifted: bool
     #: The solvers that were given up, with the causes.
     failures: list[str]
-    #: The condition number of the reduced Hessian from which a solver of K plus a shift pays for its set-up.
-    least_useful_shift = 1.0
 
     def __init__(self, K: Block) -> None:
         self.K, self.comm, self.size = K, K.mat.comm.tompi4py(), K.shape[0]
@@ -46,6 +45,15 @@ class Operator(ABC):
     @property
     @abstractmethod
     def is_singular(self) -> bool: ...
+
+    @property
+    def least_useful_shift(self) -> float:
+        """The condition number of the reduced Hessian from which `shifted_solver` pays for its set-up."""
+        return 1.0 if isinstance(self.solver, ShiftableSolver) else math.inf
+
+    @abstractmethod
+    def shifted_solver(self, shift: np.ndarray) -> StateSolver:
+        """A new solver, not yet set up, for K + diag(shift)."""
 
     @abstractmethod
     def take_sturdier_solver(self, cause: str) -> bool:
@@ -119,6 +127,10 @@ class StateOperator(Operator):
         self.solver.destroy()
         self.solver = solver
         return True
+
+    def shifted_solver(self, shift: np.ndarray) -> StateSolver:
+        assert isinstance(self.solver, ShiftableSolver)
+        return self.solver.shifted(shift)
 
     def compatible(self, density: np.ndarray) -> np.ndarray:
         return self._weights * without_mean(self.K, density, self._free_fields, self._weights)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.ksp import BlockSolver
-from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.matrix import Block, plus_diagonal
 from pmm_petsc.backend.multigrid import BOOMERAMG, Multigrid, galerkin_options
 from pmm_petsc.backend.reductions import norms
 
@@ -30,15 +31,8 @@ class StateSolver(Protocol):
     def is_factor(self) -> bool:
         """Whether it is right up to round-off."""
 
-    @property
-    def takes_shifts(self) -> bool:
-        """Whether `like` works."""
-
     def set_up(self) -> StateSolver:
         """Raises Breakdown if the operator does not suit it."""
-
-    def like(self, operator: Block) -> StateSolver:
-        """A solver of the same kind for this operator with a shift."""
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray: ...
 
@@ -49,15 +43,24 @@ class StateSolver(Protocol):
     def destroy(self) -> None: ...
 
 
+@runtime_checkable
+class ShiftableSolver(StateSolver, Protocol):
+    """One that the matrix alone defines. The solvers that it makes are not yet set up."""
+
+    def like(self, operator: Block) -> StateSolver:
+        """A solver of the same kind for an operator that is this one with a shift."""
+
+    def shifted(self, diagonal: np.ndarray) -> StateSolver:
+        """The same for this operator plus a diagonal."""
+
+
 class MatrixSolver:
     """One V-cycle, or a factor, of a stored operator and of its transpose. Frees the operator's block."""
-
-    takes_shifts = True
 
     def __init__(
         self, operator: Block, prefix: str, symmetric: bool, is_factor: bool, prolongations: Sequence = ()
     ) -> None:
-        self.operator, self.symmetric, self.is_factor = operator, symmetric, is_factor
+        self.symmetric, self.is_factor = symmetric, is_factor
         self.prolongations, self._prefix = prolongations, prefix
 
         def cycle(block: Block) -> BlockSolver:
@@ -82,6 +85,15 @@ class MatrixSolver:
 
     def like(self, operator: Block) -> MatrixSolver:
         return MatrixSolver(operator, self._prefix, self.symmetric, self.is_factor, self.prolongations)
+
+    def shifted(self, diagonal: np.ndarray) -> MatrixSolver:
+        forward, backward = self._forward, self._backward
+        if not (isinstance(forward, Multigrid) and isinstance(backward, Multigrid) and forward.is_as_built):
+            return self.like(plus_diagonal(forward.block, diagonal))
+        solver = copy.copy(self)
+        solver._forward = forward.shifted(diagonal)
+        solver._backward = solver._forward if backward is forward else backward.shifted(diagonal)
+        return solver
 
     @property
     def name(self) -> str:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.krylov import Krylov
 from pmm_petsc.backend.ksp import inner_options
-from pmm_petsc.backend.matrix import Block, selection
+from pmm_petsc.backend.matrix import Block, plus_diagonal, selection
 from pmm_petsc.backend.parallel import apply_in_place
 from pmm_petsc.backend.requirements import check_packages
 from pmm_petsc.control.equation.sweep import Splitting, Sweep
@@ -62,7 +62,7 @@ class _Iteration:
 class SystemSolver:
     """Frees the operator's block."""
 
-    is_factor, takes_shifts, name = False, True, "GMRES with multigrid on each part"
+    is_factor, name = False, "GMRES with multigrid on each part"
 
     def __init__(self, operator: Block, prefix: str, symmetric: bool, splitting: Splitting) -> None:
         self.operator, self._prefix, self._symmetric, self._splitting = operator, prefix, symmetric, splitting
@@ -89,6 +89,9 @@ class SystemSolver:
     def like(self, operator: Block) -> SystemSolver:
         return SystemSolver(operator, self._prefix, self._symmetric, self._splitting)
 
+    def shifted(self, diagonal: np.ndarray) -> SystemSolver:
+        return self.like(plus_diagonal(self.operator, diagonal))
+
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._directions[0].solve(b, out)
 
@@ -107,10 +110,12 @@ class SystemSolver:
 
 
 class UserSolver:
-    """A KSP from `Problem(state_solver=)`, or from the options below pmm_state_. Frees the block."""
+    """A KSP from `Problem(state_solver=)`, or from the options below pmm_state_. Frees the block.
+
+    It takes no shift, since its preconditioner may hold more of the equation than the matrix.
+    """
 
     is_factor, name = False, "the user's state solver"
-    takes_shifts = False  # its preconditioner may hold more of the equation than the matrix
 
     def __init__(
         self,
@@ -146,9 +151,6 @@ class UserSolver:
         for transposed in [False] if self._symmetric else [False, True]:
             self._ksps.append(self._make(self.operator.mat, transposed))
         return self
-
-    def like(self, operator: Block) -> UserSolver:
-        raise NotImplementedError("the user's state solver takes no shift")
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._apply(self._ksps[0], b, out)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.matrix import Block, writable_copy
-from pmm_petsc.backend.reductions import maxima
+from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.reductions import anywhere, maxima
 from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
 from pmm_petsc.control.equation.operator import Operator, StateOperator
 from pmm_petsc.control.equation.state_solver import StateSolver, converges
@@ -48,16 +48,12 @@ class TimeSweep:
                 self._later[tile.column].append(tile)
         self._work = np.empty((2, K.rows[0].stop))
         self.is_factor = all(step.solver.is_factor and step.damping is None for step in steps)
-        self.takes_shifts = all(step.solver.takes_shifts for step in steps)
         self.name = "time steps by " + " and ".join(dict.fromkeys(step.solver.name for step in steps))
 
     def set_up(self) -> TimeSweep:
         for solver in self._own:
             solver.set_up()
         return self
-
-    def like(self, operator: Block) -> TimeSweep:
-        raise NotImplementedError("a SteppedOperator makes its own shifted solvers")
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._sweep(b, np.empty_like(b) if out is None else out, transpose=False)
@@ -142,7 +138,6 @@ class SteppedOperator(Operator):
         self.isolated &= np.isclose(self.K.times(probe), self.K.diagonal() * probe, atol=0, rtol=1e-14)
         self.is_shifted = any(step.is_shifted for step in self._operators)
         self._is_mixed = len(parts) > 1
-        self.least_useful_shift = _COSTLY_SHIFT if self._is_mixed else 1.0
         self._follow_steps()
         if not self._sweep_converges():
             self.take_sturdier_solver("its sweep through time does not converge")
@@ -151,6 +146,10 @@ class SteppedOperator(Operator):
         self.solver = TimeSweep(tiles_of(self.K.mat), [Step(step.solver) for step in self._steps])
         self.failures = list(dict.fromkeys(cause for step in self._operators for cause in step.failures))
 
+    @property
+    def least_useful_shift(self) -> float:
+        return max(_COSTLY_SHIFT * self._is_mixed, *(step.least_useful_shift for step in self._operators))
+
     def shifted_solver(self, shift: np.ndarray) -> TimeSweep:
         """For K + diag(shift). In a short step the mass outweighs the shift S, so it needs no new set-up.
 
@@ -158,17 +157,16 @@ class SteppedOperator(Operator):
         """
         steps, own = [], []
         for operator, factor, span in self._each_step():
-            gain = np.abs(operator.solver.solve(shift[span] / factor))
-            largest, largest_gain = maxima(self.comm, np.abs(shift[span]), gain)
-            if not largest:
+            if not anywhere(self.comm, shift[span].any()):
                 steps.append(Step(operator.solver))
-            elif largest_gain <= _MILD and not self._is_mixed:
-                steps.append(Step(operator.solver, shift[span], ((1 + gain) ** -0.5).astype(np.float32)))
-            else:
-                matrix = Block(writable_copy(operator.K.mat))
-                matrix.set_diagonal(matrix.diagonal() + shift[span] / factor)
-                own.append(operator.solver.like(matrix))
-                steps.append(Step(own[-1], shift[span]))
+                continue
+            if not self._is_mixed:
+                gain = np.abs(operator.solver.solve(shift[span] / factor))
+                if maxima(self.comm, gain)[0] <= _MILD:
+                    steps.append(Step(operator.solver, shift[span], ((1 + gain) ** -0.5).astype(np.float32)))
+                    continue
+            own.append(operator.shifted_solver(shift[span] / factor))
+            steps.append(Step(own[-1], shift[span]))
         return TimeSweep(tiles_of(self.K.mat), steps, own)
 
     def _sweep_converges(self) -> bool:

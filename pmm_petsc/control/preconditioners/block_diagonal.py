@@ -12,9 +12,8 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.matrix import Block, writable_copy
 from pmm_petsc.backend.reductions import anywhere, norms, typical
-from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver
+from pmm_petsc.control.equation.state_solver import StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.diagonal import MINRES
@@ -55,7 +54,7 @@ class BlockDiagonal(ControlPreconditioner):
         super().__init__(system, prefix)
         problem, equation = self.problem, self.equation
         assert equation.elliptic is not None
-        self._sign, self._prolongations = equation.elliptic.sign, equation.elliptic.prolongations
+        self._sign = equation.elliptic.sign
         states, controls, rows = problem.parts(problem.scale)
         self._lumped = problem.curvature[problem.states] / states**2
         self._column_sums = equation.B.transpose_times(np.ones(equation.size))
@@ -91,12 +90,8 @@ class BlockDiagonal(ControlPreconditioner):
             change, size = norms(problem.comm, measure - self._shifts[name], measure)
             if change <= _STALE * size:
                 return False
-        else:
-            operator, is_factor = Block(writable_copy(equation.K.mat)), equation.solver.is_factor
-            self.keep(name, MatrixSolver(operator, self.prefix, True, is_factor, self._prolongations))
-        solver = self._solvers[name] = self.parts[name]
-        solver.operator.set_diagonal(equation.K.diagonal() + self._sign * shift)
-        solver.set_up()
+        self.drop(name)
+        self._solvers[name] = self.keep(name, equation.operator.shifted_solver(self._sign * shift)).set_up()
         self._shifts[name] = measure
         return True
 

@@ -11,8 +11,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
 from pmm_petsc.backend.reductions import maxima, norms, total
-from pmm_petsc.control.equation.state_solver import MatrixSolver, StateSolver
-from pmm_petsc.control.equation.time_steps import SteppedOperator
+from pmm_petsc.control.equation.state_solver import MatrixSolver, ShiftableSolver, StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.linear.diagonal import MINRES
@@ -56,7 +55,7 @@ class Matching(ControlPreconditioner):
         observed = state_diagonal * scale_states**2
         strongest = maxima(problem.comm, observed, 1 / (control_diagonal * scale_controls**2)).prod()
         is_weak = strongest < operator.least_useful_shift and is_factor == equation.solver.is_factor
-        if is_weak or not equation.solver.takes_shifts:
+        if is_weak or operator.least_useful_shift == math.inf:
             first = self._last is None
             self.drop("Schur block")
             self.drop("matched operator")
@@ -75,15 +74,15 @@ class Matching(ControlPreconditioner):
                 return False
         self._last, self.theta = measure.astype(np.float32), self._sign * theta
         self.drop("Schur block")
-        if isinstance(operator, SteppedOperator):
-            lumped = problem.curvature[problem.states] / scale_states**2 + on_states
-            solver: StateSolver = operator.shifted_solver(self.theta * lumped)
-        else:
+        if isinstance(equation.solver, ShiftableSolver):
             self._operator = borrowed(self.keep("matched operator", self._matched_operator(theta)))
             if is_factor:
-                solver = MatrixSolver(self._operator, equation.prefix, operator.symmetric, True)
+                solver: StateSolver = MatrixSolver(self._operator, equation.prefix, operator.symmetric, True)
             else:
                 solver = equation.solver.like(self._operator)
+        else:  # K is not one stored matrix, so H is lumped
+            lumped = problem.curvature[problem.states] / scale_states**2 + on_states
+            solver = operator.shifted_solver(self.theta * lumped)
         self.solver = self.keep("Schur block", solver).set_up()
         return True
 

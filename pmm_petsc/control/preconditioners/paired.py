@@ -46,12 +46,7 @@ class PairedMultigrid(Multigrid):
         coarsest = _FACTOR if self._levels[-1].mat.getSize()[0] <= 2 * _MOST_NODES else _SWEEPS_ALONE
         options = SWEEPS | prefixed("mg_coarse_", coarsest) if self._transfers else coarsest
         transfers = [transfer.mat for transfer in reversed(self._transfers)]
-        super().__init__(self._levels[0], prefix + "coupled_", transfers, options)
-
-    def _shape(self, pc: PETSc.PC) -> None:
-        super()._shape(pc)
-        for number, level in enumerate(reversed(self._levels)):
-            pc.getMGSmoother(number).setOperators(level.mat)
+        super().__init__(self._levels[0], prefix + "coupled_", transfers, options, self._levels[:0:-1])
 
     def shift(self, diagonal: np.ndarray) -> None:
         """Set the added diagonal, which has a row for each node and a column for each field."""
@@ -63,7 +58,7 @@ class PairedMultigrid(Multigrid):
 
     def destroy(self) -> None:
         super().destroy()
-        for block in (*self._levels[1:], *self._transfers):
+        for block in self._transfers:
             block.destroy()
 
 

@@ -24,7 +24,7 @@ from pmm_petsc.control.stopping.estimate import ReducedTest, Solve
 from pmm_petsc.control.stopping.round_off import EPSILON, is_round_off, rough_round_off, round_off
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
-from pmm_petsc.result import Residuals
+from pmm_petsc.result import ROUND_OFF, Residuals
 
 _KRYLOV = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_min_it": 1}
 _TIGHTEST = 1e-10  # a residual that has fallen so far leaves no doubt, even in rows far stiffer than the rest
@@ -115,9 +115,9 @@ def _with_bound(
         if 0 < bound < math.inf:
             bound *= 1 + noise.energy / errors.energy
         if (state := noise.state / (sizes.state or math.inf)) > allowed:
-            remark = f"round-off in the equation may change the state by {state:.0e} of its variation"
+            remark = f"{ROUND_OFF} in the equation may change the state by {state:.0e} of its variation"
     if not remark and allowed < bound and test.problem.is_strongly_convex and checked.error <= tolerance:
-        remark = "round-off limits the error bound, so the duality gap decided"
+        remark = f"{ROUND_OFF} limits the error bound, so the duality gap decided"
     # ‖u*‖ ≥ ‖u‖ − ‖e‖
     return checked._replace(error_bound=bound / (1 - bound) if bound < 1 else math.inf, remark=remark)
 

@@ -30,7 +30,7 @@ from firedrake import (
 from pde_models import ControlProblem
 from pde_models.assembly import discretisation, nodal
 from pde_models.cases import poisson_control
-from pde_models.forms import Derivatives
+from pde_models.forms.derivatives import Derivatives
 from pde_models.methods.model import Model
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import local_csr
