@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from benchmarks import memory
+from benchmarks.control import median_of
 from benchmarks.control_cases import Case, Grid, Reference
 from benchmarks.table import Row
 from pde_models import ControlConvergenceError, ControlProblem, ControlResult, ControlSolver
@@ -20,6 +21,7 @@ from pde_models.assembly.discretisation import Discretisation
 from pde_models.cases import poisson_control, unit_mesh
 
 WORLD = MPI.COMM_WORLD
+_STUDY_SOLVES = 11
 HMIS = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
@@ -61,6 +63,11 @@ def solve_case(case: Row, cells: int, parameters: Row, hierarchy: bool, referenc
     if reference:
         row |= Reference(Grid(Case(**case), cells), reference).errors(*on_grid(problem, cells))
     return row
+
+
+def solve_often(case: Row, cells: int, parameters: Row) -> Row:
+    problem = poisson_control(cells=cells, **case)
+    return median_of(lambda: solve(problem, parameters), _STUDY_SOLVES)
 
 
 def save_solution(case: Row, cells: int, parameters: Row, path: str) -> Row:

@@ -5,10 +5,11 @@ import os
 import subprocess
 import tempfile
 import time
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
-from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, median_of, ratio, solve_in_units
+from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, median_of, ratio, run, solve_in_units
 from benchmarks.control_cases import CASES, ERRORS
 from benchmarks.processes import CHECKOUT, python_command
 from benchmarks.selection import Selection
@@ -28,8 +29,8 @@ SCHUR_OPTIONS: dict[str, Row] = {
 
 
 def cost(selection: Selection) -> None:
-    """In Poisson solves. Tables: hierarchy, flat, choice, refinement, growth, speedup, command."""
-    for table in (hierarchy, flat, choice, refinement, growth, speedup, command):
+    """In Poisson solves. Tables: hierarchy, flat, choice, refinement, growth, speedup, study, command."""
+    for table in (hierarchy, flat, choice, refinement, growth, speedup, study, command):
         if selection.wants_table(table.__name__):
             table(selection)
 
@@ -112,6 +113,16 @@ def speedup(selection: Selection) -> None:
             two["share"] = ratio(two["speedup"], two["unit_speedup"])
             table.add({"case": name, "cells": cells, "ranks": 1, **one})
             table.add({"case": name, "cells": cells, "ranks": 2, **two})
+
+
+def study(selection: Selection) -> None:
+    title = "One of many small solves in a process, each with a new solver"
+    columns = {"status": "8", **COUNTS, "seconds": ".3f", "assembly_seconds": ".3f"}
+    table = Table(selection.results, "cost-study", title, {"case": "7", "cells": "d"}, columns)
+    for name in selection.pick_cases(["paper", "stadler"], quick=["paper"]):
+        for cells in selection.pick_cells([64], quick=[16]):
+            row = run(selection, "control_runs.solve_often", case=asdict(CASES[name][0]), cells=cells)
+            table.add({"case": name, "cells": cells, **row})
 
 
 def command(selection: Selection) -> None:

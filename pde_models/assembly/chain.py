@@ -15,7 +15,7 @@ from pde_models.assembly.changes import Changes
 from pde_models.assembly.layout import joined, merged
 from pde_models.forms.derivatives import Derivatives, FormGrid
 from pde_models.forms.spaces import argument_space, is_real
-from pmm_petsc.backend.matrix import borrowed, times
+from pmm_petsc.backend.matrix import borrowed, times, without_workspace
 from pmm_petsc.backend.reductions import norms
 
 _AGREEMENT = 1e-9  # of a matrix with the interpolation that it stands for; a true difference is of order 1
@@ -79,7 +79,9 @@ class Chain:
         def matrix(term: Term, a: int, b: int) -> PETSc.Mat:
             right = self._matrix(term.form, spaces[term.row], term.column, b, assemble)
             return (
-                right if term.row == a else _taken(self._matrices[term.row, a].transposeMatMult(right), right)
+                right
+                if term.row == a
+                else without_workspace(self._matrices[term.row, a].transposeMatMult(right), right)
             )
 
         def part(a: int, b: int) -> PETSc.Mat | None:
@@ -134,7 +136,11 @@ class Chain:
 
     def _times(self, mat: PETSc.Mat, variable: int, unknown: int) -> PETSc.Mat:
         """Replace a derivative by a variable with that by an unknown."""
-        return mat if variable == unknown else _taken(mat.matMult(self._matrices[variable, unknown]), mat)
+        return (
+            mat
+            if variable == unknown
+            else without_workspace(mat.matMult(self._matrices[variable, unknown]), mat)
+        )
 
 
 def interpolation_matrix(
@@ -165,14 +171,6 @@ def interpolation_matrix(
             "derivative: interpolate it into a discontinuous space"
         )
     return mat
-
-
-def _taken(product: PETSc.Mat, factor: PETSc.Mat) -> PETSc.Mat:
-    """A copy of a product, without the workspace and the factors that PETSc keeps in it. Frees both."""
-    copy = product.duplicate(copy=True)
-    product.destroy()
-    factor.destroy()
-    return copy
 
 
 def _sum(matrices: Iterable[PETSc.Mat]) -> PETSc.Mat:

@@ -13,7 +13,7 @@ from pde_models.assembly import nodal
 from pde_models.assembly.fields import PrimalDual, consecutive
 from pde_models.assembly.system import System, decouple, global_rows
 from pde_models.hierarchy.prolongation import copying_rows
-from pmm_petsc.backend.matrix import Block, borrowed, submatrix, times
+from pmm_petsc.backend.matrix import Block, borrowed, submatrix, times, without_workspace
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, totals
 
 _Place = tuple[str, int, int]  # a block of a matrix
@@ -147,13 +147,8 @@ def find_multiples(system: System) -> dict[_Place, float]:
 
 
 def _product(left: PETSc.Mat, block: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
-    """left' block right, without the workspace that PETSc keeps in a product."""
+    """left' block right."""
     if left == right:
-        steps = [block.ptap(right)]
-    else:
-        steps = [block.matMult(right)]
-        steps.append(left.transposeMatMult(steps[0]))
-    result = steps[-1].duplicate(copy=True)
-    for step in reversed(steps):
-        step.destroy()
-    return result
+        return without_workspace(block.ptap(right))
+    half = block.matMult(right)
+    return without_workspace(left.transposeMatMult(half), half)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from pde_models.stepping.fields import BEFORE, STATE, STEADY, VARYING, TransientFields
 from pmm_petsc import block_matrix
-from pmm_petsc.backend.matrix import submatrix
+from pmm_petsc.backend.matrix import submatrix, without_workspace
 from pmm_petsc.backend.tiles import Tile
 
 #: What the rows or columns of a matrix of one step are: unknowns of these kinds. None is for other rows.
@@ -136,7 +136,4 @@ class SteppedMatrix:
             return None
         products = [piece.matMult(slopes)] if on_right else []
         products += [slopes.transposeMatMult(products[0] if on_right else piece)] if on_left else []
-        result = products[-1].duplicate(copy=True)  # without the workspace that PETSc keeps in a product
-        for product in reversed(products):
-            product.destroy()
-        return self._store.intern(result)
+        return self._store.intern(without_workspace(*reversed(products)))

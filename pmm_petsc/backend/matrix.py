@@ -217,6 +217,14 @@ def writable_copy(mat: PETSc.Mat) -> PETSc.Mat:
     return with_diagonal(mat.duplicate(copy=True))
 
 
+def without_workspace(product: PETSc.Mat, *temporaries: PETSc.Mat) -> PETSc.Mat:
+    """A copy of a product, without the workspace and the factors that PETSc keeps. Frees what it is given."""
+    copy = product.duplicate(copy=True)
+    for mat in product, *temporaries:
+        mat.destroy()
+    return copy
+
+
 def plus_diagonal(block: Block, diagonal: np.ndarray) -> Block:
     """A new block."""
     shifted = Block(writable_copy(block.mat))

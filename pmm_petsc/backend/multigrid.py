@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import BlockSolver
-from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal
+from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal, without_workspace
 from pmm_petsc.backend.reductions import anywhere
 
 # Forward sweeps down and backward sweeps up make the cycles symmetric, as MINRES needs.
@@ -54,7 +54,7 @@ def galerkin_options(prolongations: Sequence[PETSc.Mat]) -> dict[str, Any]:
 
 
 class Multigrid(BlockSolver):
-    """One cycle on the given prolongations, coarsest first. It frees the `coarse` operators, in that order."""
+    """One cycle on the given prolongations, coarsest first. It frees the `coarse` operators, if given."""
 
     def __init__(
         self,
@@ -82,20 +82,24 @@ class Multigrid(BlockSolver):
         return pc.getType() == PETSc.PC.Type.MG and pc.getMGLevels() == len(self._prolongations) + 1
 
     def shifted(self, diagonal: np.ndarray) -> "Multigrid":
-        """A cycle for this Galerkin one's operator plus a diagonal, which is coarsened by lumping.
+        """A cycle for this Galerkin one's operator plus a diagonal.
 
-        It needs no product of matrices. A shift like a mass is lost on the fine levels, so those are shared.
+        A shift like a mass is lost on the fine levels, so those are shared and the diagonal passes them by
+        lumping. The level on which it first counts is copied, and coarsened anew.
         """
         pc, comm, levels = self.ksp.getPC(), self.block.mat.comm.tompi4py(), list[Block]()
-        for number in reversed(range(len(self._prolongations) + 1)):
-            if levels:
-                with borrowed(self._prolongations[number]) as P:
-                    diagonal = P.transpose_times(diagonal)
-            level = Block(pc.getMGSmoother(number).getOperators()[1])
-            if anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
-                with level as unshifted:
-                    level = plus_diagonal(unshifted, diagonal)
+        unused = list(self._prolongations)
+        while True:
+            level = Block(pc.getMGSmoother(len(unused)).getOperators()[1])
+            if not unused or anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
+                break
             levels.insert(0, level)
+            with borrowed(unused.pop()) as P:
+                diagonal = P.transpose_times(diagonal)
+        with level:
+            levels.insert(0, plus_diagonal(level, diagonal))
+        while unused:
+            levels.insert(0, Block(without_workspace(levels[0].mat.ptap(unused.pop()))))
         defaults = galerkin_options(self._prolongations) | {"pc_mg_galerkin": "none"}
         return Multigrid(levels[-1], self.options.options_prefix, self._prolongations, defaults, levels[:-1])
 

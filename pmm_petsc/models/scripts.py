@@ -7,7 +7,6 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -16,8 +15,8 @@ from mpi4py.util import pkl5
 from scipy import sparse
 
 from pmm_petsc import command_line
-from pmm_petsc.command_line import user_path
 from pmm_petsc.backend.parallel import Layout, mat_from_csr, shared_errors, to_numpy, vec_from
+from pmm_petsc.command_line import user_path
 from pmm_petsc.problem.problem import Problem
 from pmm_petsc.readers import Dataset, ReadOptions, read_dataset
 from pmm_petsc.readers.files import FORMATS

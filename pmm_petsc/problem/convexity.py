@@ -65,7 +65,7 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[
 
 
 def _share_by_blocks(Q: PETSc.Mat, comm: MPI.Intracomm) -> float | None:
-    """γ for a block-diagonal matrix of time steps, from each distinct block once. None if that cannot tell."""
+    """γ for a block-diagonal matrix of time steps, from each distinct block once. None if in doubt."""
     tiling = tiling_of(Q)
     if not (tiling and all(tile.row == tile.column and tile.factor > 0 for tile in tiling.tiles)):
         return None

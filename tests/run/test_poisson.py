@@ -156,6 +156,12 @@ def test_minres_runs_with_the_schur_block_asked_for(main, line, block):
     assert saved["objective"] == pytest.approx(0.21745971, rel=1e-6)
 
 
+def test_options_that_clash_are_refused_before_the_mesh_is_built(main, capfd):
+    assert main("--cells 8 --schur hypre", pmm_preconditioner="coupled") == 2
+    printed = capfd.readouterr()
+    assert "does not apply" in printed.err and "Building" not in printed.out
+
+
 @pytest.mark.parametrize(
     ("line", "options", "status"),
     [("", {"pmm_max_it": 1}, "MAX_ITERATIONS"), ("--state-upper -1e-1", {}, "INFEASIBLE")],

@@ -163,8 +163,16 @@ def test_what_the_callback_gets_outlasts_the_solve():
         np.testing.assert_array_equal(result.x.array_r[:9], result.iterate.state.dat.data_ro)
 
 
+def test_the_multipliers_of_terms_outlast_the_solve_too():
+    case, seen = pose(100, 10, 1e-3), []
+    problem = ControlProblem(case.F, case.J + abs(case.y - 1) * dx, case.y, case.u)
+    ControlSolver(problem).solve(callback=seen.append)
+    assert seen and all(result.y_terms[0].getSize() == 9 for result in seen)
+
+
 def test_limits():
-    assert status_of(pose(100, 10, 1e-3, parameters={"pmm_sqp_max_it": 2}).solver) == Status.MAX_ITERATIONS
+    with pytest.raises(ControlConvergenceError, match="MAX_ITERATIONS.*after 2 steps, at pmm_sqp_max_it"):
+        pose(100, 10, 1e-3, parameters={"pmm_sqp_max_it": 2}).solver.solve()
     assert status_of(pose(100, 10, 1e-3, parameters={"pmm_max_time": 0}).solver) == Status.TIME_LIMIT
 
 

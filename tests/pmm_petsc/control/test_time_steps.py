@@ -6,7 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc import Problem, Solver, Status, block_matrix
+from pmm_petsc import NotConvexError, Problem, Solver, Status, block_matrix
 from pmm_petsc.backend.parallel import mat_from_csr, vec_from
 
 COMM, NODES, STEPS = MPI.COMM_WORLD, 12, 5
@@ -105,3 +105,22 @@ def test_bad_steps_are_refused(rod):
     with pytest.raises(ValueError, match="steps needs states"):
         problem.update(states=None)
     problem.destroy()
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("neighbour", "factor"), [(0.25, 1.0), (0.25, -1.0), (0.9, 1.0)])
+def test_each_step_of_the_hessian_must_be_convex(rod, neighbour, factor):
+    """A band with 1 on the diagonal has the eigenvalues 1 + 2·neighbour·cos(kπ/(NODES + 1))."""
+    arguments, matrix, *_, one = rod
+    band = sparse.diags_array([neighbour, 1.0, neighbour], offsets=[-1, 0, 1], shape=(NODES, NODES))
+    odd = mat_from_csr(sparse.csr_array(band)[OWN], OWN.size, COMM)
+    blocks = [(k, k, odd, 1e-9 * factor) if k == STEPS + 2 else (k, k, one) for k in range(2 * STEPS)]
+    arguments["Q"], least = matrix(blocks, SIZES * 2), 1 - 2 * neighbour * np.cos(np.pi / (NODES + 1))
+    if factor * least > 0:
+        problem = Problem(**arguments)
+        assert least / 2 < problem.standard_form.convexity <= least
+        problem.destroy()
+    else:
+        with pytest.raises(NotConvexError):
+            Problem(**arguments)
+    odd.destroy()
