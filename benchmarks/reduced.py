@@ -31,8 +31,8 @@ class ReducedProblem:
         self.stiffness = to_petsc(grid.stiffness()[grid.interior][:, grid.interior])
         self.residual, self.correction = self.stiffness.createVecs()
         self.prolongations = [to_petsc(matrix) for matrix in grid.prolongations()]
-        options = {"ksp_type": "cg", **GALERKIN}
-        self.multigrid = Multigrid(Block(self.stiffness), "reduced_", self.prolongations, options)
+        options = {"ksp_type": "cg", **GALERKIN, "pc_mg_galerkin": "both"}
+        self.multigrid = Multigrid(Block(self.stiffness), "reduced_", self.prolongations, options, ())
 
     def defect(self, source: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The residual of −Δy = source at the interior nodes, in `self.residual`. y[0] is on the boundary."""

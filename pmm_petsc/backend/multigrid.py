@@ -1,5 +1,6 @@
 """Multigrid cycles: algebraic ones by BoomerAMG, and Galerkin ones on given prolongations."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -35,26 +36,19 @@ SWEEPS = {
     **prefixed("mg_levels_", {**_SWEEP, "pc_sor_local_forward": None}),
     **prefixed("mg_levels_up_", {**_SWEEP, "pc_sor_local_backward": None}),
 }
-# A large coarsest mesh gets algebraic cycles rather than a factor. `galerkin_options` factorises a small one.
+# A large coarsest mesh gets algebraic cycles rather than a factor.
 GALERKIN = {
     **BOOMERAMG,  # for a user who changes pc_type to hypre
     **SWEEPS,
-    "pc_mg_galerkin": "both",
     **prefixed("mg_coarse_", {**BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
 }
+_FACTOR = prefixed("mg_coarse_", {"pc_type": "redundant", "redundant_pc_factor_shift_type": "inblocks"})
 _SMALL = 2000  # rows of a coarsest operator whose factor is quicker to make and to apply than those cycles
 _FAINT = 0.03  # a shift below this share of a level's diagonal makes no difference to its sweeps
 
 
-def galerkin_options(prolongations: Sequence[PETSc.Mat]) -> dict[str, Any]:
-    if prolongations[0].getSize()[1] > _SMALL:
-        return GALERKIN
-    factor = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "inblocks"}
-    return GALERKIN | prefixed("mg_coarse_", factor)
-
-
 class Multigrid(BlockSolver):
-    """One cycle on the given prolongations, coarsest first. It frees the `coarse` operators, if given."""
+    """One cycle on the given prolongations, coarsest first. It frees the `coarse` operators."""
 
     def __init__(
         self,
@@ -62,7 +56,7 @@ class Multigrid(BlockSolver):
         prefix: str,
         prolongations: Sequence[PETSc.Mat],
         defaults: Mapping[str, Any],
-        coarse: Sequence[Block] = (),
+        coarse: Sequence[Block],
     ) -> None:
         self._prolongations, self._coarse = prolongations, coarse
         super().__init__(block, prefix, defaults)
@@ -75,38 +69,43 @@ class Multigrid(BlockSolver):
         for level, operator in enumerate(self._coarse):
             pc.getMGSmoother(level).setOperators(operator.mat)
 
-    @property
-    def is_as_built(self) -> bool:
-        """False if the user's options have put another preconditioner, or other levels, in its place."""
-        pc = self.ksp.getPC()
-        return pc.getType() == PETSc.PC.Type.MG and pc.getMGLevels() == len(self._prolongations) + 1
-
-    def shifted(self, diagonal: np.ndarray) -> "Multigrid":
-        """A cycle for this Galerkin one's operator plus a diagonal.
-
-        A shift like a mass is lost on the fine levels, so those are shared and the diagonal passes them by
-        lumping. The level on which it first counts is copied, and coarsened anew.
-        """
-        pc, comm, levels = self.ksp.getPC(), self.block.mat.comm.tompi4py(), list[Block]()
-        unused = list(self._prolongations)
-        while True:
-            level = Block(pc.getMGSmoother(len(unused)).getOperators()[1])
-            if not unused or anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
-                break
-            levels.insert(0, level)
-            with borrowed(unused.pop()) as P:
-                diagonal = P.transpose_times(diagonal)
-        with level:
-            levels.insert(0, plus_diagonal(level, diagonal))
-        while unused:
-            levels.insert(0, Block(without_workspace(levels[0].mat.ptap(unused.pop()))))
-        defaults = galerkin_options(self._prolongations) | {"pc_mg_galerkin": "none"}
-        return Multigrid(levels[-1], self.options.options_prefix, self._prolongations, defaults, levels[:-1])
-
     def destroy(self) -> None:
         super().destroy()
         for operator in self._coarse:
             operator.destroy()
+
+
+class GalerkinMultigrid(Multigrid):
+    """With the coarse operators P'AP. PCMG would keep a workspace for them that is larger than they are."""
+
+    def __init__(self, levels: Sequence[Block], prefix: str, prolongations: Sequence[PETSc.Mat]) -> None:
+        """Takes the operators of the finest levels, finest first, and makes those of the others."""
+        self._levels = list(levels)
+        for P in prolongations[::-1][len(levels) - 1 :]:
+            self._levels.append(Block(without_workspace(self._levels[-1].mat.ptap(P))))
+        defaults = GALERKIN if prolongations[0].getSize()[1] > _SMALL else GALERKIN | _FACTOR
+        super().__init__(levels[0], prefix, prolongations, defaults, self._levels[:0:-1])
+
+    @property
+    def is_as_built(self) -> bool:
+        """False if the user's options have put another preconditioner in its place."""
+        return bool(self.ksp.getPC().getType() == PETSc.PC.Type.MG)
+
+    def shifted(self, diagonal: np.ndarray) -> "GalerkinMultigrid":
+        """A cycle for this operator plus a diagonal.
+
+        A shift like a mass is lost on the fine levels, so those are shared and the diagonal passes them by
+        lumping. The level on which it first counts is copied, and coarsened anew.
+        """
+        comm, shared = self.block.mat.comm.tompi4py(), list[Block]()
+        for level, P in zip(self._levels, self._prolongations[::-1], strict=False):
+            if anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
+                break
+            shared.append(Block(copy.copy(level.mat)))
+            with borrowed(P) as transfer:
+                diagonal = transfer.transpose_times(diagonal)
+        levels = [*shared, plus_diagonal(self._levels[len(shared)], diagonal)]
+        return GalerkinMultigrid(levels, self.options.options_prefix, self._prolongations)
 
 
 def algebraic_prolongations(operator: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:

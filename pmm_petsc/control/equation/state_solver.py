@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, plus_diagonal
-from pmm_petsc.backend.multigrid import BOOMERAMG, Multigrid, galerkin_options
+from pmm_petsc.backend.multigrid import BOOMERAMG, GalerkinMultigrid
 from pmm_petsc.backend.reductions import norms
 
 _WORST_CORRECTION = 0.5  # a cycle that does not halve a smooth error is no use to the stopping test
@@ -65,7 +65,7 @@ class MatrixSolver:
 
         def cycle(block: Block) -> BlockSolver:
             if prolongations:
-                return Multigrid(block, prefix + "schur_", prolongations, galerkin_options(prolongations))
+                return GalerkinMultigrid([block], prefix + "schur_", prolongations)
             return BlockSolver(block, prefix + "schur_", BOOMERAMG)
 
         self._forward = (
@@ -77,7 +77,7 @@ class MatrixSolver:
             self._backward = cycle(Block(operator.mat.transpose(PETSc.Mat())))
 
     def set_up(self) -> MatrixSolver:
-        """Follow the operator's present values. Raises Breakdown if it has no factor."""
+        """Raises Breakdown if the operator has no factor."""
         if self._backward is not self._forward:
             self._backward.set_up()
         self._forward.set_up()
@@ -88,8 +88,9 @@ class MatrixSolver:
 
     def shifted(self, diagonal: np.ndarray) -> MatrixSolver:
         forward, backward = self._forward, self._backward
-        if not (isinstance(forward, Multigrid) and isinstance(backward, Multigrid) and forward.is_as_built):
+        if not (isinstance(forward, GalerkinMultigrid) and forward.is_as_built):
             return self.like(plus_diagonal(forward.block, diagonal))
+        assert isinstance(backward, GalerkinMultigrid)
         solver = copy.copy(self)
         solver._forward = forward.shifted(diagonal)
         solver._backward = solver._forward if backward is forward else backward.shifted(diagonal)

@@ -30,7 +30,6 @@ class ControlPreconditioner(Preconditioner):
     """For [H + Σ, 0, K'; 0, C + Σ, B'; K, B, −Σ], where Σ is the diagonal that PMM and the active set add."""
 
     problem: ScaledControl
-    control_sweeps = 2  # on a mass matrix; fewer cost GMRES more iterations than they save
     takes_rows = False  # whether `_solve` knows of the rows beside the equation; else a border adds them
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
@@ -53,7 +52,7 @@ class ControlPreconditioner(Preconditioner):
 
     @cached_property
     def control_solver(self) -> HessianSolver | BlockHessianSolver:
-        return self.keep("control block", hessian_solver(self.equation.C, self.prefix, self.control_sweeps))
+        return self.keep("control block", hessian_solver(self.equation.C, self.prefix))
 
     @property
     def name(self) -> str:

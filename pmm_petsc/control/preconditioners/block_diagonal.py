@@ -15,10 +15,13 @@ from petsc4py import PETSc
 from pmm_petsc.backend.reductions import anywhere, norms, typical
 from pmm_petsc.control.equation.state_solver import StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.preconditioners.hessian import HessianSolver, MassSolver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
 
+#: The scaled curvature of the control below which it takes three times the iterations of `coupled`.
+CHEAP_FOR_MINRES = 1e-2
 _STALE = 0.2  # relative change of a block's diagonal term at which its cycle is set up again
 _PATIENCE = 150  # iterations; a solve takes 5 to 40 where the blocks fit the problem
 _MISMATCH = 30  # between the two outer blocks, at which the iterations have about doubled
@@ -47,7 +50,6 @@ def applies_to(problem: ScaledControl) -> bool:
 
 class BlockDiagonal(ControlPreconditioner):
     description = "diagonal: H + sK, the control's Hessian, and the Schur block K/s + D of the free controls"
-    control_sweeps = 1
     norm_per_error = 3.0  # MINRES's norm counts the gradients of the errors too
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
@@ -62,14 +64,16 @@ class BlockDiagonal(ControlPreconditioner):
         # The scaled K is this multiple of the user's, in the scaling of the states.
         self._ratio = typical(problem.comm, rows / states)
         self.krylov = MINRES | {"ksp_max_it": _PATIENCE}
+        kind = MassSolver if problem.least_control_curvature >= CHEAP_FOR_MINRES else HessianSolver
+        self._on_controls = self.keep("control block", kind(equation.C, prefix))
         self._shifts: dict[str, np.ndarray] = {}
         self._solvers: dict[str, StateSolver] = {}
 
     def _refresh(self) -> bool:
         first = not self._solvers
         on_states, on_controls, on_rows = self._added_diagonal()
-        self.control_solver.shift(on_controls)
-        D = np.abs(self.equation.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
+        self._on_controls.shift(on_controls)
+        D = np.abs(self.equation.B.times(self._column_sums / self._on_controls.lumped)) - on_rows
         s = math.sqrt(self._curvature + self.system.proximal)
         s = self._s = self._ratio * s
         rebuilt = self._follow("state block", (self._lumped + on_states) / s)
@@ -102,7 +106,7 @@ class BlockDiagonal(ControlPreconditioner):
         state *= self._sign / self._s
         self._solvers["Schur block"].solve(for_rows, adjoint)
         adjoint *= self._sign * self._s
-        self._join(state, self.control_solver.solve(for_control, self._control_work[0]), adjoint, out)
+        self._join(state, self._on_controls.solve(for_control, self._control_work[0]), adjoint, out)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)

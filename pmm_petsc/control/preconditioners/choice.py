@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmm_petsc.control.preconditioners.block_diagonal import BlockDiagonal, applies_to
+from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, BlockDiagonal, applies_to
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.stepwise import Stepwise
@@ -14,7 +14,6 @@ from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.settings import Settings
 
 _CHEAP = 1.0  # the curvature below which the state's share of the reduced Hessian is the larger
-_CHEAP_FOR_MINRES = 1e-2  # below it MINRES takes three to four times the iterations of `coupled`
 _FEW_ROWS_ONLY = "pmm_preconditioner {} takes only a few rows beside the state equation"
 
 
@@ -71,7 +70,7 @@ def _by_coupling(problem: ScaledControl) -> PreconditionerKind:
     if problem.equation.solver.is_factor:
         return Triangular  # its one factor serves all steps, and solves an expensive control at once
     curvature = 0.0 if problem.has_state_bounds else problem.least_control_curvature
-    if curvature >= _CHEAP_FOR_MINRES and applies_to(problem):
+    if curvature >= CHEAP_FOR_MINRES and applies_to(problem):
         return BlockDiagonal
     return Coupled if curvature < _CHEAP and _can_couple(problem) else Triangular
 

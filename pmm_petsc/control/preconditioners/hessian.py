@@ -8,19 +8,23 @@ from pmm_petsc.backend.matrix import Block, borrowed, writable_copy
 from pmm_petsc.backend.multigrid import BOOMERAMG
 from pmm_petsc.backend.tiles import Tiling, tiling_of
 
+_SWEEPS = 2  # on a mass matrix; fewer cost GMRES more iterations than they save
+
+
+def _sweeps(count: int) -> dict[str, object]:
+    return {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": count}
+
 
 class HessianSolver(BlockSolver):
     """Symmetric Gauss-Seidel sweeps for a mass matrix, and multigrid for a stiffness matrix."""
 
-    def __init__(self, block: Block, prefix: str, sweeps: int = 2) -> None:
+    def __init__(self, block: Block, prefix: str) -> None:
         self._own_diagonal = block.diagonal()
         row_sums = block.times(np.ones(block.shape[0]))
         self.is_mass = block.is_like_a_mass(row_sums)
         self._off_diagonal = np.maximum(row_sums - self._own_diagonal, 0.0)
-        sor = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": sweeps}
-        super().__init__(
-            Block(writable_copy(block.mat)), prefix + "hessian_", sor if self.is_mass else BOOMERAMG
-        )
+        defaults = _sweeps(_SWEEPS) if self.is_mass else BOOMERAMG
+        super().__init__(Block(writable_copy(block.mat)), prefix + "hessian_", defaults)
 
     def shift(self, diagonal: np.ndarray) -> np.ndarray:
         """Set the added diagonal, and return the whole one."""
@@ -35,10 +39,34 @@ class HessianSolver(BlockSolver):
         return np.divide(b, self.lumped, out=out) if self.is_mass else self.solve(b, out)
 
 
+class MassSolver(BlockSolver):
+    """One symmetric sweep on a definite mass M itself, with no copy to hold the diagonal S.
+
+    With M lumped to L, and T = L/(L + S), it takes T M⁻¹ T + (1 − T)/(L + S). That is good where each entry
+    of S is slight or huge, as for free and active controls that have a cost of their own.
+    """
+
+    def __init__(self, block: Block, prefix: str) -> None:
+        self._own = np.maximum(block.times(np.ones(block.shape[0])), block.diagonal())
+        self._work = np.empty((2, block.shape[0]))
+        super().__init__(borrowed(block.mat), prefix + "hessian_", _sweeps(1))
+
+    def shift(self, diagonal: np.ndarray) -> None:
+        self.lumped = self._own + diagonal
+        self.set_up()
+
+    def solve(self, b: np.ndarray, out: np.ndarray | None = None, *, transpose: bool = False) -> np.ndarray:
+        out, (work, swept) = np.divide(b, self.lumped, out=out), self._work
+        super().solve(np.multiply(self._own, out, out=work), swept)
+        swept -= out
+        swept *= np.divide(self._own, self.lumped, out=work)
+        return np.add(out, swept, out=out)
+
+
 class BlockHessianSolver:
     """The same for the diagonal blocks of a block matrix. Steps with one mass matrix share its sweeps."""
 
-    def __init__(self, block: Block, tiling: Tiling, prefix: str, sweeps: int) -> None:
+    def __init__(self, block: Block, tiling: Tiling, prefix: str) -> None:
         self._block, self._solvers = block, list[HessianSolver]()
         self._steps: list[tuple[slice, HessianSolver, float]] = []
         masses: dict[int, HessianSolver] = {}
@@ -47,7 +75,7 @@ class BlockHessianSolver:
                 continue
             if (solver := masses.get(tile.mat.handle)) is None:
                 with borrowed(tile.mat) as own:
-                    self._solvers.append(solver := HessianSolver(own, prefix, sweeps))
+                    self._solvers.append(solver := HessianSolver(own, prefix))
                 if solver.is_mass:
                     masses[tile.mat.handle] = solver
             self._steps.append((span, solver, tile.factor))
@@ -91,8 +119,6 @@ class BlockHessianSolver:
             solver.destroy()
 
 
-def hessian_solver(block: Block, prefix: str, sweeps: int = 2) -> HessianSolver | BlockHessianSolver:
+def hessian_solver(block: Block, prefix: str) -> HessianSolver | BlockHessianSolver:
     tiling = tiling_of(block.mat)
-    return (
-        BlockHessianSolver(block, tiling, prefix, sweeps) if tiling else HessianSolver(block, prefix, sweeps)
-    )
+    return BlockHessianSolver(block, tiling, prefix) if tiling else HessianSolver(block, prefix)

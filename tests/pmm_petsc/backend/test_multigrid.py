@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pmm_petsc.backend.matrix import Block
-from pmm_petsc.backend.multigrid import Multigrid, galerkin_options
+from pmm_petsc.backend.multigrid import GalerkinMultigrid
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr
 
 COMM, POINTS = MPI.COMM_WORLD, 63
@@ -40,7 +40,7 @@ def test_a_shifted_cycle_inverts_the_shifted_operator(mass, is_shared, unit):
     exact = spsolve(shifted, source)
 
     transfers = [prolongation(points) for points in (15, 31, 63)]
-    base = Multigrid(Block(distributed(K)), "test_", transfers, galerkin_options(transfers))
+    base = GalerkinMultigrid([Block(distributed(K))], "test_", transfers)
     base.set_up()
     before = base.solve(source[mine].copy())
     cycle = base.shifted(shift[mine])
