@@ -26,7 +26,9 @@ _MARGIN = 1.2  # over the curvature of the state's cost, which the power method 
 
 def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
     """The steps know of no bounds but the control's, and their length needs a Hessian like a mass."""
-    equation, curvature = problem.equation, problem.least_control_curvature
+    equation = problem.equation
+    # A few actuators have few modes, so the steps converge as they do for an expensive control.
+    curvature = math.inf if equation.has_actuators else problem.least_control_curvature
     if start.residuals.dual < next(afar for least, afar in _AFAR.items() if curvature >= least):
         return False
     if problem.further_rows or equation.operator.is_shifted or problem.has_contact(start.point):

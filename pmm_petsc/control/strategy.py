@@ -56,7 +56,9 @@ class ControlStrategy(Strategy):
         self._analysis = analysis
         self.problem = ScaledControl(form, analysis, start)
         self.assess = ReducedTest(self.problem)
-        self._active_set = PrimalDualActiveSet(settings.tol, self.problem.least_control_curvature)
+        # Loose solves blur the multipliers of state bounds, however cheap the control is.
+        curvature = math.inf if self.problem.has_state_bounds else self.problem.least_control_curvature
+        self._active_set = PrimalDualActiveSet(settings.tol, curvature)
         self._checked: Checked | None = None
         self._levelled: np.ndarray | None = None
         self._passed: Point | None = None

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import cg
 
 from benchmarks.campaign import solve_case
 from benchmarks.control_oracle import answer
-from benchmarks.random_controls import PLAIN, Case, Layout, Units, strip
+from benchmarks.random_controls import PLAIN, Case, Layout, Units, draw, draw_units, strip
 from pde_models import ControlProblem, ControlSolver
 
 SPARSE = {"l1": 0.1, "control_bound": 0.8}
@@ -146,3 +146,9 @@ def test_a_slender_strip_far_from_its_origin():
     row = solve_case(case, Units(offset=3e3), answer(case, 3e3), {})
     assert row["status"] == "OPTIMAL" and row["message"].startswith("round-off")
     assert max(row["error"], row["state_error"]) <= 1e-6
+
+
+def test_a_state_far_smaller_than_the_misfit_is_right_beside_its_own_size():
+    case = draw(124)
+    assert case.family == "contrast" and case.l2 > 0.1
+    assert_right(case, draw_units(124))

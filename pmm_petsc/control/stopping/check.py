@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.krylov import Action, Krylov
-from pmm_petsc.backend.reductions import total
+from pmm_petsc.backend.reductions import norms, total
 from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
     ControlErrors,
@@ -31,6 +31,7 @@ _TIGHTEST = 1e-10  # a residual that has fallen so far leaves no doubt, even in 
 _DOUBT_PER_ERROR = 5  # a solve may leave this much doubt beside the estimated error,
 _DOUBT_PER_ROOM = 0.4  # and this share of the room between that and the tolerance,
 _LEAST_ROOM = 0.1  # of which there is always a little to try for
+_DOUBT_PER_EFFECT, _LEAST_EFFECT = 10, 1e-4  # times the tolerance; and the share of the misfit that counts
 _POOR_CYCLE = 2  # solves that find an error this many times the estimate show that the cycle misses a mode
 _FAINT = 1e-2  # round-off below this share of an error is not worth two cycles
 
@@ -85,7 +86,12 @@ def _converged_corrections(
     root = math.sqrt(problem.weakest_curvature or 1.0)
     energy = estimate.dual_norm / root + (1 - problem.feedback) * estimate.primal_norm
     state_doubt = share * energy / (1 - problem.feedback + problem.feedback / root)
-    state_doubt = min(state_doubt, estimate.primal_norm * tolerance / max(estimate.residuals.primal, EPSILON))
+    size = estimate.primal_norm / max(estimate.residuals.primal, EPSILON)
+    # That size may be the misfit's. The state that is returned must also show the control's effect.
+    effect = norms(problem.comm, estimate.point.value[problem.states] - problem.idle[0][problem.states])[0]
+    state_doubt = min(
+        state_doubt, tolerance * np.clip(_DOUBT_PER_EFFECT * effect, _LEAST_EFFECT * size, size)
+    )
 
     def solver(operator: Action, cycle: Action, doubt: float) -> Solve:
         def solve(rhs: np.ndarray) -> tuple[np.ndarray, float]:
