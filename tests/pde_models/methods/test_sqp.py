@@ -171,6 +171,7 @@ def test_the_multipliers_of_terms_outlast_the_solve_too():
 
 
 def test_limits():
+    assert status_of(pose(100, 10, 1e-3, parameters={"pmm_sqp_max_it": 2}).solver) == Status.MAX_ITERATIONS
     with pytest.raises(ControlConvergenceError, match="MAX_ITERATIONS.*after 2 steps, at pmm_sqp_max_it"):
         pose(100, 10, 1e-3, parameters={"pmm_sqp_max_it": 2}).solver.solve()
     assert status_of(pose(100, 10, 1e-3, parameters={"pmm_max_time": 0}).solver) == Status.TIME_LIMIT
