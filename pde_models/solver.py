@@ -14,6 +14,7 @@ from pyadjoint import annotate_tape, stop_annotating
 from pde_models.assembly import nodal
 from pde_models.forms.spaces import each
 from pde_models.methods.agreement import disagreement, smooth_objective
+from pde_models.methods.causes import cause
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
@@ -144,7 +145,7 @@ class ControlSolver:
     def _solve_model(
         self, model: Model, start: Iterate | None, report: Callable[[Result], None] | None
     ) -> tuple[ControlResult, str]:
-        clock, rows = model.clock, model.discretisation.rows
+        clock = model.clock
         try:
             model.start = start
             prepare(model)
@@ -160,8 +161,7 @@ class ControlSolver:
             raise
         self._model = model
         result = self._in_functions(model, algebraic)
-        if result.status in (Status.NUMERICAL_ERROR, Status.MAX_ITERATIONS):
-            result.message = "; ".join(filter(None, (result.message, rows.remark)))
+        result.message = cause(model, result)
         with clock.assembling():
             x = model.discretisation.fields.x_of(result.iterate)
             objective = smooth_objective(model, x)

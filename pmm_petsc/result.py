@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
 
@@ -35,6 +36,14 @@ class Start(NamedTuple):
     z: Any = None
     y_hinge: Any = None
     y_terms: Sequence[Any] = ()
+
+
+class Conflict(NamedTuple):
+    """Marks this rank's rows of A, and the bounds of its unknowns, that together cannot be met."""
+
+    rows: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 class Residuals(NamedTuple):
@@ -90,7 +99,8 @@ class Result:
     preconditioner: str = ""
     #: At least ‖u − u*‖/‖u*‖ for the control, or for x without states. Infinite without strong convexity.
     error_bound: float = math.inf
-    message: str = ""  # why the solve ended as it did, where the status leaves that open
+    message: str = ""  # why the solve ended as it did, and what to do; it may be empty if OPTIMAL
+    conflict: Conflict | None = field(default=None, repr=False)  # what the certificate of INFEASIBLE uses
 
     def destroy(self) -> None:
         """Free the Vecs now, on every rank together, rather than when they are collected."""

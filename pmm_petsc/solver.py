@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from petsc4py import PETSc
@@ -13,12 +13,14 @@ from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.analysis import Analysis
 from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.general.strategy import GeneralStrategy
+from pmm_petsc.linear.solver import LinearSolver
 from pmm_petsc.pmm.loop import ProximalMethod
+from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.results import point_result, to_result
 from pmm_petsc.pmm.strategy import Strategy, Verdict
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.problem import Problem
-from pmm_petsc.result import Result, Status
+from pmm_petsc.result import Counts, Result, Status
 from pmm_petsc.settings import Settings
 
 
@@ -94,13 +96,20 @@ class Solver:
         return result
 
     def assess(self, start: Any) -> Result:
-        """Judge a point as a solve from it would, with no Newton system: OPTIMAL, or else ITERATING."""
-        point = Estimate.read(self.problem.standard_form, start)
-        with self._settings.options.inserted_options():
-            strategy = self._new_strategy(self._settings, point)
-            assessment = strategy.check(strategy.assess(strategy.start(point)))
+        """Judge a point by the last check of a solve: OPTIMAL, or else ITERATING."""
+        point, settings = Estimate.read(self.problem.standard_form, start), self._settings
+        with settings.options.inserted_options(), ExitStack() as cleanup:
+            strategy, counts = self._new_strategy(settings, point), Counts()
+
+            def newton() -> Newton:
+                linear = LinearSolver(strategy.problem, strategy.preconditioners(), settings.prefix, counts)
+                cleanup.callback(linear.destroy)
+                return Newton(linear, strategy.assess, counts, strategy.deadline)
+
+            assessment = strategy.check(strategy.assess(strategy.start(point)), newton, as_given=True)
         status = Status.OPTIMAL if assessment.error <= self.tolerance else Status.ITERATING
-        result = point_result(strategy, assessment, Verdict(status, message=assessment.remark))
+        result = point_result(strategy, assessment, Verdict(status, message=assessment.remark * (status > 0)))
+        result.counts = counts
         strategy.destroy()
         return result
 

@@ -14,7 +14,7 @@ from pde_models.assembly.layout import Layout
 from pde_models.methods.model import Model
 from pmm_petsc import NotConvexError, Result, Status
 from pmm_petsc.backend.matrix import borrowed, times
-from pmm_petsc.result import Counts, Iteration
+from pmm_petsc.result import Conflict, Counts, Iteration
 
 _LOOSEST_TOLERANCE = 1e-4  # of a model's solve: looser ones leave the active set wrong
 _FORCING = 0.1  # a model is solved to this share of the squared error, for quadratic convergence
@@ -29,9 +29,12 @@ _SETTLED = 1e-3  # the relative Newton step at which the state equation counts a
 _LEAST_VARIATION = 1e-6  # of a state, beside its size: a constant state has nothing else to measure a step by
 
 _CAUSES = {
-    Status.MAX_ITERATIONS: "SQP stopped after {steps} steps, at pmm_sqp_max_it or at pmm_max_it in a model",
+    Status.MAX_ITERATIONS: "SQP stopped after {steps} steps, at pmm_sqp_max_it or at pmm_max_it in a model"
+    " ({message}): raise that limit, or start nearer to the answer",
+    Status.TIME_LIMIT: "SQP stopped after {steps} steps ({message}): raise pmm_max_time",
     Status.INFEASIBLE: "after {steps} SQP steps, no step reduces the violation of the bounds and constraints",
-    Status.NUMERICAL_ERROR: "after {steps} SQP steps, the model gave no step that improves the iterate",
+    Status.NUMERICAL_ERROR: "after {steps} SQP steps, the model gave no step that improves the iterate"
+    " ({message}): check that F and J are smooth, or raise pmm_tol",
 }
 
 
@@ -50,6 +53,7 @@ class SQP:
         self._rows = self.discretisation.rows
         self._row_penalties = np.zeros(len(self._rows.constraints))
         self._smallest_step = np.inf
+        self._conflict: Conflict | None = None  # of the last model
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.
         self._recent: deque[tuple[PrimalDual, np.ndarray]] = deque(maxlen=_ANDERSON_DEPTH)
@@ -117,8 +121,9 @@ class SQP:
         tol, tolerance = self.settings.tol, self._tolerance
         result = self.model.solve(point, tolerance=tolerance, quiet=True)
         self.counts += result.counts
-        self._linear_solver = result.krylov_method, result.preconditioner
-        outcome = self.model.point(result) if max(result.residuals) <= max(tol, tolerance) else result.status
+        self._linear_solver, self._conflict = (result.krylov_method, result.preconditioner), result.conflict
+        is_of_use = result.status == Status.OPTIMAL or max(result.residuals) <= max(tol, tolerance)
+        outcome = self.model.point(result) if is_of_use else result.status
         result.destroy()
         return outcome
 
@@ -278,7 +283,7 @@ class SQP:
             outcome = verdict.get(status, "did not converge")
             self._print(f"SQP solve {outcome}: {status.name} after {self.steps.total()} steps")
         cause = _CAUSES.get(status, "{message}").format(message=result.message, steps=self.steps.total())
-        return replace(result, status=status, counts=self.counts, message=cause)
+        return replace(result, status=status, counts=self.counts, message=cause, conflict=self._conflict)
 
     def _print(self, line: str) -> None:
         PETSc.Sys.Print(line, comm=self.comm)

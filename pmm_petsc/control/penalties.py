@@ -28,12 +28,32 @@ _GROWTH_BELOW_FLOOR = 1.5  # slow, but without any PMM would converge only linea
 _BACK_OFF = 4
 
 
+def exact_penalties(problem: ScaledControl) -> tuple[float, np.ndarray]:
+    """1/ρ and β that leave the Newton matrix as it is without them, as far as round-off allows."""
+    proximal = _least_proximal(problem)
+    return proximal, _beta(problem, proximal, _LARGEST_STATE_BETA)
+
+
+def _least_proximal(problem: ScaledControl) -> float:
+    return min(_LEAST, _RATE * problem.weakest_curvature or _LEAST)
+
+
+def _beta(problem: ScaledControl, proximal: float, on_states: float) -> np.ndarray:
+    beta = np.full(problem.n + problem.m, _EQUATION)
+    np.add(1, problem.curvature, out=beta[problem.x])
+    beta /= max(proximal, _LEAST)
+    beta[problem.states] = on_states
+    if problem.has_many_rows:
+        beta[problem.further] = on_states
+    return beta
+
+
 class ControlPenalties:
     def __init__(self, problem: ScaledControl, start: Assessment) -> None:
         self._problem = problem
         least_useful = min(_USEFUL_SHARE / problem.stiffness**2, _LARGEST_FLOOR)
         self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
-        self._least = min(_LEAST, _RATE * problem.weakest_curvature or _LEAST)
+        self._least = _least_proximal(problem)
         #: Whether it trusts the control's own cost to steady the guesses at the active set.
         self._is_bold = problem.weakest_curvature > _STEADYING and start.residuals.dual < _WARM
         self._is_bold &= not (problem.has_many_rows or problem.has_contact(start.point))
@@ -47,14 +67,7 @@ class ControlPenalties:
 
     @property
     def beta(self) -> np.ndarray:
-        problem = self._problem
-        beta = np.full(problem.n + problem.m, _EQUATION)
-        np.add(1, problem.curvature, out=beta[problem.x])
-        beta /= max(self.proximal, _LEAST)
-        beta[problem.states] = self._state_beta
-        if problem.has_many_rows:
-            beta[problem.further] = self._state_beta
-        return beta
+        return _beta(self._problem, self.proximal, self._state_beta)
 
     def restart(self, balance: float) -> None:
         self.proximal = max(self._floor, _AFTER_SMOOTHING * self._least / _LEAST)

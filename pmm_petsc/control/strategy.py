@@ -1,6 +1,7 @@
 """The policy for problems with a state equation."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,17 +16,20 @@ from pmm_petsc.control.preconditioners.choice import preconditioners
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start import nearest_point, refined
 from pmm_petsc.control.stopping.certificates import infeasibility_proof
-from pmm_petsc.control.stopping.check import Checked, last_check
+from pmm_petsc.control.stopping.check import Checked, last_check, with_bound
+from pmm_petsc.control.stopping.correction import SAFETY, corrected, distance
+from pmm_petsc.control.stopping.errors import BOUND_PER_TOLERANCE
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.control.stopping.round_off import is_round_off
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.certificates import descent_ray
+from pmm_petsc.pmm.messages import infeasible
 from pmm_petsc.pmm.newton import Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.smoothing import SmoothedPath
-from pmm_petsc.pmm.strategy import STALL, Penalties, Progress, Strategy, Verdict
+from pmm_petsc.pmm.strategy import Penalties, Progress, Strategy, Verdict
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.result import Counts, Status
@@ -34,7 +38,8 @@ from pmm_petsc.settings import Settings
 _STRONG_PROXIMAL = 0.5  # below this, a failed subproblem is made easier rather than searched
 _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direction to be Newton's
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
-_HOPELESS = 2 * STALL  # such iterations after which a factor has had its turn too
+_SECOND_CHANCES = 3  # for a point at round-off whose corrections are too large, as each is a sample of noise
+_CYCLING = 3  # such iterations in which guesses go round, as between the sides of a narrow band
 _NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
@@ -62,6 +67,8 @@ class ControlStrategy(Strategy):
         self._checked: Checked | None = None
         self._levelled: np.ndarray | None = None
         self._passed: Point | None = None
+        self._correction: float | None = None  # the size of the last, if the check has asked for any
+        self._at_round_off = 0
 
     def start_near(self, x: np.ndarray, multiplier: np.ndarray) -> Point:
         return nearest_point(self.problem, x, multiplier)
@@ -94,8 +101,9 @@ class ControlStrategy(Strategy):
         return newton.solve(subproblem, self._active_set.accuracy(centre, _LOOSEST_FOR_SEARCH), most_steps)
 
     def can_smooth(self, progress: Progress, preconditioner: Preconditioner) -> bool:
-        held = preconditioner.takes_weights and self.problem.has_contact(progress.now.point)
-        return preconditioner.is_factor or held
+        if self.problem.has_contact(progress.now.point):
+            return preconditioner.is_factor or preconditioner.takes_weights
+        return preconditioner.is_factor or self.problem.further_rows > 0  # a border takes any weights
 
     def is_crawling(self, progress: Progress) -> bool:
         """Newton moves a contact set by a layer of nodes a step, unless the start has it nearly right."""
@@ -103,7 +111,7 @@ class ControlStrategy(Strategy):
         has_found_it = progress.now.distance <= _FAR or progress.counts.pmm > 0
         # Many rows, as of total variation, change by the thousand, and no guess at them settles.
         moving = self.problem.has_many_rows or (has_found_it and self.problem.has_contact(progress.now.point))
-        return progress.failures > 0 or (moving and not near)
+        return progress.failures > 0 or progress.stalled >= _CYCLING or (moving and not near)
 
     def smoothed_path(self, newton: Newton, near: Assessment) -> SmoothedPath:
         """Each kind of entry gets an equal part of the barrier, or a boundary's few controls would jam it."""
@@ -113,21 +121,50 @@ class ControlStrategy(Strategy):
         return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False, shares=shares)
 
     def suspect(self, progress: Progress) -> Assessment | None:
-        stalled, now = progress.stalled, progress.now
-        if stalled >= _HOPELESS and max(progress.best.residuals) <= self.settings.tol:
+        stalled, now, tolerance = progress.stalled, progress.now, self.settings.tol
+        if stalled and stalled % _SUSPICIOUS == 0 and max(progress.best.residuals) <= tolerance:
             return progress.best
-        at_fault = stalled == _SUSPICIOUS or (stalled and is_round_off(self.assess, now, self.settings.tol))
+        at_fault = stalled == _SUSPICIOUS or (stalled and is_round_off(self.assess, now, tolerance))
         return now if at_fault else None
 
-    def check(self, candidate: Assessment) -> Assessment:
-        problem, self._levelled = self.problem, None
-        if problem.further_rows and candidate.error <= self.settings.tol:
-            self._levelled = levelled(problem, candidate.point)
-        if self._levelled is not None:  # the check judges the control that the user gets
-            candidate = self.assess(at_user_x(problem, candidate.point, self._levelled))
-        self._checked = last_check(self.assess, candidate, self.settings.tol)
-        self._passed = candidate.point if self._checked.assessment.error <= self.settings.tol else None
+    def check(self, candidate: Assessment, newton: Callable[[], Newton], *, as_given: bool) -> Assessment:
+        """Through the state equation if that gives a bound, and else by Newton corrections."""
+        problem, tolerance = self.problem, self.settings.tol
+        self._levelled = self._passed = self._correction = None
+        if candidate.error <= tolerance:
+            candidate = self._level(candidate)
+        self._checked = checked = last_check(self.assess, candidate, tolerance)
+        if checked.assessment.error <= tolerance:
+            if not (problem.equation.operator.is_shifted and problem.is_strongly_convex):
+                self._passed = candidate.point
+                return checked.assessment
+        elif not (checked.at_round_off or candidate.error > tolerance >= max(checked.assessment.residuals)):
+            return checked.assessment
+        self._checked = checked._replace(assessment=self._by_correction(checked, newton(), as_given))
         return self._checked.assessment
+
+    def _level(self, candidate: Assessment) -> Assessment:
+        """The check judges the control that the user gets."""
+        problem = self.problem
+        self._levelled = levelled(problem, candidate.point) if problem.further_rows else None
+        if self._levelled is None:
+            return candidate
+        return self.assess(at_user_x(problem, candidate.point, self._levelled))
+
+    def _by_correction(self, checked: Checked, newton: Newton, as_given: bool) -> Assessment:
+        problem, tolerance, answer = self.problem, self.settings.tol, checked.assessment
+        point, last = corrected(newton, problem, answer.point, checked.state_size, BOUND_PER_TOLERANCE * tolerance)
+        self._correction = max(last)
+        if max(last) == math.inf:  # it may have passed in the norms of a shifted operator
+            return answer if answer.error > tolerance else answer._replace(measured=2 * tolerance)
+        if not as_given:
+            answer = self._level(self.assess(point))
+        control, state = SAFETY * np.array(last) + distance(problem, answer.point, point, checked.state_size)
+        # Without strong convexity the control is not determined, so the objective must be.
+        error = max(control, state) / BOUND_PER_TOLERANCE
+        answer = answer._replace(measured=error if problem.is_strongly_convex else max(error, answer.residuals.gap))
+        bound = control if problem.is_strongly_convex else math.inf
+        return with_bound(self.assess, answer, bound, checked.state_size, tolerance)
 
     def next_start(self, point: Point) -> Estimate:
         """The point as it passed the check, which has corrected its state since.
@@ -148,10 +185,12 @@ class ControlStrategy(Strategy):
     def recover(self, progress: Progress) -> Strategy | Verdict:
         assert self._checked is not None
         checked, equation = self._checked, self.problem.equation
-        if checked.at_round_off:
+        if self._correction is not None and (self._correction < math.inf or checked.at_round_off):
+            self._at_round_off += 1
+        if self._at_round_off > _SECOND_CHANCES:
             cause = (
-                f"round-off stops the solve at a relative gap of {progress.now.residuals.gap:.0e}, "
-                f"as the state operator has a condition number of about {self.problem.stiffness:.0e}"
+                f"round-off stops the solve at an error of {progress.best.error:.0e}: "
+                f"raise pmm_tol above that, or make the problem better conditioned, as by a larger cost of the control"
             )
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         # The small errors of the steps' solves add up, where the scheme does not damp them.
@@ -160,12 +199,9 @@ class ControlStrategy(Strategy):
         if fault and self._analysis.take_sturdier_solver(fault):
             start = self.estimate(progress.now.point)
             return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, start)
-        if progress.stalled >= _HOPELESS and max(progress.now.residuals) <= self.settings.tol:
-            return Verdict(
-                Status.OPTIMAL, message="the error bound has stopped falling, so the duality gap decided"
-            )
         if progress.now.error == math.inf:
             cause = f"the state equation cannot be solved accurately, even with {equation.solver.name}"
+            cause += ": check that it has one solution for each control"
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         return self
 
@@ -175,7 +211,7 @@ class ControlStrategy(Strategy):
             problem.has_state_bounds or problem.further_rows or problem.equation.operator.is_singular
         ):  # else every control has a state
             if (multiplier := infeasibility_proof(problem, before.point, now.point)) is not None:
-                return Verdict(Status.INFEASIBLE, multiplier)
+                return infeasible(problem.form, multiplier, problem.value_unit())
         if (
             problem.is_strongly_convex
             and not problem.equation.operator.is_shifted

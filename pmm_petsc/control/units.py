@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pmm_petsc.backend.matrix import Block, submatrix, times
-from pmm_petsc.backend.reductions import norms, totals, typical
+from pmm_petsc.backend.reductions import NEGLIGIBLE, norms, totals, typical
 from pmm_petsc.control.equation.gains import Gains
 from pmm_petsc.control.equation.state_equation import StateEquation
 from pmm_petsc.problem.estimate import Estimate
@@ -106,6 +106,11 @@ def _uncontrolled_state(
     residual = form.rows.lower[equation.rows] - equation.B.times(idle)
     gradient, unit = form.c[equation.states].copy(), unit[equation.states]
     state, last = np.zeros(equation.size), math.inf
+    if equation.operator.is_shifted:  # a shift pulls the state to zero, which an offset must not change
+        state, x = _level_of_target(form, equation), np.zeros(form.c.size)
+        x[equation.states] = state
+        residual -= times(form.G, x)[equation.rows]
+        gradient += equation.H.times(state)
     for _ in range(_MOST_CYCLES if norms(form.comm, residual)[0] else 0):
         correction = equation.solver.solve(residual)
         state += correction
@@ -116,3 +121,16 @@ def _uncontrolled_state(
             break
         last = change
     return state
+
+
+def _level_of_target(form: StandardForm, equation: StateEquation) -> np.ndarray:
+    """In each field, the constant that costs least."""
+    level = np.zeros(equation.size)
+    for field in equation.structure.state_fields:
+        one = np.zeros(equation.size)
+        one[field] = 1.0
+        slope, curvature, trace = totals(
+            form.comm, form.c[equation.states] @ one, one @ equation.H.times(one), equation.H.diagonal() @ one
+        )
+        level[field] = -slope / curvature if curvature > NEGLIGIBLE * trace else 0.0
+    return level

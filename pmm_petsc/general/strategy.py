@@ -1,6 +1,7 @@
 """The policy for quadratic and linear programs, risk and regression."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.certificates import descent_ray, farkas_multiplier, without_objective
 from pmm_petsc.pmm.loop import PATIENCE, ProximalMethod
+from pmm_petsc.pmm.messages import infeasible
 from pmm_petsc.pmm.newton import Newton, Outcome
 from pmm_petsc.pmm.optimality import FLOOR, Assessment
 from pmm_petsc.pmm.smoothing import SmoothedPath
@@ -117,7 +119,7 @@ class GeneralStrategy(Strategy):
         rough = progress.best.residuals.primal > _POLISH * self.settings.tol
         return rough and progress.counts.pmm > 0 and progress.polished < _MOST_POLISHES
 
-    def check(self, candidate: Assessment) -> Assessment:
+    def check(self, candidate: Assessment, newton: Callable[[], Newton], *, as_given: bool) -> Assessment:
         checked, tolerance = self._in_user_units(candidate), self.settings.tol
         if candidate.error <= tolerance < checked.error:
             simpler = (self._in_user_units(self.assess(point)) for point in self._rounded(candidate.point))
@@ -179,7 +181,7 @@ class GeneralStrategy(Strategy):
             return self
         if self._rescalings == _MOST_RESCALINGS:
             error, name = max(zip(progress.best.residuals, Residuals._fields, strict=True))
-            message = f"round-off keeps the {name} residual at {error:.1e} in the problem's own units"
+            message = f"round-off keeps the {name} residual at {error:.1e} in the problem's own units: raise pmm_tol"
             return Verdict(Status.NUMERICAL_ERROR, message=message)
         if 0 < size < FLOOR:
             x = np.zeros(self.problem.n) if units.origin is None else units.origin
@@ -199,7 +201,8 @@ class GeneralStrategy(Strategy):
         problem, now = self.problem, progress.now
         if now.residuals.primal > self.settings.tol:
             if (multiplier := farkas_multiplier(problem, before.point, now.point)) is not None:
-                return Verdict(Status.INFEASIBLE, multiplier)
+                unit = np.concatenate([self._presolve.padded(self._units.x), self._units.rows])
+                return infeasible(self._presolve.user, multiplier, unit)
         ray = descent_ray(problem, before.point, now.point)
         if ray is not None and self._presolve.drops_bounds:
             self._needs_bounds = True

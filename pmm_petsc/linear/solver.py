@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import Breakdown, OutOfMemory, inner_options
 from pmm_petsc.backend.parallel import apply_in_place, hollow_vec
-from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.reductions import anywhere, norms
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.result import Counts
@@ -21,6 +21,8 @@ _TIGHTEST = 1e-12  # relative tolerance that round-off allows
 _NEAR_MISS, _NEAR_MISS_OF_FACTOR = 10, 1e8
 _ROUGH = 1e-2  # where the Krylov norm says little of the error, it must fall by two more digits
 _QUICK = 2  # iterations of a solve which show that the preconditioner alone would improve a solution
+_REFINEMENTS = 6  # of a verified solve
+_LAST_REFINEMENT = 0.1  # where round-off holds the residual up, the last may be this share of the solution
 _LARGE = 1e7  # entries on a rank, from which the Krylov vectors are freed after each solve
 
 
@@ -29,6 +31,7 @@ class Accuracy(NamedTuple):
 
     relative: float
     size: float | None
+    verified: bool = False  # whether the true residual must fall so far, whatever the preconditioner misses
 
 
 class LinearSolver:
@@ -91,7 +94,7 @@ class LinearSolver:
             return np.zeros(rhs.size)
         while True:
             try:
-                return self._attempt(rhs, accuracy)
+                return (self._verified if accuracy.verified else self._attempt)(rhs, accuracy)
             except Breakdown as cause:
                 if isinstance(cause, OutOfMemory) and not isinstance(self.preconditioner, self._first):
                     self._untried = [self._first]  # slow as it was, it fits
@@ -112,6 +115,22 @@ class LinearSolver:
         self._start_next()
         return True
 
+    def _verified(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        """Iterative refinement."""
+        comm, residual, solution = self.system.problem.comm, rhs.copy(), np.zeros(rhs.size)
+        first = before = norms(comm, rhs)[0]
+        for _ in range(_REFINEMENTS):
+            change = self._attempt(residual, accuracy)
+            solution += change
+            np.subtract(rhs, self.system.times(solution, residual), out=residual)
+            x = self.system.problem.x
+            left, moved, size = norms(comm, residual, change[x], solution[x])
+            is_floor = before / 2 < left < first / 2 and moved <= _LAST_REFINEMENT * size
+            if left <= accuracy.relative * first or is_floor:
+                return solution
+            before = left
+        raise Breakdown("its true residual does not fall")
+
     def _attempt(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         if not self._is_current:
             with PETSc.Log.Event("PMMPCSetUp"):
@@ -126,11 +145,11 @@ class LinearSolver:
         self._counts.krylov += iterations
         self._was_quick = iterations <= _QUICK
         if self._ksp.getConvergedReason() < 0:
-            norms = self._ksp.getConvergenceHistory()
+            history = self._ksp.getConvergenceHistory()
             miss = _NEAR_MISS_OF_FACTOR if self.preconditioner.is_factor else _NEAR_MISS
             if not (
-                len(norms) > 1
-                and self._ksp.getResidualNorm() <= min(miss * max(rtol * norms[0], atol), norms[0] / 2)
+                len(history) > 1
+                and self._ksp.getResidualNorm() <= min(miss * max(rtol * history[0], atol), history[0] / 2)
             ):
                 raise Breakdown(f"{self._ksp.getType()} stalled")
         if self._is_large:

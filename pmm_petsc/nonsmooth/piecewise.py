@@ -73,6 +73,20 @@ class Piecewise:
         slope += np.maximum(above, 0.0, out=above)
         return Point(moved, slope, active | on_lower | on_upper)
 
+    def within_pieces(self, before: Point, after: Point) -> Point:
+        """A step along the pieces of the graph of ∂f, with each entry stopped at the end of its piece."""
+        low, high = self.subgradients(before.value)
+        multiplier = np.clip(after.multiplier, low, high)
+        has_kink = self.left < self.right
+        least = np.where(has_kink & (before.multiplier >= self.right), self.kink, -np.inf)
+        most = np.where(has_kink & (before.multiplier <= self.left), self.kink, np.inf)
+        value = np.clip(np.clip(after.value, least, most), self.lower, self.upper)
+        return Point(
+            np.where(before.active, before.value, value),
+            multiplier,
+            np.where(before.active, multiplier == after.multiplier, value != after.value),
+        )
+
     def subgradients(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the largest."""
         low = np.where(value <= self.kink, self.left, self.right)

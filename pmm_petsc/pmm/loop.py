@@ -104,7 +104,7 @@ class ProximalMethod:
         if candidate is None:
             return
         self.linear.release()
-        progress.now = strategy.check(candidate)
+        progress.now = strategy.check(candidate, lambda: self.newton, as_given=False)
         if candidate is progress.best or progress.now.error < progress.best.error:
             progress.best = progress.now
         if self._is_within_tolerance():
@@ -141,9 +141,8 @@ class ProximalMethod:
 
     def _limit_reached(self) -> Verdict:
         if self.progress.breakdowns > _MOST_BREAKDOWNS:
-            return Verdict(
-                Status.NUMERICAL_ERROR, message=f"no Newton system can be solved: {self._breakdown}"
-            )
+            cause = f"no Newton system can be solved ({self._breakdown}): try another pmm_preconditioner"
+            return Verdict(Status.NUMERICAL_ERROR, message=cause)
         if self.progress.counts.pmm >= self.settings.max_it:
             return Verdict(Status.MAX_ITERATIONS)
         return Verdict(Status.TIME_LIMIT if self.deadline.has_passed() else Status.ITERATING)

@@ -28,9 +28,12 @@ class Assessment(NamedTuple):
     control_error: float = 0.0  # a further error that the tolerance bounds
     remark: str = ""  # of the last check, for the user
 
+    #: The error as Newton corrections have measured it, on the scale of the tolerance. It overrules the rest.
+    measured: float | None = None
+
     @property
     def error(self) -> float:
-        return max(*self.residuals, self.control_error)
+        return max(*self.residuals, self.control_error) if self.measured is None else self.measured
 
     @property
     def distance(self) -> float:

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 from pmm_petsc.backend.parallel import vec_from
 from pmm_petsc.pmm.loop import ProximalMethod
+from pmm_petsc.pmm.messages import message
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.strategy import Strategy, Verdict
 from pmm_petsc.result import Counts, Result, Status
 
 
-def point_result(strategy: Strategy, assessment: Assessment, verdict: Verdict) -> Result:
+def point_result(strategy: Strategy, assessment: Assessment, verdict: Verdict, stalled: int = 0) -> Result:
     """The result of a point that took no work."""
     problem, comm = strategy.problem, strategy.problem.comm
     x, y, z = strategy.estimate(assessment.point)
@@ -35,7 +36,8 @@ def point_result(strategy: Strategy, assessment: Assessment, verdict: Verdict) -
         times=dict.fromkeys(("solve", "setup"), strategy.deadline.elapsed()),
         history=[],
         error_bound=assessment.error_bound,
-        message=verdict.message,
+        message=message(problem.form, verdict, assessment.error, strategy.settings.tol, stalled),
+        conflict=verdict.conflict,
     )
 
 
@@ -43,7 +45,7 @@ def to_result(method: ProximalMethod, *, final: bool) -> Result:
     """The best point and the verdict, or the last iterate on the way."""
     progress = method.progress
     point, verdict = (progress.best, method.verdict) if final else (progress.now, Verdict(Status.ITERATING))
-    result = point_result(method.strategy, point, verdict)
+    result = point_result(method.strategy, point, verdict, progress.stalled)
     result.counts, result.history = replace(progress.counts), list(progress.history)
     result.krylov_method, result.preconditioner = (
         method.linear.krylov_method,

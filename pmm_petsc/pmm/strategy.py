@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -17,7 +18,7 @@ from pmm_petsc.pmm.optimality import Assessment, Judge
 from pmm_petsc.pmm.smoothing import SmoothedPath
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
-from pmm_petsc.result import Counts, Iteration, Status
+from pmm_petsc.result import Conflict, Counts, Iteration, Status
 from pmm_petsc.settings import Settings
 
 STALL = 8  # iterations that fail to halve the error, after which other means are tried
@@ -42,6 +43,7 @@ class Verdict(NamedTuple):
     status: Status
     certificate: np.ndarray | None = None  # in the user's units
     message: str = ""
+    conflict: Conflict | None = None
 
 
 class Penalties(Protocol):
@@ -130,8 +132,11 @@ class Strategy(ABC):
         """Try to prove from the last iteration that there is no solution. ITERATING if that fails."""
 
     @abstractmethod
-    def check(self, candidate: Assessment) -> Assessment:
-        """The last check: the same point or a refined one, with trustworthy residuals and a bound."""
+    def check(self, candidate: Assessment, newton: Callable[[], Newton], *, as_given: bool) -> Assessment:
+        """The last check: the point, with trustworthy residuals and a bound.
+
+        `newton` gives the means for Newton steps. Unless `as_given`, the answer may be where those end.
+        """
 
     @abstractmethod
     def recover(self, progress: Progress) -> Strategy | Verdict:

@@ -33,8 +33,10 @@ class Operator(ABC):
     symmetric: bool
     #: Marks the rows that hold only their diagonal entry, such as Dirichlet rows, whose size is arbitrary.
     isolated: np.ndarray
-    #: Whether a part of the state is free, and stands in K with a shift that is not slight.
+    #: Whether a part of the state is free or unstable, so that K differs from the problem's by much.
     is_shifted: bool
+    #: By how much a state grows without control, if K has been discounted for that.
+    growth = 1.0
     #: The solvers that were given up, with the causes.
     failures: list[str]
 

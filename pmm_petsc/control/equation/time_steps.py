@@ -13,12 +13,14 @@ from petsc4py import PETSc
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.reductions import anywhere, maxima
 from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
+from pmm_petsc.control.equation.growth import MILD_GROWTH, growth
 from pmm_petsc.control.equation.operator import Operator, StateOperator
 from pmm_petsc.control.equation.state_solver import StateSolver, converges
-from pmm_petsc.problem.structure import Part, StateSolverFactory
+from pmm_petsc.problem.structure import Entries, Part, StateSolverFactory, fields_of
 
 _MILD = 1.0  # of a shift over a step's operator, up to which the unshifted cycle will do
 _SMALL_SYSTEM = 10_000  # unknowns of a mixed step, whose one factor then serves far quicker than GMRES
+_MOST_DISCOUNTS = 8  # each takes away the growth by up to 1e100, or one more burst of it
 _COSTLY_SHIFT = 100  # `least_useful_shift` where each step would need a set-up of its own
 
 
@@ -139,8 +141,25 @@ class SteppedOperator(Operator):
         self.is_shifted = any(step.is_shifted for step in self._operators)
         self._is_mixed = len(parts) > 1
         self._follow_steps()
+        self._discount(fields_of(parts), weights[first])
         if not self._sweep_converges():
             self.take_sturdier_solver("its sweep through time does not converge")
+
+    def _discount(self, fields: Sequence[Entries], weights: np.ndarray) -> None:
+        """Take away the growth of an unstable plant, twice over, so that it decays as fast as it grew."""
+        first = self._steps[0]
+        probe = first.compatible(first.smooth_probe(weights.size)) * ~first.isolated
+        steps = [(step.solver, factor) for step, factor, _ in self._each_step()]
+        for _ in range(_MOST_DISCOUNTS):
+            grown = growth(self.comm, self.solver, steps, fields, probe)
+            if grown[-1] <= MILD_GROWTH:
+                return
+            self.growth, self.is_shifted = self.growth * float(grown[-1]), True
+            tiles, sizes = tiles_of(self.K.mat).tiles, lengths(self._spans)
+            tiles = [t._replace(factor=t.factor * (grown[t.column] / grown[t.row]) ** 2) for t in tiles]
+            plain, self.K = self.K, Block(block_matrix(tiles, sizes, sizes, self.comm))
+            plain.destroy()
+            self._follow_steps()
 
     def _follow_steps(self) -> None:
         self.solver = TimeSweep(tiles_of(self.K.mat), [Step(step.solver) for step in self._steps])

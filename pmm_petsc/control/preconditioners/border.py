@@ -9,8 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
+from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem
+
+
+_DEPENDENT = 1e-13  # of its diagonal: the Schur block of dependent rows is singular in floating point
 
 
 class Border:
@@ -42,7 +46,7 @@ class Border:
         #: The energy of a unit of each of this rank's rows' multipliers.
         self.energy = np.zeros(problem.m - problem.equation.size)
         self.energy[self._own - problem.further.start] = np.abs(schur.diagonal()[self._place])
-        self._inverse = np.linalg.inv((schur + schur.T) / 2 if definite else schur)
+        self._inverse = _inverse((schur + schur.T) / 2 if definite else schur)
         self._values, self._work = np.empty(count), np.empty(problem.further.start)
 
     def correct(self, residual: np.ndarray, out: np.ndarray) -> None:
@@ -62,3 +66,11 @@ class Border:
         out[self._own] = multipliers[self._place]
         if not self._definite:
             out[: problem.further.start] -= np.matmul(multipliers, self._solved, out=self._work)
+
+
+def _inverse(schur: np.ndarray) -> np.ndarray:
+    scale = 1 / np.sqrt(np.abs(schur.diagonal()))
+    scaled = scale[:, None] * schur * scale
+    if not np.isfinite(scaled).all():
+        raise Breakdown("its border is not finite")
+    return scale[:, None] * np.linalg.pinv(scaled + _DEPENDENT * np.eye(scale.size), rcond=0) * scale

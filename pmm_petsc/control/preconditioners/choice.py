@@ -61,7 +61,9 @@ def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
         raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
     if name == "triangular" and problem.has_many_rows:
         raise ValueError(_FEW_ROWS_ONLY.format(name))
-    sweeps: list[PreconditionerKind] = [] if name == "stepwise" or problem.has_many_rows else [Triangular]
+    # A sweep of an unstable plant needs feedback, which `stepwise` has in its cost-to-go.
+    is_plain = not problem.has_many_rows and problem.equation.operator.growth == 1
+    sweeps: list[PreconditionerKind] = [Triangular] * (name == "triangular" or (name == "auto" and is_plain))
     return [*sweeps, Stepwise, PivotedDirect]
 
 

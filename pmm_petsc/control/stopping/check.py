@@ -14,9 +14,7 @@ from pmm_petsc.backend.krylov import Action, Krylov
 from pmm_petsc.backend.reductions import norms, total
 from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
-    ControlErrors,
     Corrections,
-    Sizes,
     control_errors,
     point_sizes,
 )
@@ -27,7 +25,7 @@ from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import ROUND_OFF, Residuals
 
 _KRYLOV = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_min_it": 1}
-_TIGHTEST = 1e-10  # a residual that has fallen so far leaves no doubt, even in rows far stiffer than the rest
+_TIGHTEST = 1e-10  # round-off lets a residual fall no further
 _DOUBT_PER_ERROR = 5  # a solve may leave this much doubt beside the estimated error,
 _DOUBT_PER_ROOM = 0.4  # and this share of the room between that and the tolerance,
 _LEAST_ROOM = 0.1  # of which there is always a little to try for
@@ -39,14 +37,14 @@ _FAINT = 1e-2  # round-off below this share of an error is not worth two cycles
 class Checked(NamedTuple):
     assessment: Assessment
     cycle_is_poor: bool
-    at_round_off: bool
-
+    at_round_off: bool  # whether no iteration could bring the bound within the tolerance
+    state_size: float = 0.0
 
 @PETSc.Log.EventDecorator("PMMCheck")
 def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Checked:
     problem, point = test.problem, candidate.point
     products, primal, dual = problem.residuals(point)
-    corrections = _converged_corrections(test, candidate, primal, dual, tolerance)
+    corrections, is_sharp = _converged_corrections(test, candidate, primal, dual, tolerance)
     del primal, dual
     if corrections is None:
         unknown = Residuals(math.inf, math.inf, math.inf)
@@ -55,29 +53,24 @@ def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Ch
     errors = control_errors(problem, point, corrections, test.repair)
     sizes = point_sizes(problem, point, products, corrections)
     checked = test.assessment(point, candidate.objective, errors, sizes)
-    at_round_off = checked.error > tolerance and is_round_off(test, checked, tolerance)
+    at_round_off = checked.error > tolerance and (not is_sharp or is_round_off(test, checked, tolerance))
     poor = checked.size > _POOR_CYCLE * candidate.size and not at_round_off
-    if at_round_off:
-        # No better point can be told from this one. The gap decides, unless it is lost in the objective.
-        primal_error, dual_error, _ = checked.residuals
-        gap = errors.gap / max(sizes.decrease, EPSILON / tolerance)
-        residuals = Residuals(min(primal_error, tolerance), min(dual_error, tolerance), gap)
-        checked = checked._replace(residuals=residuals, control_error=0.0)
-    checked = _with_bound(test, checked, errors, sizes, tolerance)
+    if not problem.equation.operator.is_shifted:
+        checked = with_bound(test, checked, errors.bound, sizes.state, tolerance)
     if checked.error <= tolerance:
         gradient = (problem.c + products.Qx + corrections.hessian_state / 2)[problem.states]
         f, rows = problem.piecewise[problem.further], point.value[problem.further] + corrections.rows
         on_rows = (f(rows) - f(products.Gx[problem.equation.size :])).sum()
         objective = checked.objective + total(problem.comm, gradient @ corrections.state + on_rows)
         checked = checked._replace(point=_corrected(test, point, corrections), objective=objective)
-    return Checked(checked, poor, at_round_off)
+    return Checked(checked, poor, at_round_off, sizes.state)
 
 
 def _converged_corrections(
     test: ReducedTest, estimate: Assessment, primal: np.ndarray, dual: np.ndarray, tolerance: float
-) -> Corrections | None:
-    """None if a solve does not converge."""
-    problem, converged = test.problem, []
+) -> tuple[Corrections | None, bool]:
+    """None if a solve does not converge; and whether the solves left no more doubt than was asked."""
+    problem, converged, sharp = test.problem, [], []
     # Doubt counts in the gap and in the error bound. The estimated errors use so much of those:
     used = max(estimate.residuals.gap, estimate.control_error, EPSILON) / tolerance
     used = used if estimate.error <= tolerance else 1.0
@@ -100,30 +93,33 @@ def _converged_corrections(
             outcome = krylov.solve(rhs, solution, _TIGHTEST, doubt)
             krylov.destroy()
             converged.append(outcome.converged)
-            return solution, outcome.residual if outcome.residual <= doubt else 0.0
+            sharp.append(outcome.residual <= doubt)
+            return solution, outcome.residual
 
         return solve
 
     state_solve = solver(problem.state_operator, problem.state_cycle, state_doubt)
     adjoint_solve = solver(problem.adjoint_operator, problem.adjoint_cycle, share * energy * root)
     corrections = test.corrections(primal, dual, state_solve, adjoint_solve)
-    return corrections if all(converged) else None
+    return corrections if all(converged) else None, all(sharp)
 
 
-def _with_bound(
-    test: ReducedTest, checked: Assessment, errors: ControlErrors, sizes: Sizes, tolerance: float
+def with_bound(
+    test: ReducedTest, checked: Assessment, bound: float, state_size: float, tolerance: float
 ) -> Assessment:
-    """Add the round-off in the data to the bound, and remark on it where it spoils the answer."""
-    bound, allowed, remark = errors.bound, BOUND_PER_TOLERANCE * tolerance, ""
+    """Add the round-off in the data to a bound for the data as they are, and remark on it where it counts."""
+    problem, allowed, remark = test.problem, BOUND_PER_TOLERANCE * tolerance, ""
     state, energy = rough_round_off(test, checked.point)
-    if state > allowed * sizes.state or (0 < bound < math.inf and energy > _FAINT * errors.energy):
+    u = checked.point.value[problem.controls]
+    size = math.sqrt(total(problem.comm, u @ (problem.least_curvature * u)))
+    if state > allowed * state_size or (bound < math.inf and energy > _FAINT * bound * size > 0):
         noise = round_off(test, checked.point, in_data=True)
         if 0 < bound < math.inf:
-            bound *= 1 + noise.energy / errors.energy
-        if (state := noise.state / (sizes.state or math.inf)) > allowed:
+            bound += noise.bound
+        if (state := noise.state / (state_size or math.inf)) > allowed:
             remark = f"{ROUND_OFF} in the equation may change the state by {state:.0e} of its variation"
-    if not remark and allowed < bound and test.problem.is_strongly_convex and checked.error <= tolerance:
-        remark = f"{ROUND_OFF} limits the error bound, so the duality gap decided"
+    if not remark and allowed < bound and problem.is_strongly_convex and checked.error <= tolerance:
+        remark = f"{ROUND_OFF} in the data may change the control by {bound:.0e} of its size"
     # ‖u*‖ ≥ ‖u‖ − ‖e‖
     return checked._replace(error_bound=bound / (1 - bound) if bound < 1 else math.inf, remark=remark)
 

@@ -21,9 +21,6 @@ from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.scaled import Products
 
 BOUND_PER_TOLERANCE = 100  # OPTIMAL means an error bound of at most this many times pmm_tol
-_MAKING_UP = (
-    10  # by how much a few free controls must outdo the dominant mode, to meet a solvability condition
-)
 _GAIN = 2  # by which the power method may fall short
 
 
@@ -117,6 +114,8 @@ def control_errors(
 
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
+    if problem.equation.operator.is_shifted:  # the state cannot be corrected, so its error costs in first order
+        gap += norms(comm, point.multiplier[problem.adjoints])[0] * (state + state_doubt)
     # The errors of state and adjoint move no entry of the gradient by more than this.
     unsure = 2 * (in_H + state_doubt + adjoint_doubt)
     if (
@@ -129,8 +128,6 @@ def control_errors(
     if not problem.is_strongly_convex:
         return ControlErrors(state, adjoint, gradient, left, gap, math.inf, math.inf)
     linear = in_L + doubt / math.sqrt(problem.weakest_curvature) + from_state
-    if problem.equation.operator.is_shifted:
-        linear += _MAKING_UP * state * math.sqrt(1 + problem.largest_curvature)
     energy = (linear + math.sqrt(linear**2 + 4 * contact)) / 2
     if repair is not None and repair.applies and contact > linear**2:
         length, left_in_rows, row_doubt = repair(point, corrections.rows)
