@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pmm_petsc.backend.gram import gram
     from pmm_petsc.backend.parallel import to_numpy
     from pmm_petsc.backend.tiles import block_matrix
     from pmm_petsc.problem.convexity import NotConvexError
@@ -14,10 +15,11 @@ if TYPE_CHECKING:
     from pmm_petsc.solver import Solver, solve
 
 __all__ = ["Absolute", "Maximum", "NotConvexError", "Problem", "Result", "Settings", "Solver", "Start"]
-__all__ += ["Status", "block_matrix", "solve", "to_numpy"]
+__all__ += ["Status", "block_matrix", "gram", "solve", "to_numpy"]
 _MODULES = (
     "result",
     "backend.parallel",
+    "backend.gram",
     "backend.tiles",
     "problem.terms",
     "problem.problem",

@@ -10,7 +10,7 @@ from typing import Any
 
 from petsctools import OptionsManager, flatten_parameters
 
-PRECONDITIONERS = ("auto", "diagonal", "triangular", "coupled", "stepwise", "normal", "direct")
+PRECONDITIONERS = ("auto", "diagonal", "triangular", "coupled", "condensed", "stepwise", "normal", "direct")
 SCHUR_TYPES = ("multigrid", "hypre", "mumps", "cholesky", "matching")
 # Options below these prefixes belong to PETSc's own solvers.
 _INNER_PREFIXES = tuple(

@@ -15,6 +15,7 @@ from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
 from pde_models.assembly.fields import Fields, PrimalDual, consecutive, field_sets
 from pde_models.assembly.layout import joined
+from pde_models.assembly.roots import factored
 from pde_models.assembly.rows import Rows
 from pde_models.assembly.sources import assembler_of
 from pde_models.assembly.system import System, decouple, global_rows
@@ -254,6 +255,11 @@ class Discretisation:
         return self._changes.affect(term.form, *slopes) or self._chain.affects(term)
 
     def _hessian_block(self, terms: list[Term], i: int, j: int) -> PETSc.Mat:
+        is_one_form = (
+            i == j == 0 and len(terms) == len(self.forms.states) == 1 and not self.forms.observations
+        )
+        if is_one_form and (matrix := factored(terms[0].form)) is not None:
+            return matrix
         return self._selected(self._chain.block(terms, i, j, self._assembler), i, j)
 
     def _jacobian_block(self, terms: list[Term], i: int, j: int) -> PETSc.Mat:

@@ -21,8 +21,8 @@ def new_matrix(form: ufl.Form) -> fd.matrix.MatrixBase | None:
     plain = on_cells and all(_is_plain(space, form.ufl_domains()) for space in (test, trial))
     if not plain or (matrix := bare_matrix(form)) is None:
         return None
-    rows = _nodes_of_cells(test)
-    columns = rows if trial == test else _nodes_of_cells(trial)
+    rows = _incidence(test)
+    columns = rows if trial == test else _incidence(trial)
     _lay_out(matrix.petscmat, rows.T.tocsr() @ columns)
     return matrix
 
@@ -34,15 +34,20 @@ def _is_plain(space: WithGeometry, meshes: tuple[fd.MeshGeometry, ...]) -> bool:
     return meshes == (mesh,) and space.block_size == 1 and not space.boundary_set and not uneven
 
 
-def _nodes_of_cells(space: WithGeometry) -> sparse.csr_array:
-    """A row for each cell of this rank, which marks its nodes. Ghost nodes follow the rank's own."""
+def nodes_of_cells(space: WithGeometry) -> np.ndarray:
+    """A row for each cell of this rank. Ghost nodes follow the rank's own."""
     cell_map = space.cell_node_map()
     nodes = cell_map.values
     if space.extruded:
         layers = np.arange(space.mesh().layers - 1, dtype=nodes.dtype)
         nodes = nodes[:, None] + layers[:, None] * cell_map.offset
-    starts = np.arange(0, nodes.size + 1, cell_map.arity, dtype=nodes.dtype)
-    shape = starts.size - 1, space.node_set.total_size
+    return nodes.reshape(-1, cell_map.arity)
+
+
+def _incidence(space: WithGeometry) -> sparse.csr_array:
+    nodes = nodes_of_cells(space)
+    starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=nodes.dtype)
+    shape = len(nodes), space.node_set.total_size
     return sparse.csr_array((np.ones(nodes.size, bool), nodes.ravel(), starts), shape=shape)
 
 

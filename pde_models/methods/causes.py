@@ -26,14 +26,16 @@ def _in_conflict(model: Model, conflict: Conflict) -> str:
     problem, fields, comm = model.problem, model.discretisation.fields, model.comm
     names, states = [], fields.states.stop
     controls = list(problem.unknowns)[1:]
-    in_time = isinstance(problem, TransientControlProblem)
-    order = np.argsort([in_time and problem.is_steady(u) for u in each(problem.u)], kind="stable")
+    steady = problem.is_steady if isinstance(problem, TransientControlProblem) else lambda _: False
+    order = np.argsort(np.array([steady(u) for u in each(problem.u)]), kind="stable")
     for side, mask in ("lower", conflict.lower), ("upper", conflict.upper):
         if anywhere(comm, mask[fields.states].any()):
             names.append(f"the {side} state_bounds{_when(model, mask[fields.states])}")
         for number, part in zip(order, fields.components[1].parts, strict=True):
             if anywhere(comm, mask[fields.controls][part].any()):
-                names.append(f"the {side} control_bounds" + f" of the {controls[number]}" * (len(controls) > 1))
+                names.append(
+                    f"the {side} control_bounds" + f" of the {controls[number]}" * (len(controls) > 1)
+                )
     rows = model.discretisation.rows
     ends = states + np.cumsum([0, *(constraint.size for constraint in rows.constraints)])
     for constraint, first, stop in zip(rows.constraints, ends, ends[1:], strict=False):

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend import nests
+from pmm_petsc.backend.gram import for_products
 from pmm_petsc.backend.parallel import apply_in_place, hollow_vec, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, totals
 from pmm_petsc.backend.tiles import stacked_tiles, tiling_of
@@ -22,18 +23,18 @@ class Block:
     """A Mat with products on local arrays. It frees the Mat too if it owns it."""
 
     def __init__(self, mat: PETSc.Mat, *, owned: bool = True) -> None:
-        self.mat = mat
+        self.mat, self.product = mat, for_products(mat)
         self._owned = owned
         self.row_vec, self.column_vec = (hollow_vec(sizes, mat.comm) for sizes in mat.getSizes())
         self.shape = mat.getLocalSize()
 
     def times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.shape[0]) if out is None else out
-        return apply_in_place(self.mat.mult, self.column_vec, x, self.row_vec, out)
+        return apply_in_place(self.product.mult, self.column_vec, x, self.row_vec, out)
 
     def transpose_times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.shape[1]) if out is None else out
-        return apply_in_place(self.mat.multTranspose, self.row_vec, x, self.column_vec, out)
+        return apply_in_place(self.product.multTranspose, self.row_vec, x, self.column_vec, out)
 
     def diagonal(self) -> np.ndarray:
         out = np.empty(self.shape[0])
@@ -74,6 +75,7 @@ class Block:
     def destroy(self) -> None:
         self.row_vec.destroy()
         self.column_vec.destroy()
+        self.product.destroy()
         if self._owned:
             self.mat.destroy()
 
@@ -96,14 +98,16 @@ class NestBlock(Block):
         out = np.empty(self.shape[0]) if out is None else out
         out[:] = 0.0
         for rows, columns, leaf in self._leaves:
-            apply_in_place(_adding(leaf.mat.multAdd), leaf.column_vec, x[columns], leaf.row_vec, out[rows])
+            apply_in_place(
+                _adding(leaf.product.multAdd), leaf.column_vec, x[columns], leaf.row_vec, out[rows]
+            )
         return out
 
     def transpose_times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.shape[1]) if out is None else out
         out[:] = 0.0
         for rows, columns, leaf in self._leaves:
-            add = _adding(leaf.mat.multTransposeAdd)
+            add = _adding(leaf.product.multTransposeAdd)
             apply_in_place(add, leaf.row_vec, x[rows], leaf.column_vec, out[columns])
         return out
 

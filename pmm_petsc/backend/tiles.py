@@ -18,6 +18,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend.batches import WIDTH, BatchedProduct
+from pmm_petsc.backend.gram import for_products
 from pmm_petsc.backend.parallel import (
     apply_in_place,
     column_shifts,
@@ -122,7 +123,7 @@ class Tiling:
         self, tiles: Iterable[Tile], rows: Sequence[int], columns: Sequence[int], comm: MPI.Intracomm
     ) -> None:
         self.rows, self.columns, self.comm = spans(rows), spans(columns), comm
-        self._stored: dict[int, tuple[PETSc.Mat, PETSc.Vec, PETSc.Vec]] = {}
+        self._stored: dict[int, tuple[PETSc.Mat, PETSc.Vec, PETSc.Vec, PETSc.Mat]] = {}
         self._work = np.empty(max([0, *rows, *columns]))
         places: dict[tuple[int, int], dict[int, Tile]] = {}
         for tile in tiles:
@@ -151,7 +152,7 @@ class Tiling:
     def _keep(self, mat: PETSc.Mat) -> PETSc.Mat:
         if mat.handle not in self._stored:
             left, right = (hollow_vec(sizes, mat.comm) for sizes in mat.getSizes())
-            self._stored[mat.handle] = copy.copy(mat), left, right
+            self._stored[mat.handle] = copy.copy(mat), left, right, for_products(mat)
         return self._stored[mat.handle][0]
 
     def at(self, row: int, column: int) -> Tile | None:
@@ -164,7 +165,7 @@ class Tiling:
 
     def add_product(self, tile: Tile, factor: float, x: np.ndarray, out: np.ndarray, transpose: bool) -> None:
         """out += factor · tile · x, on the arrays of one block."""
-        mat, left, right = self._stored[tile.mat.handle]
+        _, left, right, mat = self._stored[tile.mat.handle]
         source, target = (left, right) if transpose else (right, left)
         add = mat.multTransposeAdd if transpose else mat.multAdd
         scaled = np.multiply(x, factor * tile.factor, out=self._work[: x.size])
@@ -183,7 +184,7 @@ class Tiling:
 
         out[:] = 0.0
         for handle, alike in self._uses.items():
-            if len(alike) < _OFTEN:
+            if len(alike) < _OFTEN or self._stored[handle][3] != alike[0].mat:
                 for tile in alike:
                     self.add_product(tile, 1.0, *arrays(tile), transpose)
                 continue

@@ -153,7 +153,9 @@ class ControlStrategy(Strategy):
 
     def _by_correction(self, checked: Checked, newton: Newton, as_given: bool) -> Assessment:
         problem, tolerance, answer = self.problem, self.settings.tol, checked.assessment
-        point, last = corrected(newton, problem, answer.point, checked.state_size, BOUND_PER_TOLERANCE * tolerance)
+        point, last = corrected(
+            newton, problem, answer.point, checked.state_size, BOUND_PER_TOLERANCE * tolerance
+        )
         self._correction = max(last)
         if max(last) == math.inf:  # it may have passed in the norms of a shifted operator
             return answer if answer.error > tolerance else answer._replace(measured=2 * tolerance)
@@ -162,7 +164,9 @@ class ControlStrategy(Strategy):
         control, state = SAFETY * np.array(last) + distance(problem, answer.point, point, checked.state_size)
         # Without strong convexity the control is not determined, so the objective must be.
         error = max(control, state) / BOUND_PER_TOLERANCE
-        answer = answer._replace(measured=error if problem.is_strongly_convex else max(error, answer.residuals.gap))
+        answer = answer._replace(
+            measured=error if problem.is_strongly_convex else max(error, answer.residuals.gap)
+        )
         bound = control if problem.is_strongly_convex else math.inf
         return with_bound(self.assess, answer, bound, checked.state_size, tolerance)
 
@@ -190,7 +194,7 @@ class ControlStrategy(Strategy):
         if self._at_round_off > _SECOND_CHANCES:
             cause = (
                 f"round-off stops the solve at an error of {progress.best.error:.0e}: "
-                f"raise pmm_tol above that, or make the problem better conditioned, as by a larger cost of the control"
+                "raise pmm_tol above that, or give the control a larger cost"
             )
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         # The small errors of the steps' solves add up, where the scheme does not damp them.

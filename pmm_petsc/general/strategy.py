@@ -181,7 +181,7 @@ class GeneralStrategy(Strategy):
             return self
         if self._rescalings == _MOST_RESCALINGS:
             error, name = max(zip(progress.best.residuals, Residuals._fields, strict=True))
-            message = f"round-off keeps the {name} residual at {error:.1e} in the problem's own units: raise pmm_tol"
+            message = f"round-off keeps the {name} residual at {error:.1e} in the given units: raise pmm_tol"
             return Verdict(Status.NUMERICAL_ERROR, message=message)
         if 0 < size < FLOOR:
             x = np.zeros(self.problem.n) if units.origin is None else units.origin

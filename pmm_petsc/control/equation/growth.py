@@ -13,9 +13,11 @@ from mpi4py import MPI
 from pmm_petsc.control.equation.state_solver import StateSolver
 from pmm_petsc.problem.structure import Entries
 
-#: Growth up to which the plain operator serves. It costs the square of this in the reduced Hessian's condition.
+#: Growth up to which the plain operator serves. Its square enters the reduced Hessian's condition.
 MILD_GROWTH = 30.0
-_LARGEST = 1e100  # of a response, whose square must be finite; the rest of the growth shows once this has gone
+_LARGEST = (
+    1e100  # of a response, whose square must be finite; the rest of the growth shows once this has gone
+)
 
 
 def growth(

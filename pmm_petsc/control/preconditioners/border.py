@@ -13,7 +13,6 @@ from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem
 
-
 _DEPENDENT = 1e-13  # of its diagonal: the Schur block of dependent rows is singular in floating point
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from pmm_petsc.backend.reductions import NEGLIGIBLE, maxima
 from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, BlockDiagonal, applies_to
+from pmm_petsc.control.preconditioners.condensed import Condensed
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.stepwise import Stepwise
@@ -46,7 +48,9 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
     elif name == "normal":
         first = normal_equations(problem)
     else:
-        first = {"triangular": Triangular, "coupled": Coupled}.get(name, PivotedDirect)
+        first = {"triangular": Triangular, "coupled": Coupled, "condensed": Condensed}.get(
+            name, PivotedDirect
+        )
     sturdier: list[PreconditionerKind] = []
     if name == "auto" and first is BlockDiagonal and _can_couple(problem):
         sturdier.append(Coupled)
@@ -57,9 +61,11 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
 
 def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
     """Only the last joins all steps in one matrix."""
+    if name == "condensed" and not problem.has_many_rows:
+        return [Condensed, Stepwise, PivotedDirect]
     if name in ("diagonal", "coupled"):
         raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
-    if name == "triangular" and problem.has_many_rows:
+    if name in ("triangular", "condensed") and problem.has_many_rows:
         raise ValueError(_FEW_ROWS_ONLY.format(name))
     # A sweep of an unstable plant needs feedback, which `stepwise` has in its cost-to-go.
     is_plain = not problem.has_many_rows and problem.equation.operator.growth == 1
@@ -69,6 +75,9 @@ def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
 
 def _by_coupling(problem: ScaledControl) -> PreconditionerKind:
     """MINRES, except where it does not apply or docs/performance.md shows another to be quicker."""
+    H, stiffest = problem.equation.H, maxima(problem.comm, problem.curvature[problem.states])[0]
+    if H.product != H.mat and NEGLIGIBLE * stiffest > problem.least_control_curvature:
+        return Condensed  # the others use the entries of H, whose round-off outweighs the control's cost
     if problem.equation.solver.is_factor:
         return Triangular  # its one factor serves all steps, and solves an expensive control at once
     curvature = 0.0 if problem.has_state_bounds else problem.least_control_curvature

@@ -40,6 +40,7 @@ class Checked(NamedTuple):
     at_round_off: bool  # whether no iteration could bring the bound within the tolerance
     state_size: float = 0.0
 
+
 @PETSc.Log.EventDecorator("PMMCheck")
 def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Checked:
     problem, point = test.problem, candidate.point

@@ -41,7 +41,9 @@ class Corrected(NamedTuple):
 
 
 @PETSc.Log.EventDecorator("PMMCorrection")
-def corrected(newton: Newton, problem: ScaledControl, point: Point, state_size: float, allowed: float) -> Corrected:
+def corrected(
+    newton: Newton, problem: ScaledControl, point: Point, state_size: float, allowed: float
+) -> Corrected:
     """Correct until the active set stays, and a correction is within the allowed error or falls no more."""
     proximal, beta = exact_penalties(problem)
     before, first_residual = math.inf, None

@@ -114,7 +114,9 @@ def control_errors(
 
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
-    if problem.equation.operator.is_shifted:  # the state cannot be corrected, so its error costs in first order
+    if (
+        problem.equation.operator.is_shifted
+    ):  # the state cannot be corrected, so its error costs in first order
         gap += norms(comm, point.multiplier[problem.adjoints])[0] * (state + state_doubt)
     # The errors of state and adjoint move no entry of the gradient by more than this.
     unsure = 2 * (in_H + state_doubt + adjoint_doubt)
