@@ -33,12 +33,14 @@ class Selection:
     def pick_cells(self, full: Sequence[int], quick: Sequence[int]) -> Sequence[int]:
         return self.cells or (quick if self.quick else full)
 
-    def pick_seeds(self, count: int, quick: Sequence[int], family: Callable[[int], str]) -> list[int]:
+    def pick_seeds(
+        self, seeds: Iterable[int], quick: Sequence[int], family: Callable[[int], str]
+    ) -> list[int]:
         """Any seeds that are named, and those of a campaign whose seed or family matches a pattern."""
         if not self.cases:
-            return list(quick if self.quick else range(count))
+            return list(quick if self.quick else seeds)
         named = {int(case) for case in self.cases if case.isdecimal()}
-        matched = [seed for seed in range(count) if matching([str(seed), family(seed)], self.cases)]
+        matched = [seed for seed in seeds if matching([str(seed), family(seed)], self.cases)]
         return sorted(named.union(matched[: len(quick)] if self.quick else matched))
 
     def wants_table(self, name: str) -> bool:

@@ -12,7 +12,7 @@ from benchmarks.processes import ANSWER
 def serve(comm: MPI.Comm) -> None:
     while line := comm.bcast(sys.stdin.readline() if comm.rank == 0 else None):
         name, arguments = json.loads(line)
-        module, function = name.split(".")
+        module, function = name.rsplit(".", 1)
         answer = getattr(importlib.import_module(f"benchmarks.{module}"), function)(**arguments)
         if comm.rank == 0:
             print(ANSWER + json.dumps(answer, default=lambda scalar: scalar.item()), flush=True)

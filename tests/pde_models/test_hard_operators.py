@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from scipy.sparse.linalg import cg
 
-from benchmarks.campaign import solve_case
-from benchmarks.control_oracle import answer
-from benchmarks.random_controls import PLAIN, Case, Layout, Units, draw, draw_units, strip
+from benchmarks.campaigns.cases import PLAIN, Case, Layout, Units
+from benchmarks.campaigns.harness import answer, solve_case
+from benchmarks.campaigns.operators import draw, draw_units, strip
 from pde_models import ControlProblem, ControlSolver
 
 SPARSE = {"l1": 0.1, "control_bound": 0.8}

@@ -5,9 +5,9 @@ from functools import cache
 
 import pytest
 
-from benchmarks.campaign import same_work, solve_case
-from benchmarks.control_oracle import answer
-from benchmarks.random_controls import PLAIN, Case, Layout, Units, draw_units
+from benchmarks.campaigns.cases import PLAIN, Case, Layout, Units
+from benchmarks.campaigns.harness import answer, same_work, solve_case
+from benchmarks.campaigns.operators import draw_units
 
 PARAMETERS = {"pmm_max_it": 60}
 CASES = {

@@ -1,12 +1,12 @@
 """A problem of the `transients` campaign, in random units, judged by Clarabel in plain ones."""
 
-from benchmarks.campaign_runner import FAULTS
-from benchmarks.transient_cases import draw
-from benchmarks.transient_runs import solve_seed
+from benchmarks.campaigns.families import IN_TIME
+from benchmarks.campaigns.harness import solve_seed
+from benchmarks.campaigns.suites import FAULTS
 
 
 def test_the_solver_and_the_oracle_agree_on_crank_nicolson():
-    assert draw(1).family == "crank-nicolson"
-    row = solve_seed(1, {}, plain=False)
+    assert IN_TIME.draw(1).family == "crank-nicolson"
+    row = solve_seed("transients", 1, {})
     assert row["status"] == "OPTIMAL" and row["error"] < 1e-4
     assert [fault for fault in FAULTS if row.get(fault)] == []

@@ -1,68 +1,34 @@
-"""Random control problems: `draw` turns a seed into plain numbers, and `Posed` states them in any units.
+"""The `campaign` suite: hard operators on [0, 1] × [0, 1 / slenderness], with one control, `l1` and bounds.
 
 All that varies is a Constant or a Function, so forms are compiled once for each operator and layout.
-Firedrake starts MPI, so it is imported only where a problem is posed.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from ufl import ds, dx, inner
 
-Random = np.random.Generator
-Numbers = dict[str, Any]
-PATCH, TOP, LEFT = 7, 4, 1  # markers: of the cells where a subdomain control acts, and of two sides
-
-
-class Layout(NamedTuple):
-    degree: int  # of the state
-    control: str  # CG1 or DG0
-    acts: str  # domain, patch, boundary or top
-
-
-@dataclass(frozen=True)
-class Case:
-    """A problem in plain units, on [0, 1] × [0, 1 / slenderness]. The seed gives its target and regions."""
-
-    seed: int
-    family: str
-    coefficients: Numbers = field(default_factory=dict)  # those that differ from DEFAULTS
-    layout: Layout = Layout(1, "CG1", "domain")
-    cells: int = 16  # a side, a multiple of 4; a strip has twice as many along it, and 4 across
-    hierarchy: bool = False
-    observed: str = "all"  # a key of REGIONS
-    l2: float = 1e-4
-    l1: float = 0.0  # as a share of the least weight that makes the control zero
-    control_bound: float | None = None  # as a quantile of the free control; above 1, a multiple of its peak
-    one_sided: bool = False  # the control has only an upper bound
-    state_bound: float | None = None  # as a share of the way that the state would go without it
-
-    def coefficient(self, name: str) -> Any:
-        return (DEFAULTS | self.coefficients)[name]
-
-
-@dataclass(frozen=True)
-class Units:
-    """What the plain value 1 becomes. Pairs are for the components; a scalar field takes the first."""
-
-    F: float = 1.0
-    J: float = 1.0
-    length: float = 1.0
-    state: tuple[float, float] = (1.0, 1.0)
-    control: tuple[float, float] = (1.0, 1.0)
-    offset: float = 0.0  # of the state, in plain units
-    symmetric: bool = False  # an equation has the inverse of its field's unit, rather than that unit
-
-    def __str__(self) -> str:
-        pairs = ("/".join(f"{unit:.0e}" for unit in pair) for pair in (self.state, self.control))
-        factors = f"F {self.F:.0e} J {self.J:.0e} x {self.length:.0e}"
-        return "{} y {} u {} + {:.0e}".format(factors, *pairs, self.offset)
-
-
-PLAIN = Units()
+from benchmarks.campaigns.cases import (
+    LEFT,
+    PATCH,
+    PLAIN,
+    TOP,
+    Case,
+    Layout,
+    Nodes,
+    Numbers,
+    Random,
+    Units,
+    decades,
+    direction,
+    make_mesh,
+    pick,
+    target_values,
+    unit,
+)
 
 
 @dataclass(frozen=True)
@@ -135,19 +101,6 @@ REGIONS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 }
 
 
-def decades(rng: Random, low: float, high: float) -> float:
-    return float(10 ** rng.uniform(low, high))
-
-
-def pick(rng: Random, choices: Any) -> Any:
-    return choices[rng.integers(len(choices))]
-
-
-def direction(rng: Random) -> np.ndarray:
-    angle = rng.uniform(0, 2 * np.pi)
-    return np.array([np.cos(angle), np.sin(angle)])
-
-
 def draw_nitsche(rng: Random) -> Numbers:
     """The symmetric form is stable only with a large penalty, and the skew one with any."""
     penalty = decades(rng, -6, 9)
@@ -164,8 +117,8 @@ def strip(slenderness: float) -> Numbers:
     return {"slenderness": slenderness, "mu": slenderness**2, "lambda": 1.5 * slenderness**2}
 
 
-class Family(NamedTuple):
-    operator: Callable[[Terms], ufl.Form]
+class Operator(NamedTuple):
+    form: Callable[[Terms], ufl.Form]
     coefficients: Callable[[Random], Numbers]
     layouts: tuple[Layout, ...]
     clamped: str | int | None = None  # where the Dirichlet condition holds
@@ -177,11 +130,11 @@ INSIDE = *WHOLE, Layout(1, "DG0", "patch"), Layout(2, "CG1", "patch")
 ANYWHERE = *INSIDE, Layout(1, "CG1", "boundary"), Layout(2, "CG1", "boundary")
 LOADS = Layout(1, "CG1", "domain"), Layout(2, "CG1", "top")
 FAMILIES = {
-    "laplace": Family(transport, lambda rng: {}, INSIDE, "on_boundary"),
-    "reaction": Family(transport, lambda rng: {"reaction": decades(rng, -3, 2)}, ANYWHERE),
-    "robin": Family(transport, lambda rng: {"robin": decades(rng, -6, 9)}, ANYWHERE),
-    "nitsche": Family(nitsche, draw_nitsche, WHOLE),
-    "contrast": Family(
+    "laplace": Operator(transport, lambda rng: {}, INSIDE, "on_boundary"),
+    "reaction": Operator(transport, lambda rng: {"reaction": decades(rng, -3, 2)}, ANYWHERE),
+    "robin": Operator(transport, lambda rng: {"robin": decades(rng, -6, 9)}, ANYWHERE),
+    "nitsche": Operator(nitsche, draw_nitsche, WHOLE),
+    "contrast": Operator(
         transport,
         lambda rng: {
             "contrast": decades(rng, 1, 9),
@@ -190,17 +143,17 @@ FAMILIES = {
         INSIDE,
         "on_boundary",
     ),
-    "convection": Family(
+    "convection": Operator(
         transport, lambda rng: {"wind": decades(rng, 0, 2) * direction(rng)}, INSIDE, "on_boundary"
     ),
-    "anisotropy": Family(transport, draw_anisotropy, INSIDE, "on_boundary"),
-    "time-step": Family(
+    "anisotropy": Operator(transport, draw_anisotropy, INSIDE, "on_boundary"),
+    "time-step": Operator(
         transport, lambda rng: {"diffusion": decades(rng, -8, -2) * np.eye(2), "reaction": 1.0}, INSIDE
     ),
-    "elasticity": Family(elasticity, lambda rng: {"lambda": decades(rng, -1, 1)}, LOADS, LEFT, 2),
-    "incompressible": Family(elasticity, lambda rng: {"lambda": decades(rng, 2, 6)}, LOADS, LEFT, 2),
-    "slender": Family(elasticity, lambda rng: strip(decades(rng, 1, 2)), LOADS, LEFT, 2),
-    "two-fields": Family(
+    "elasticity": Operator(elasticity, lambda rng: {"lambda": decades(rng, -1, 1)}, LOADS, LEFT, 2),
+    "incompressible": Operator(elasticity, lambda rng: {"lambda": decades(rng, 2, 6)}, LOADS, LEFT, 2),
+    "slender": Operator(elasticity, lambda rng: strip(decades(rng, 1, 2)), LOADS, LEFT, 2),
+    "two-fields": Operator(
         two_fields,
         lambda rng: {"coupling": rng.uniform(-8, 8, (2, 2)) * [[1, rng.integers(2)], [1, 1]]},
         WHOLE[:1],
@@ -234,79 +187,25 @@ def draw(seed: int) -> Case:
 
 
 def draw_units(seed: int) -> Units:
-    """The units of a seed. Each is plain a third of the time, so that failures point at their cause."""
     rng = np.random.default_rng([seed, 1])
-
-    def unit(reach: float) -> float:
-        return pick(rng, [1.0, decades(rng, -reach, reach), decades(rng, -reach, reach)])
-
     offset = pick(rng, [0.0, 0.0, decades(rng, 0, 5), -decades(rng, 0, 5)])
-    fields = (unit(8), unit(8)), (unit(8), unit(8))
-    return Units(unit(12), unit(12), unit(6), *fields, offset, pick(rng, [False, True]))
-
-
-class Nodes:
-    """The nodes of a space in an order that depends on neither the units nor the ranks."""
-
-    def __init__(self, space: Any, extent: np.ndarray, cells: int):
-        import firedrake as fd
-
-        mesh, element = space.mesh(), space.ufl_element()
-        vectors = fd.VectorFunctionSpace(mesh, element.family(), element.degree())
-        points = fd.Function(vectors).interpolate(ufl.SpatialCoordinate(mesh)).dat.data_ro
-        lattice = 12 * cells  # holds all vertices, midpoints and centroids
-        #: This rank's nodes, by coordinate, in the unit square.
-        self.x = np.rint(points / extent * lattice).T / lattice
-        self.comm = mesh.comm
-        parts = self.comm.allgather(self.x)
-        #: The global numbers of the nodes, in order.
-        self.order = np.lexsort(np.hstack(parts))
-        first = sum(part.shape[1] for part in parts[: self.comm.rank])
-        self.own = np.argsort(self.order)[first : first + self.x.shape[1]]
-
-    def gather(self, function: Any) -> np.ndarray:
-        """All values, by node and component, on every rank."""
-        return np.concatenate(self.comm.allgather(function.dat.data_ro))[self.order].reshape(
-            len(self.order), -1
-        )
-
-
-def make_mesh(case: Case, extent: np.ndarray, comm: Any) -> Any:
-    import firedrake as fd
-
-    slender = case.coefficient("slenderness") > 1
-    cells = np.array([2 * case.cells, 4] if slender else [case.cells, case.cells])
-    levels = 0 if not case.hierarchy else 1 + (case.cells >= 16) + (case.cells >= 64)
-    mesh = fd.RectangleMesh(*(cells // 2**levels).tolist(), *extent.tolist(), comm=comm)
-    if case.layout.acts == "patch":
-        patch = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-        x, y = Nodes(patch.function_space(), extent, case.cells).x
-        patch.dat.data_wo[:] = (0.21 < x) & (x < 0.79) & (y < 0.72)
-        mesh = fd.RelabeledMesh(mesh, [patch], [PATCH])
-    return fd.MeshHierarchy(mesh, levels)[-1] if levels else mesh
-
-
-def target_values(seed: int, x: np.ndarray, components: int) -> np.ndarray:
-    """A few waves of size one, sometimes with a step, by node and component."""
-    rng = np.random.default_rng([seed, 2])
-    columns = []
-    for _ in range(components):
-        waves = np.sin(rng.uniform(-8, 8, (3, 2)) @ x + rng.uniform(0, 2 * np.pi, (3, 1)))
-        step = pick(rng, [0, 0, 1]) * (direction(rng) @ (x - 0.47) > 0)
-        columns.append(rng.uniform(0.2, 0.7, 3) @ waves + step)
-    return np.column_stack(columns)
+    state, control = ((unit(rng, 8), unit(rng, 8)) for _ in range(2))
+    F, J, length, symmetric = unit(rng, 12), unit(rng, 12), unit(rng, 6), pick(rng, [False, True])
+    equations = tuple(np.reciprocal(state).tolist()) if symmetric else ()
+    return Units(F, J, length, state, control, equations, offset=offset)
 
 
 class Posed:
     """The forms of a case in the given units, on a new mesh of the communicator. Collective."""
 
-    def __init__(self, case: Case, units: Units = PLAIN, comm: Any = None):
+    def __init__(self, case: Case, units: Units = PLAIN, limits: Limits | None = None, comm: Any = None):
         import firedrake as fd
 
         family, (degree, control, acts) = FAMILIES[case.family], case.layout
-        self.case, self.units, self.components = case, units, family.components
-        extent = units.length * np.array([1, 1 / case.coefficient("slenderness")])
-        mesh = make_mesh(case, extent, fd.COMM_WORLD if comm is None else comm)
+        self.units, self.limits, self.components = units, limits or Limits(), family.components
+        coefficients = DEFAULTS | case.coefficients
+        extent = units.length * np.array([1, 1 / coefficients["slenderness"]])
+        mesh = make_mesh(case, extent, fd.COMM_WORLD if comm is None else comm, acts == "patch")
         space = fd.FunctionSpace if self.components == 1 else fd.VectorFunctionSpace
         V, U = space(mesh, "CG", degree), space(mesh, control[:2], int(control[2]))
         cellwise = fd.FunctionSpace(mesh, "DG", 0)
@@ -318,27 +217,27 @@ class Posed:
         self.y, self.u = fd.Function(V, name="state"), fd.Function(U, name="control")
         self.target = self._state_function(target_values(case.seed, self.state_nodes.x, self.components))
         material, observed = fd.Function(cellwise), fd.Function(cellwise)
-        inclusions = REGIONS[case.coefficient("inclusions")](*cells.x)
-        material.dat.data_wo[:] = np.where(inclusions, case.coefficient("contrast"), 1)
+        inclusions = REGIONS[coefficients["inclusions"]](*cells.x)
+        material.dat.data_wo[:] = np.where(inclusions, coefficients["contrast"], 1)
         observed.dat.data_wo[:] = REGIONS[case.observed](*cells.x)
 
         self.measure = {"domain": dx, "patch": dx(PATCH), "boundary": ds, "top": ds(TOP)}[acts]
         on_boundary = self.measure.integral_type() != "cell"
         self.thickness = units.length if on_boundary else 1.0  # makes the control's measure match dx
         # A stiff Robin condition takes the control as its outer value, and a weak one as a flux.
-        gain = max(1.0, case.coefficient("robin")) if on_boundary else 1.0
+        gain = max(1.0, coefficients["robin"]) if on_boundary else 1.0
         # The source leaves the uncontrolled state of size one, also where the operator is nearly singular.
-        losses = case.coefficient("robin") + case.coefficient("reaction")
-        source = case.coefficient("source") * (min(1.0, losses) if losses else 1.0)
+        losses = coefficients["robin"] + coefficients["reaction"]
+        source = coefficients["source"] * (min(1.0, losses) if losses else 1.0)
 
         length = fd.Constant(units.length)
         y = self._times(1 / self.state_unit, self.y - self._constant(self.offset))
         u = self._times(1 / self.control_unit, self.u)
-        v = self._times(units.F * self.state_unit ** (-1 if units.symmetric else 1), fd.TestFunction(V))
+        v = self._times(units.of_equations()[: self.components], fd.TestFunction(V))
         terms = Terms(
-            y, v, lambda f: length * ufl.grad(f), length, material, lambda n: fd.Constant(case.coefficient(n))
+            y, v, lambda f: length * ufl.grad(f), length, material, lambda n: fd.Constant(coefficients[n])
         )
-        self.F = family.operator(terms) - inner(self._constant(np.full(self.components, source)), v) * dx
+        self.F = family.form(terms) - inner(self._constant(np.full(self.components, source)), v) * dx
         self.F -= fd.Constant(gain * self.thickness) * inner(u, v) * self.measure
         misfit = self._times(1 / self.state_unit, self.y - self.target)
         self.J = fd.Constant(units.J / 2) * observed * inner(misfit, misfit) * dx
@@ -346,20 +245,27 @@ class Posed:
         clamped = family.clamped
         self.bcs = [] if clamped is None else [fd.DirichletBC(V, self._constant(self.offset), clamped)]
 
-    def keywords(self, limits: Limits) -> Numbers:
-        """The keywords of a ControlProblem, in these units."""
-        own = self.state_nodes.own
-        return {
-            "l1": self._constant(limits.l1 * self.units.J * self.thickness / self.control_unit),
-            "control_bounds": [
+    def problem(self) -> Any:
+        from pde_models import ControlProblem
+
+        limits, own = self.limits, self.state_nodes.own
+        lower, upper = (b if b is None else self._state_function(b[own]) for b in limits.state)
+        return ControlProblem(
+            self.F,
+            self.J,
+            self.y,
+            self.u,
+            self.bcs,
+            l1=self._constant(limits.l1 * self.units.J * self.thickness / self.control_unit),
+            control_bounds=[
                 b if b is None else self._constant(b * self.control_unit) for b in limits.control
             ],
-            "state_bounds": [b if b is None else self._state_function(b[own]) for b in limits.state],
-            "control_measure": self.measure,
-        }
+            state_bounds=(lower, upper),
+            control_measure=self.measure,
+        )
 
-    def plain_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values of y and u in plain units, in the order of `Nodes`."""
+    def plain_values(self, result: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The values that the solve has left in y and u, in plain units and the order of `Nodes`."""
         y = (self.state_nodes.gather(self.y) - self.offset) / self.state_unit
         return y.ravel(), (self.control_nodes.gather(self.u) / self.control_unit).ravel()
 

@@ -1,4 +1,4 @@
-"""The answer to a random control problem, by means that share no code with the solver.
+"""The answer to a problem of `operators`, by means that share no code with the solver.
 
 Firedrake assembles the matrices in plain units, on one rank. An interior-point method then closes the
 duality gap, with iterates and residuals in extended precision. It keeps the state as an unknown: under a
@@ -7,13 +7,14 @@ weak Robin condition the reduced Hessian has a condition number of 1e19.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from benchmarks.random_controls import Case, Limits, Posed
+from benchmarks.campaigns.cases import Case, Errors
+from benchmarks.campaigns.operators import Limits, Posed
 
 LONG = np.longdouble
 EPSILON = np.finfo(float).eps
@@ -208,14 +209,6 @@ class InteriorPoint:
         return newton
 
 
-class Errors(NamedTuple):
-    """Relative L² errors, and the objective's excess as a share of the decrease that the control buys."""
-
-    control: float
-    state: float
-    excess: float
-
-
 @dataclass
 class Answer:
     model: Model
@@ -226,7 +219,7 @@ class Answer:
     decrease: float  # likewise
     uncertainty: Errors  # the errors that may be the oracle's, or come from rounding the problem's data
 
-    def errors(self, y: np.ndarray, u: np.ndarray) -> Errors:
+    def errors(self, y: np.ndarray, u: np.ndarray, objective: float) -> Errors:
         """Those of whole fields in plain units. A state is right if it is optimal, or that of its control."""
         model, limits = self.model, self.limits
         if not (np.isfinite(y).all() and np.isfinite(u).all()):

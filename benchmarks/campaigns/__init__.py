@@ -1,0 +1,1 @@
+"""Seeded control problems in random units, each judged by an independent answer in plain units."""
