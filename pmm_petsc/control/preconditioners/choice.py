@@ -7,7 +7,7 @@ from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, B
 from pmm_petsc.control.preconditioners.condensed import Condensed
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
-from pmm_petsc.control.preconditioners.stepwise import Stepwise
+from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
 from pmm_petsc.control.preconditioners.triangular import Triangular
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.diagonal import CholeskySchur
@@ -67,9 +67,9 @@ def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
         raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
     if name in ("triangular", "condensed") and problem.has_many_rows:
         raise ValueError(_FEW_ROWS_ONLY.format(name))
-    # A sweep of an unstable plant needs feedback, which `stepwise` has in its cost-to-go.
-    is_plain = not problem.has_many_rows and problem.equation.operator.growth == 1
-    sweeps: list[PreconditionerKind] = [Triangular] * (name == "triangular" or (name == "auto" and is_plain))
+    if problem.equation.operator.growth > 1 and name != "triangular":
+        return [Stabilising, WidelyStabilising, PivotedDirect]
+    sweeps: list[PreconditionerKind] = [] if name == "stepwise" or problem.has_many_rows else [Triangular]
     return [*sweeps, Stepwise, PivotedDirect]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pmm_petsc.backend.krylov import Action, Krylov
+from pmm_petsc.backend.low_rank import nystrom
 from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.backend.reductions import total
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
@@ -70,10 +71,7 @@ class Condensed(ControlPreconditioner):
         known = comm.allreduce(self._U @ probes.T)
         self._left_out = (total(comm, np.vdot(probes, images)) - np.vdot(known, known)) / _BATCH
         self._probes, self._images = np.vstack([self._probes, probes]), np.vstack([self._images, images])
-        core = comm.allreduce(self._probes @ self._images.T)
-        values, vectors = np.linalg.eigh((core + core.T) / 2)
-        kept = values > np.abs(core - core.T).max() + np.finfo(float).eps * values[-1]  # the rest is noise
-        self._U = comm.bcast(vectors[:, kept] / np.sqrt(values[kept])).T @ self._images
+        self._U = nystrom(comm, self._probes, self._images)
 
     def _respond(
         self, source: np.ndarray, u: np.ndarray, load: np.ndarray, state: np.ndarray, adjoint: np.ndarray

@@ -1,7 +1,8 @@
 """An approximate block factorisation in time, for bounds and rows that the matching strategy cannot follow.
 
 Eliminating the later steps adds their cost-to-go, a dense Riccati matrix, to the Hessian of a step's state.
-Here a diagonal with the same row sums stands for it, so each step keeps a sparse factor of its own.
+Here a diagonal with the same row sums stands for it, so each step keeps a sparse factor of its own. The modes
+of an unstable plant need their own feedback, so for those a part UU' of low rank comes beside the diagonal.
 """
 
 from dataclasses import dataclass, field
@@ -12,6 +13,8 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import BorderedFactor
 from pmm_petsc.backend.factor import PDE_PIVOTING
+from pmm_petsc.backend.low_rank import nystrom
+from pmm_petsc.backend.reductions import totals
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
@@ -39,11 +42,14 @@ class _Stage:
     entries: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     from_later: list[_Link] = field(default_factory=list)
     from_earlier: list[_Link] = field(default_factory=list)
+    #: U', and (I + U'A⁻¹U)⁻¹(A⁻¹U)' for Woodbury's formula, in scaled units. The states come first.
+    modes: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class Stepwise(ControlPreconditioner):
     description = "stepwise: a factor of each time step's Newton matrix, with a diagonal cost-to-go"
     takes_weights = takes_rows = True
+    rank = 0
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
@@ -58,7 +64,7 @@ class Stepwise(ControlPreconditioner):
         first = self._G.columns[0]
         self._fields = fields_of([p._replace(mask=p.mask[first]) for p in self.equation.structure.parts])
         self._pull = np.empty(problem.n + problem.m)
-        self._stage_work = np.empty((2, max(stage.entries.size for stage in self._stages)))
+        self._stage_work = np.empty((3, max(stage.entries.size for stage in self._stages)))
 
     @property
     def name(self) -> str:
@@ -133,27 +139,53 @@ class Stepwise(ControlPreconditioner):
         self._unscale[problem.rows] *= system.active[problem.rows]
         for number in reversed(range(len(self._stages))):
             stage, factor = self._stages[number], self._factors[number]
+            stage.modes, modes = None, np.empty((0, 0))
             if number + 1 < len(self._stages) and stage.columns[0] < self._steps:
                 states = self._G.columns[stage.columns[0]]
-                diagonal[states] += self._cost_to_go(number, states) * problem.scale[states] ** 2
+                modes = self._modes(number, states)
+                diagonal[states] += self._row_sums(number, states, modes)
             factor.factorise(*np.split(diagonal[stage.entries], [factor.rhs[0].size]))
+            if len(modes):
+                solved = np.pad(modes, ((0, 0), (0, stage.entries.size - modes.shape[1])))
+                for row in solved:
+                    self._solve_scaled(number, row)
+                core = np.eye(len(modes)) + problem.comm.allreduce(modes @ solved[:, : modes.shape[1]].T)
+                stage.modes = modes, np.linalg.solve(core, solved)
         self._weigh_by_energy(0.0)
         return True
 
-    def _cost_to_go(self, number: int, states: slice) -> np.ndarray:
-        """−A₁₂ A₂₂⁻¹ A₂₁ for the next stage, times a constant in each field."""
-        values, pull, sums = self.system.work, self._pull, np.zeros(states.stop - states.start)
-        later = self._stages[number + 1]
+    def _modes(self, number: int, states: slice) -> np.ndarray:
+        """U' by Nyström's method. Its probes are the next step's modes, which makes a subspace iteration."""
+        comm, later, size = self.problem.comm, self._stages[number + 1].modes, states.stop - states.start
+        if not self.rank:
+            return np.empty((0, size))
+        probes = np.random.default_rng(comm.rank).standard_normal((self.rank, size))
+        if later is not None:
+            probes[: len(later[0])] = later[0]
+        probes /= np.sqrt(comm.allreduce(np.einsum("ij,ij->i", probes, probes)))[:, None]
+        images = np.array([self._cost_to_go(number, states, probe) for probe in probes]).reshape(probes.shape)
+        return nystrom(comm, probes, images)
+
+    def _row_sums(self, number: int, states: slice, modes: np.ndarray) -> np.ndarray:
+        """Of what the modes leave of the cost-to-go, in each field."""
+        scale, sums = self.problem.scale[states], np.zeros(modes.shape[1])
         for entries in self._fields:
-            values[states] = pull[later.entries] = pull[states] = 0.0
-            values[states][entries] = 1.0
-            self._subtract([link for link in later.from_earlier if link.source == states], values, pull)
-            self._solve_stage(number + 1, pull, values)
-            self._subtract(
-                [link for link in self._stages[number].from_later if link.target == states], values, pull
-            )
-            sums[entries] = -pull[states][entries]
+            constant = np.zeros(scale.size)
+            constant[entries] = 1 / scale[entries]
+            image = self._cost_to_go(number, states, constant)
+            image -= self.problem.comm.allreduce(modes @ constant) @ modes if len(modes) else 0.0
+            sums[entries] = (image * scale)[entries]
         return np.maximum(sums, 0.0)
+
+    def _cost_to_go(self, number: int, states: slice, state: np.ndarray) -> np.ndarray:
+        """−A₁₂ A₂₂⁻¹ A₂₁ for the next stage, times a state, in scaled units."""
+        values, pull, scale = self.system.work, self._pull, self.problem.scale[states]
+        stage, later = self._stages[number : number + 2]
+        values[states], pull[later.entries], pull[states] = scale * state, 0.0, 0.0
+        self._subtract([link for link in later.from_earlier if link.source == states], values, pull)
+        self._solve_stage(number + 1, pull, values)
+        self._subtract([link for link in stage.from_later if link.target == states], values, pull)
+        return -scale * pull[states]
 
     def _subtract(self, links: list[_Link], values: np.ndarray, residual: np.ndarray) -> None:
         for tiling, tile, source, target, transpose in links:
@@ -161,15 +193,24 @@ class Stepwise(ControlPreconditioner):
 
     def _solve_stage(self, number: int, residual: np.ndarray, out: np.ndarray) -> None:
         """In the user's units."""
-        entries, factor = self._stages[number].entries, self._factors[number]
-        values, scale = self._stage_work[:, : entries.size]
+        entries = self._stages[number].entries
+        values, scale = self._stage_work[:2, : entries.size]
         self._unscale.take(entries, out=scale, mode="clip")
         np.multiply(residual.take(entries, out=values, mode="clip"), scale, out=values)
+        self._solve_scaled(number, values)
+        values *= scale
+        out.put(entries, values)
+
+    def _solve_scaled(self, number: int, values: np.ndarray) -> None:
+        """In place."""
+        factor = self._factors[number]
         top, bottom = factor.rhs
         top[:], bottom[:] = values[: top.size], values[top.size :]
         values[: top.size], values[top.size :] = factor.solve()
-        values *= scale
-        out.put(entries, values)
+        if (low_rank := self._stages[number].modes) is not None:
+            modes, solved = low_rank
+            shares = totals(self.problem.comm, *modes @ values[: modes.shape[1]])
+            values -= np.matmul(shares, solved, out=self._stage_work[2, : values.size])
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)
@@ -192,3 +233,13 @@ class Stepwise(ControlPreconditioner):
                 self._subtract(stage.from_earlier, out, pull)
                 self._solve_stage(number, pull, out)
         out /= self.problem.scale
+
+
+class Stabilising(Stepwise):
+    description = "stepwise: a factor of each time step's Newton matrix, with feedback on 8 modes"
+    rank = 8  # a reaction of 45 on the unit square has 6 unstable modes
+
+
+class WidelyStabilising(Stepwise):
+    description = "stepwise: a factor of each time step's Newton matrix, with feedback on 40 modes"
+    rank = 40
