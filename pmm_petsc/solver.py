@@ -128,6 +128,7 @@ class Solver:
         if kind is GeneralStrategy:
             return GeneralStrategy(form, settings, deadline)
         self._analysis = self._analysis or Analysis(form, settings)
+        self._analysis.discount(True)  # the last solve may have had tighter bounds
         self._matrix_version = form.matrix_version
         return ControlStrategy(form, self._analysis, settings, deadline, start)
 

@@ -30,5 +30,9 @@ class Analysis:
             self.gains = measure_gains(self.equation, keep_mode=self.further_rows > 0)
         return changed
 
+    def discount(self, wanted: bool) -> None:
+        if self.equation.operator.discount(wanted):
+            self.gains = measure_gains(self.equation, keep_mode=self.further_rows > 0)
+
     def destroy(self) -> None:
         self.equation.destroy()

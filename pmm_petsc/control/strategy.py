@@ -40,6 +40,7 @@ _LOOSEST_FOR_SEARCH = 1e-4  # linear tolerance: the line search takes the direct
 _SUSPICIOUS = 4  # iterations without progress after which the cycle itself is put to the check
 _SECOND_CHANCES = 3  # for a point at round-off whose corrections are too large, as each is a sample of noise
 _CYCLING = 3  # such iterations in which guesses go round, as between the sides of a narrow band
+_RUNAWAY = 16  # such iterations on an unstable plant; one that can be held takes about six in all
 _NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
@@ -125,7 +126,11 @@ class ControlStrategy(Strategy):
         if stalled and stalled % _SUSPICIOUS == 0 and max(progress.best.residuals) <= tolerance:
             return progress.best
         at_fault = stalled == _SUSPICIOUS or (stalled and is_round_off(self.assess, now, tolerance))
-        return now if at_fault else None
+        return now if at_fault or self._runs_away(progress) else None
+
+    def _runs_away(self, progress: Progress) -> bool:
+        """As an unstable plant does if the bounds are too tight to hold it."""
+        return self.problem.equation.operator.growth > 1 and progress.stalled >= _RUNAWAY
 
     def check(self, candidate: Assessment, newton: Callable[[], Newton], *, as_given: bool) -> Assessment:
         """Through the state equation if that gives a bound, and else by Newton corrections."""
@@ -196,6 +201,15 @@ class ControlStrategy(Strategy):
                 f"round-off stops the solve at an error of {progress.best.error:.0e}: "
                 "raise pmm_tol above that, or give the control a larger cost"
             )
+            return Verdict(Status.NUMERICAL_ERROR, message=cause)
+        if self._runs_away(progress) and equation.operator.is_discounted:
+            self._analysis.discount(False)
+            return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, None)
+        if self._runs_away(progress):
+            cause = (
+                f"the state grows by {equation.operator.growth:.0e} without control, and no control was found"
+            )
+            cause += " that holds it: widen the bounds, control more of the domain, or shorten the horizon"
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         # The small errors of the steps' solves add up, where the scheme does not damp them.
         stalls = equation.structure.steps and progress.stalled >= _SUSPICIOUS

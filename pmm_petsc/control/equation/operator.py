@@ -35,8 +35,8 @@ class Operator(ABC):
     isolated: np.ndarray
     #: Whether a part of the state is free or unstable, so that K differs from the problem's by much.
     is_shifted: bool
-    #: By how much a state grows without control, if K has been discounted for that.
-    growth = 1.0
+    #: By how much a state grows without control, if that is much, and whether K is discounted for it now.
+    growth, is_discounted = 1.0, False
     #: The solvers that were given up, with the causes.
     failures: list[str]
 
@@ -60,6 +60,10 @@ class Operator(ABC):
     @abstractmethod
     def take_sturdier_solver(self, cause: str) -> bool:
         """Change to the next solver that works, if there is one."""
+
+    def discount(self, wanted: bool) -> bool:
+        """Take an unstable plant's growth out of K, or leave it in. Say whether K has changed."""
+        return False
 
     @abstractmethod
     def compatible(self, density: np.ndarray) -> np.ndarray:

@@ -32,9 +32,13 @@ class StateEquation:
         kind = StateOperator if self.structure.steps is None else SteppedOperator
         known = parts, form.weights[self.states], self.structure.state_solver, prefix, first_solver
         self.operator: Operator = kind(K, *known)
-        self.K, self.size = self.operator.K, self.operator.size
+        self.size = self.operator.size
         self.B = Block(shared_submatrix(form.G, in_equation, ~self.is_state))
         self.H, self.C = self._hessian_block(self.is_state), self._hessian_block(~self.is_state)
+
+    @property
+    def K(self) -> Block:
+        return self.operator.K
 
     @property
     def solver(self) -> StateSolver:

@@ -138,14 +138,17 @@ class SteppedOperator(Operator):
         probe = self._random.standard_normal(self.size)
         self.isolated = np.concatenate([step.isolated for step in self._steps])
         self.isolated &= np.isclose(self.K.times(probe), self.K.diagonal() * probe, atol=0, rtol=1e-14)
-        self.is_shifted = any(step.is_shifted for step in self._operators)
-        self._is_mixed = len(parts) > 1
+        self._is_mixed, self._plain_tiles, self._discounts = (
+            len(parts) > 1,
+            tiles_of(self.K.mat).tiles,
+            np.ones(1),
+        )
         self._follow_steps()
-        self._discount(fields_of(parts), weights[first])
+        self._find_discounts(fields_of(parts), weights[first])
         if not self._sweep_converges():
             self.take_sturdier_solver("its sweep through time does not converge")
 
-    def _discount(self, fields: Sequence[Entries], weights: np.ndarray) -> None:
+    def _find_discounts(self, fields: Sequence[Entries], weights: np.ndarray) -> None:
         """Take away the growth of an unstable plant, twice over, so that it decays as fast as it grew."""
         first = self._steps[0]
         probe = first.compatible(first.smooth_probe(weights.size)) * ~first.isolated
@@ -154,14 +157,27 @@ class SteppedOperator(Operator):
             grown = growth(self.comm, self.solver, steps, fields, probe)
             if grown[-1] <= MILD_GROWTH:
                 return
-            self.growth, self.is_shifted = self.growth * float(grown[-1]), True
-            tiles, sizes = tiles_of(self.K.mat).tiles, lengths(self._spans)
-            tiles = [t._replace(factor=t.factor * (grown[t.column] / grown[t.row]) ** 2) for t in tiles]
-            plain, self.K = self.K, Block(block_matrix(tiles, sizes, sizes, self.comm))
-            plain.destroy()
-            self._follow_steps()
+            self.growth, self.is_discounted = self.growth * float(grown[-1]), False
+            self._discounts = self._discounts * np.append(1.0, grown[:-1] / grown[1:]) ** 2
+            self.discount(True)
+
+    def discount(self, wanted: bool) -> bool:
+        if self.growth == 1 or wanted == self.is_discounted:
+            return False
+        old, sizes, self.is_discounted = self.K, lengths(self._spans), wanted
+        tiles = [
+            t._replace(
+                mat=now.mat, factor=t.factor * self._discounts[t.column + 1 : t.row + 1].prod() ** wanted
+            )
+            for t, now in zip(self._plain_tiles, tiles_of(old.mat).tiles, strict=True)
+        ]
+        self.K = Block(block_matrix(tiles, sizes, sizes, self.comm))
+        old.destroy()
+        self._follow_steps()
+        return True
 
     def _follow_steps(self) -> None:
+        self.is_shifted = self.is_discounted or any(step.is_shifted for step in self._operators)
         self.solver = TimeSweep(tiles_of(self.K.mat), [Step(step.solver) for step in self._steps])
         self.failures = list(dict.fromkeys(cause for step in self._operators for cause in step.failures))
 

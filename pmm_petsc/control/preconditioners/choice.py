@@ -67,7 +67,7 @@ def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
         raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
     if name in ("triangular", "condensed") and problem.has_many_rows:
         raise ValueError(_FEW_ROWS_ONLY.format(name))
-    if problem.equation.operator.growth > 1 and name != "triangular":
+    if problem.equation.operator.is_discounted and name != "triangular":
         return [Stabilising, WidelyStabilising, PivotedDirect]
     sweeps: list[PreconditionerKind] = [] if name == "stepwise" or problem.has_many_rows else [Triangular]
     return [*sweeps, Stepwise, PivotedDirect]

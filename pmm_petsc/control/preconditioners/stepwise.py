@@ -14,8 +14,8 @@ from petsc4py import PETSc
 from pmm_petsc.backend.bordered import BorderedFactor
 from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.low_rank import nystrom
-from pmm_petsc.backend.reductions import totals
 from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.reductions import totals
 from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.linear.direct import DECOUPLED
