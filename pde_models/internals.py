@@ -8,11 +8,17 @@ from typing import Any
 import firedrake as fd
 import ufl
 from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.domain import extract_domains
 
 
 def boundary_value(bc: fd.DirichletBC) -> Any:
     """What the user gave as the value. The public `function_arg` may be its interpolant."""
     return bc._original_arg if hasattr(bc, "_original_arg") else bc.function_arg
+
+
+def unbroken(element: Any) -> Any:
+    """What a BrokenElement was made of, and any other element itself."""
+    return getattr(element, "_element", element) if isinstance(element, fd.BrokenElement) else element
 
 
 def refresh_halo(function: fd.Function | fd.Cofunction) -> None:
@@ -58,7 +64,9 @@ def repeated_assembly(form: ufl.BaseForm, **keywords: Any) -> Callable[[], Any]:
 
 def repeated_interpolation(expression: ufl.classes.Expr, function: fd.Function) -> Callable[[], Any]:
     """`function.interpolate(expression)`, likewise. On a small mesh that is nearly all of its time."""
-    if not extract_base_form_operators(expression):  # those must be assembled first
+    # Operators must be assembled first, and from another mesh the result may be a new Function.
+    is_local = all(mesh is function.function_space().mesh() for mesh in extract_domains(expression))
+    if is_local and not extract_base_form_operators(expression):
         with suppress(ImportError, AttributeError, TypeError):
             from firedrake.interpolation import get_interpolator
 

@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 
 from pde_models.forms.constraint import Constraint
 from pde_models.forms.nonsmooth import bare_kinks
-from pde_models.forms.parts import aliases, data_in, operators_in, split_sources, terminals
+from pde_models.forms.parts import aliases, data_in, integrals_in, operators_in, split_sources, terminals
 from pde_models.forms.spaces import each, is_mixed, is_real, pieces
 from pde_models.internals import boundary_value
 from pmm_petsc.backend.reductions import anywhere
@@ -122,6 +122,10 @@ class ControlProblem:
         """The controls that F need not depend on."""
         return ()
 
+    def name_of_bounds(self, control: int) -> str:
+        names = [name for name in self.unknowns if name.startswith("control")]
+        return f"the control_bounds of u[{control}]" if len(names) > 1 else "control_bounds"
+
     def is_driven(self, bc: fd.DirichletBC) -> bool:
         """Whether a control stands in the value of a condition."""
         return any(self._drives(name, bc) for name in list(self.unknowns)[1:])
@@ -140,6 +144,7 @@ class ControlProblem:
     def _control(self, u: fd.Function, l1: Nodal, bounds: Any, measure: ufl.Measure) -> Control:
         if not isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
             raise ValueError("control_measure must be a measure, such as dx, dx(1) or ds(2)")
+        self._check_operators("control_measure", fd.CellVolume(u.function_space().mesh()) * measure)
         weight = self._nodal("l1", 0.0 if l1 is None else l1, u)
         return Control(u, weight, self._bounds("control_bounds", bounds, u), measure)
 
@@ -233,6 +238,12 @@ class ControlProblem:
         return constraints
 
     def _check_operators(self, name: str, value: Any) -> None:
+        # Firedrake applies it to all cell integrals of a form, so a form's parts would mean something else.
+        if any(integral.subdomain_data() is not None for integral in integrals_in(value)):
+            raise ValueError(
+                f"{name} has a measure with subdomain_data, which is not supported: multiply by an indicator "
+                "Function in DG0, or mark the cells with RelabeledMesh and write dx(1)"
+            )
         for operator in operators_in(value):
             if not isinstance(operator, fd.Interpolate):
                 kind = type(operator).__name__

@@ -13,7 +13,15 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from pde_models.forms.parts import aliases, data_in, split_sources, terminals, unrestricted, with_sources
+from pde_models.forms.parts import (
+    aliases,
+    data_in,
+    name_of,
+    split_sources,
+    terminals,
+    unrestricted,
+    with_sources,
+)
 from pde_models.forms.quadrature import with_fixed_quadrature
 from pde_models.forms.spaces import each, flattened, is_mixed, is_real, parts_of
 from pde_models.internals import boundary_value
@@ -97,6 +105,7 @@ class TransientControlProblem(ControlProblem):
             not isinstance(self.terminal, ufl.Form) or self.terminal.arguments()
         ):
             raise ValueError("terminal must be a form with no test or trial function, such as y**2 * dx")
+        self._check_operators("terminal", self.terminal)
         super().__post_init__()
         self._check_previous()
         self._check_moving_data()
@@ -278,7 +287,7 @@ def require_room(comm: MPI.Intracomm, steps: int, unknowns: int, bytes_of_matric
 
 
 def series_name(key: Any) -> str:
-    return "the series of a Constant" if isinstance(key, fd.Constant) else f"the series of {key.name()!r}"
+    return f"the series of {name_of(key) if isinstance(key, fd.Constant) else repr(key.name())}"
 
 
 def _times_and_lengths(given: Any) -> tuple[np.ndarray, np.ndarray]:

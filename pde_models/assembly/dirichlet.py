@@ -1,6 +1,9 @@
 """The Dirichlet conditions of a state, whose values may be affine in the controls."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,8 +14,10 @@ from ufl.algorithms import expand_derivatives, extract_type
 
 from pde_models.assembly import nodal
 from pde_models.assembly.chain import interpolation_matrix
+from pde_models.assembly.interpolation import interpolation, is_broken
 from pde_models.assembly.layout import side_by_side
 from pde_models.forms.parts import aliases, terminals
+from pde_models.forms.sampling import differs_by_cell
 from pde_models.forms.spaces import argument_space
 from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
@@ -31,6 +36,8 @@ class Dirichlet:
         for number, bc in enumerate(problem.bcs):
             if problem.is_driven(bc):
                 self._drive(number, problem)
+        self._updates: list[Callable[[], None]] = []
+        self._bcs = list(map(self._settled, self._bcs))
         owner, self._covered = np.full(nodal.values(problem.y).size, -1), {}
         for number, bc in enumerate(self._bcs):
             nodal.fill(self._scratch, np.ones(owner.size))
@@ -51,6 +58,8 @@ class Dirichlet:
             nodal.fill(self._controls, controls)
         if nodal.is_restricted(self._y.function_space()):
             nodal.fill(self._scratch, nodal.values(self._y))
+        for update in self._updates:
+            update()
         # A condition ties the Function that it is applied to into a reference cycle, so use this one alone.
         for bc in self._bcs:
             bc.apply(self._scratch)
@@ -76,6 +85,18 @@ class Dirichlet:
             total = total + side_by_side(blocks, states, sizes, self.comm)
         return mat_from_csr(total, sum(sizes), self.comm)
 
+    def _settled(self, bc: fd.DirichletBC) -> fd.DirichletBC:
+        """Where the value jumps at a node, that gets its mean over the condition's facets."""
+        V, value = bc.function_space(), boundary_value(bc)
+        if not (isinstance(value, ufl.classes.Expr) and nodal.is_nodal(V) and differs_by_cell(value)):
+            return bc
+        if is_broken(V) or (facets := _facets_of(bc)) is None:
+            return bc
+        settled = fd.Function(V)
+        values = interpolation("bcs", value, fd.FunctionSpace(V.mesh(), V.ufl_element()), facets)
+        self._updates.append(lambda: nodal.fill(settled, values()))
+        return fd.DirichletBC(V, settled, bc.sub_domain)
+
     def _drive(self, number: int, problem: ControlProblem) -> None:
         """Write a condition in private controls, so that it can be had at any point."""
         bc, given = self._bcs[number], [control.function for control in problem.controls]
@@ -85,6 +106,19 @@ class Dirichlet:
         value = ufl.replace(value, private)
         self.slopes[number] = affine_slopes("the value of a DirichletBC", value, self._controls)
         self._bcs[number] = fd.DirichletBC(bc.function_space(), value, bc.sub_domain)
+
+
+def _facets_of(bc: fd.DirichletBC) -> Any:
+    """Their measure, or None if the condition is on edges or points."""
+    mesh, given = bc.function_space().mesh(), bc.sub_domain
+    outer, inner = (fd.ds_v, fd.dS_v) if mesh.extruded else (fd.ds, fd.dS)
+    named = {"on_boundary": outer, "top": fd.ds_t, "bottom": fd.ds_b}
+    measures = []
+    for marker in [given] if np.isscalar(given) else given:
+        if not np.isscalar(marker):
+            return None
+        measures += [named[marker]] if isinstance(marker, str) else [outer(int(marker)), inner(int(marker))]
+    return reduce(add, measures) if measures and bc.function_space().comm.allreduce(bc.nodes.size) else None
 
 
 def affine_slopes(

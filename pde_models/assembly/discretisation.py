@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from pde_models.assembly import nodal
 from pde_models.assembly.blocks import BlockAssembler, BlockMatrix, Term, TermGrid
+from pde_models.assembly.bounds import bounds, state_bounds
 from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
 from pde_models.assembly.fields import Fields, PrimalDual, consecutive, field_sets
@@ -19,6 +20,7 @@ from pde_models.assembly.roots import factored
 from pde_models.assembly.rows import Rows
 from pde_models.assembly.sources import assembler_of
 from pde_models.assembly.system import System, decouple, global_rows
+from pde_models.assembly.weights import l1_weight
 from pde_models.forms.derivatives import Derivatives, FormGrid
 from pde_models.forms.spaces import argument_space
 from pde_models.internals import boundary_value
@@ -140,6 +142,9 @@ class Discretisation:
 
         Qx = times(self._Q.mat, x)
         data["b"] = times(self._A.mat, x) - self.residual
+        # An entry of a matrix that is not finite shows in every product, even with zero.
+        nodal.require_finite("the derivative of F", data["b"], forms.residual, self.comm)
+        nodal.require_finite("the second derivative of J, F or a constraint", Qx, forms.objective, self.comm)
         data["c"] = self.gradient - Qx
         data["constant"] = objective + self.comm.allreduce(x @ (Qx / 2 - self.gradient))
         self.data |= data
@@ -160,7 +165,9 @@ class Discretisation:
         forms, fields = self.forms, self.fields
         x = np.zeros(fields.weights.size) if point is None else point.x.copy()
         x[fields.dirichlet] = fields.dirichlet_values(x)
-        nodal.require_finite("bcs", x[fields.dirichlet], None, self.comm)
+        nodal.require_finite(
+            "bcs", x[fields.dirichlet], list(map(boundary_value, self.problem.bcs)), self.comm
+        )
         fields.split(x, forms.state, forms.controls)
         self._chain.observe()
         if point is not None:
@@ -216,14 +223,14 @@ class Discretisation:
 
     def _l1_weights(self) -> np.ndarray:
         weights = [
-            nodal.l1_weight(control.l1, control.function.function_space(), kept, is_lumped)
+            l1_weight(control.l1, control.function.function_space(), kept, is_lumped, control.measure)
             for (control, kept), is_lumped in zip(self._each_control(), self.fields.is_lumped, strict=True)
         ]
         return np.concatenate([np.zeros(self.fields.states.stop), *weights]) * self.fields.weights
 
     def _bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, fixed, layout = self.problem, self.fields.fixed, self.fields.components[0]
-        pairs = [nodal.state_bounds(problem.state_bounds, problem.y.function_space())]
+        pairs = [state_bounds(problem.state_bounds, problem.y.function_space())]
         # A bound that the Dirichlet data meet is redundant. One that they miss makes the problem infeasible.
         for given, bound, sign in zip(problem.state_bounds, pairs[0], (-1, 1), strict=True):
             if given is not None:
@@ -235,9 +242,9 @@ class Discretisation:
                 )
                 slack = NEGLIGIBLE * nodal.at_each_node(sizes, layout)[fixed]
                 bound[fixed[sign * (x[fixed] - bound[fixed]) <= slack]] = sign * np.inf
-        for control, kept in self._each_control():
+        for number, (control, kept) in enumerate(self._each_control()):
             U = control.function.function_space()
-            lower, upper = nodal.bounds("control_bounds", control.bounds, U, kept)
+            lower, upper = bounds(problem.name_of_bounds(number), control.bounds, U, kept, control.measure)
             if U.boundary_set:
                 held = nodal.restricted_nodes(U)[kept]
                 lower[held] = upper[held] = nodal.values(control.function)[kept][held]

@@ -1,4 +1,4 @@
-"""Values at the nodes: quadrature weights, bounds and the L1 weight.
+"""Values at the nodes, and quadrature weights.
 
 Arrays hold a rank's own unknowns. Those of a restricted space are in the order of the whole space. Those
 of a mixed space, or of several Functions, have one part after the other. Rank 0 owns the Real unknowns.
@@ -14,11 +14,12 @@ import ufl
 from mpi4py import MPI
 
 from pde_models.assembly.layout import Layout, joined
-from pde_models.forms.parts import data_in, unrestricted
-from pde_models.forms.spaces import argument_space, is_mixed, is_real, linear_space, parts_of, pieces
+from pde_models.forms.parts import data_in, is_uniform, name_of, numbers_of, unrestricted
+from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of, pieces
+from pde_models.internals import unbroken
 from pde_models.problem import Nodal
 from pmm_petsc.backend.parallel import require
-from pmm_petsc.backend.reductions import NEGLIGIBLE, totals
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, totals
 
 _ZERO_WEIGHT = 1e-6  # a nodal weight that should be zero comes out as round-off, far below this share
 _PLACEHOLDER = 1e6  # a bound this far above all its other values stands for "no limit"
@@ -138,7 +139,7 @@ def is_nodal(V: fd.functionspaceimpl.WithGeometry) -> bool:
     element = V.ufl_element()
     if is_mixed(V) or element.mapping() != "identity" or V.block_size != V.value_size:
         return False
-    scalar = element.sub_elements[0] if V.value_shape else element
+    scalar = unbroken(element.sub_elements[0] if V.value_shape else element)
     factors = getattr(scalar, "factor_elements", [scalar])
     families = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart")
     return all(f.family() in families and "integral" not in (f.variant() or "") for f in factors)
@@ -172,7 +173,7 @@ def control_weights(U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) 
         raise ValueError(nothing)
     diagonal = _mass_diagonal(U, measure)
     # A basis function that vanishes on a facet can leave round-off. Cells, however small, leave none.
-    on_cells = all(it.integral_type() == "cell" for it in (fd.CellVolume(U.mesh()) * measure).integrals())
+    on_cells = all(it.integral_type() == "cell" for it in integrals_of(measure, U.mesh()))
     inside = diagonal > (0.0 if on_cells else NEGLIGIBLE**2 * largest(diagonal, U.comm))
     if not U.comm.allreduce(bool(inside.any()), MPI.LOR):
         raise ValueError(nothing)
@@ -183,109 +184,42 @@ def control_weights(U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) 
     return np.where(inside, diagonal, 0.0), False
 
 
-def interpolated(value: Nodal, V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
-    """`value` at each unknown of V."""
-    if isinstance(value, float | ufl.classes.ScalarValue):
-        return np.full(local_size(V), float(value))
-    if isinstance(value, fd.Constant):
+def interpolated(value: Nodal, V: fd.functionspaceimpl.WithGeometry, name: str = "the value") -> np.ndarray:
+    """`value` at each unknown of a nodal or Real space. It must be on V's mesh, and not jump at a node."""
+    if is_uniform(value):
         shape = (local_size(V) // V.value_size, *V.value_shape)
-        return np.full(shape, value.values().reshape(value.ufl_shape)).reshape(-1)
-    if isinstance(value, fd.Function) and value.function_space() == V:
-        return values(value).copy()  # interpolation could turn an infinite bound into NaN
+        return np.full(shape, numbers_of(value)).reshape(-1)
     if is_real(V):
-        at_nodes = interpolated(value, argument_space(V)).reshape(-1, V.value_size)
-        first = next(rows for rows in V.comm.allgather(at_nodes[:1]) if rows.size)
-        is_even = np.allclose(at_nodes, first, rtol=NEGLIGIBLE, atol=0, equal_nan=True)
-        require(V.comm, is_even, "l1 and the bounds of a Real unknown must not vary in space")
-        return first.reshape(-1)[: local_size(V)]
-    return values(fd.Function(V).interpolate(_spread(value, V) if value.ufl_shape == () else value)).copy()
+        return even(name, interpolated(value, argument_space(V).broken_space()), V)
+    return values(fd.Function(V).interpolate(spread(value, V) if value.ufl_shape == () else value)).copy()
 
 
-def state_bounds(
-    pair: tuple[Nodal, Nodal], V: fd.functionspaceimpl.WithGeometry
-) -> tuple[np.ndarray, np.ndarray]:
-    """The same as `bounds`, for a space that may be mixed."""
-    sides = zip(*(_by_parts(bound, V) for bound in pair), parts_of(V), strict=True)
-    lower, upper = zip(*(bounds("state_bounds", (a, b), W, slice(None)) for a, b, W in sides), strict=True)
-    return joined(lower), joined(upper)
-
-
-def _by_parts(bound: Nodal, V: fd.functionspaceimpl.WithGeometry) -> list[Nodal]:
-    """A bound on each part of V."""
-    spaces = parts_of(V)
-    if not is_mixed(V) or not getattr(bound, "ufl_shape", ()):
-        return [bound] * len(spaces)
-    if isinstance(bound, fd.Function) and bound.function_space() == V:
-        return list(bound.subfunctions)
-    # One component at a time, since a kernel cannot take an infinity.
-    entries = iter(bound.values().tolist() if isinstance(bound, fd.Constant) else bound)
-    found: list[Nodal] = []
-    for W in spaces:
-        own = [next(entries) for _ in range(W.value_size)]
-        if all(
-            isinstance(entry, float | ufl.classes.ScalarValue) and np.isinf(float(entry)) for entry in own
-        ):
-            found.append(None)
-        elif not W.value_shape or not is_nodal(W):
-            found.append(own[0])
-        else:
-            scalar = fd.FunctionSpace(W.mesh(), W.ufl_element().sub_elements[0])
-            found.append(fd.Function(W))
-            fill(found[-1], np.column_stack([interpolated(entry, scalar) for entry in own]).ravel())
-    return found
-
-
-def bounds(
-    name: str, pair: tuple[Nodal, Nodal], V: fd.functionspaceimpl.WithGeometry, where: np.ndarray | slice
-) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper bounds on the unknowns `where`, checked."""
-    if any(bound is not None for bound in pair) and not (is_nodal(V) or is_real(V)):
-        raise ValueError(f"{name} need a space of nodal values, not {V.ufl_element().shortstr()}")
-    lower = interpolated(-np.inf if pair[0] is None else pair[0], V)[where]
-    upper = interpolated(np.inf if pair[1] is None else pair[1], V)[where]
-    require(V.comm, not (np.isnan(lower).any() or np.isnan(upper).any()), f"{name} contain NaN")
-    # Bounds that cross by round-off, as sin(pi) crosses zero, are taken to meet.
-    in_order = (lower < np.inf) & (upper > -np.inf)
-    if V.comm.allreduce(bool(np.any(lower > upper)), MPI.LOR):
-        sizes = np.minimum(*(size_of_bound(bound, V.value_size, V.comm) for bound in (lower, upper)))
-        in_order &= lower <= upper + NEGLIGIBLE * at_each_node(sizes, lower.size)
-        lower = np.minimum(lower, upper)
-    require(V.comm, bool(in_order.all()), f"{name} are crossed: the lower bound exceeds the upper bound")
-    return lower, upper
-
-
-def l1_weight(
-    l1: Nodal, U: fd.functionspaceimpl.WithGeometry, where: np.ndarray, is_lumped: bool = True
-) -> np.ndarray:
-    """`l1` on the unknowns `where`, checked. It must be zero unless the weights are a lumped mass."""
-    if not is_lumped:
-        require(
-            U.comm,
-            not interpolated(l1, U if is_nodal(U) else linear_space(U)).any(),
-            f"the control space {U.ufl_element().shortstr()} has no positive nodal weights, "
-            "which the L1 term needs: use CG1 or DG0",
-        )
-        return np.zeros(np.count_nonzero(where))
-    weight = interpolated(l1, U)[where]
-    require_finite("l1", weight, l1, U.comm)
-    slack = NEGLIGIBLE * largest_of_each(weight, U.value_size, U.comm)
-    require(U.comm, bool(np.all(weight.reshape(-1, U.value_size) >= -slack)), "l1 must not be negative")
-    return np.maximum(weight, 0.0)
+def even(name: str, at_nodes: np.ndarray, V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
+    """The unknowns of a Real space, from values at nodes, which must be the same at each."""
+    at_nodes = at_nodes.reshape(-1, V.value_size)
+    first = next(rows for rows in V.comm.allgather(at_nodes[:1]) if rows.size)
+    is_even = np.allclose(at_nodes, first, rtol=NEGLIGIBLE, atol=0, equal_nan=True)
+    require(V.comm, is_even, f"{name} must not vary in space for a Real unknown")
+    return first.reshape(-1)[: local_size(V)]
 
 
 def require_finite(name: str, array: np.ndarray | float, source: Any, comm: MPI.Intracomm) -> None:
     """Raise on every rank unless `array` is finite, naming the data in the UFL `source` that are not."""
-    if comm.allreduce(bool(np.isfinite(array).all()), MPI.LAND):
-        return
-    culprits = {
-        "a Constant" if isinstance(leaf, fd.Constant) else f"the Function {leaf.name()!r}"
-        for leaf in data_in(source)
-        if not all(np.isfinite(part.data_ro).all() for part in leaf.dat)
-    }
-    names = sorted(set().union(*comm.allgather(culprits)))
-    raise ValueError(
-        f"{name} has NaN or infinite values" + (f", from {' and '.join(names)}" if names else "")
-    )
+    if not comm.allreduce(bool(np.isfinite(array).all()), MPI.LAND):
+        raise NotFiniteError(f"{name} has NaN or infinite values", source, comm)
+
+
+class NotFiniteError(ValueError):
+    """Its message goes on to name the `culprits`: the data in the UFL `source` with a bad value."""
+
+    def __init__(self, message: str, source: Any, comm: MPI.Intracomm, infinite_is_bad: bool = True) -> None:
+        def is_bad(values: np.ndarray) -> bool:
+            return bool(np.isnan(values).any() or (infinite_is_bad and np.isinf(values).any()))
+
+        leaves = {id(leaf): leaf for leaf in data_in(source)}.values()
+        self.culprits = [f for f in leaves if anywhere(comm, any(is_bad(part.data_ro) for part in f.dat))]
+        names = " and ".join(sorted(set(map(name_of, self.culprits))))
+        super().__init__(f"{message}, from {names}" if names else message)
 
 
 def _is_plainly_positive(lumped: np.ndarray, comm: MPI.Intracomm) -> bool:
@@ -297,14 +231,24 @@ def _is_positive(lumped: np.ndarray, diagonal: np.ndarray) -> bool:
     return bool(np.all(lumped > _ZERO_WEIGHT * diagonal))
 
 
-def _spread(scalar: Any, V: fd.functionspaceimpl.WithGeometry) -> ufl.classes.Expr:
+def spread(scalar: Any, V: fd.functionspaceimpl.WithGeometry) -> ufl.classes.Expr:
     """`scalar` in each component of V."""
     return ufl.as_tensor(np.ones(V.value_shape).tolist()) * scalar if V.value_shape else ufl.as_ufl(scalar)
 
 
+def integrals_of(measure: ufl.Measure, mesh: fd.MeshGeometry) -> Sequence[ufl.Integral]:
+    """One for each part of a measure, which may be a sum."""
+    return (fd.CellVolume(mesh) * measure).integrals()
+
+
+def moments(e: ufl.classes.Expr, V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:
+    """The integral of `e` times each basis function."""
+    form = _integral(fd.inner(e, fd.TestFunction(argument_space(V))), measure)
+    return folded(values(fd.assemble(form, form_compiler_parameters=_EXACT)), V)
+
+
 def _lumped_mass(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:
-    lumped = _integral(fd.inner(_spread(1.0, V), fd.TestFunction(argument_space(V))), measure)
-    return folded(values(fd.assemble(lumped, form_compiler_parameters=_EXACT)), V)
+    return moments(spread(1.0, V), V, measure)
 
 
 def _mass_diagonal(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:

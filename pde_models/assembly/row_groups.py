@@ -10,15 +10,19 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
+from pde_models.assembly.bounds import bounds, checked
 from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
 from pde_models.assembly.fields import Fields
 from pde_models.assembly.layout import side_by_side
 from pde_models.assembly.linear_rows import Affine, Bounded, from_dense_rows
+from pde_models.assembly.weights import mean_weight
 from pde_models.forms import sampling
 from pde_models.forms.constraint import Constraint
 from pde_models.forms.derivatives import Derivatives
+from pde_models.forms.jumps import jumps
 from pde_models.forms.nonsmooth import KinkedTerm, is_affine, is_multiple_of
+from pde_models.forms.parts import numbers_of
 from pde_models.forms.quadrature import with_fixed_quadrature
 from pde_models.forms.spaces import argument_space, is_real
 from pmm_petsc.backend.matrix import Block, borrowed, submatrix, times
@@ -150,7 +154,6 @@ class _Constraint(Group):
     def update(self, context: Context) -> bool:
         new, _ = self._linearise(context, context.changes.mesh_moved)
         rows, (lower, upper) = self.linear[0], self._bounds
-        require(self.comm, bool(np.all(lower <= upper)), f"the bounds of {self.name} are crossed or NaN")
         # As with state bounds, a row that the Dirichlet data meet is redundant.
         with borrowed(rows.matrix) as block, block.mapped(np.abs) as sizes:
             met = sizes.times(np.ones(context.x.size)) == 0
@@ -184,8 +187,10 @@ class BoundedIntegral(_Constraint):
 
     def update(self, context: Context) -> bool:
         pairs = zip(self._sides, (-np.inf, np.inf), strict=True)
-        lower, upper = (np.full(self.size, none if side is None else float(side)) for side, none in pairs)
-        self._bounds = lower, upper
+        lower, upper = (
+            np.full(self.size, none if side is None else numbers_of(side)) for side, none in pairs
+        )
+        self._bounds = checked(f"the bounds of {self.name}", self._sides, lower, upper, 1, self.comm)
         return super().update(context)
 
     def in_function(self, values: np.ndarray) -> float:
@@ -207,7 +212,7 @@ class BoundedPoints(_Constraint):
         e: ufl.classes.Expr,
         forms: Derivatives,
     ) -> None:
-        self._points = points = sampling.for_constraint(name, e, constraint)
+        self._points = points = sampling.for_constraint(name, e, constraint, forms.moving)
         if not (nodal.is_nodal(points.space) or is_real(points.space)):
             element = points.space.ufl_element().shortstr()
             raise ValueError(f"{name} needs a space of nodal values, not {element}")
@@ -225,7 +230,7 @@ class BoundedPoints(_Constraint):
         if context.changes.mesh_moved and self.linear:
             self._measure()
         if context.changes.affect(*self._sides):
-            self._bounds = nodal.bounds(f"the bounds of {self.name}", self._sides, self.space, slice(None))
+            self._bounds = bounds(f"the bounds of {self.name}", self._sides, self.space, slice(None))
         return super().update(context)
 
     def in_function(self, values: np.ndarray) -> fd.Function:
@@ -260,6 +265,10 @@ class Term(Group):
         given, at_point = ([points.form(piece) for piece in some] for some in (term.pieces, pieces))
         super().__init__(term.name, given, at_point, points.space, forms)
         self.inputs.append(self._weight)
+        #: Over which a weight that jumps is integrated, where the points are nodes.
+        self._exact = None
+        if points.lumping is not None and jumps(weight):
+            self._exact = points.lumping(metadata=term.integral.metadata())
         #: Whether each row holds one unknown of a control and no more, so that it is a weight of the L1 term.
         self.is_l1 = len(pieces) == 1 and any(
             is_multiple_of(pieces[0], u) and (points.lumping is not None or sampling.is_constant_on_cells(u))
@@ -270,16 +279,23 @@ class Term(Group):
         if rescaled := context.changes.affect(self._weight):
             if context.changes.mesh_moved and self.linear:
                 self._measure()
-            weight = self.unscaled(fd.assemble(self._points.form(self._weight)))
-            nodal.require_finite(f"the weight of {self.name}", weight, self._weight, self.comm)
-            is_convex = bool(np.all(weight >= -NEGLIGIBLE * nodal.largest(weight, self.comm)))
-            require(self.comm, is_convex, f"{self.name} is not convex, as its weight has the wrong sign")
-            self.scale = np.maximum(weight, 0.0) * self._shares[self.kept]
+            self.scale = self.present_scale()
         new, changed = self._linearise(context, rescaled)
         if new and self.is_l1:
             with borrowed(self.linear[0].matrix) as block, block.mapped(np.abs) as sizes:
                 self.l1 = sizes.transpose_times(np.ones(self.size))
         return changed
+
+    def present_scale(self) -> np.ndarray:
+        """For the data as they are now."""
+        if self._exact is None:
+            weight = self.unscaled(fd.assemble(self._points.form(self._weight)))
+        else:
+            weight = (mean_weight(self._weight, self.space, self._exact) * self._mass)[self.kept]
+        nodal.require_finite(f"the weight of {self.name}", weight, self._weight, self.comm)
+        is_convex = bool(np.all(weight >= -NEGLIGIBLE * nodal.largest(weight, self.comm)))
+        require(self.comm, is_convex, f"{self.name} is not convex, as its weight has the wrong sign")
+        return np.maximum(weight, 0.0) * self._shares[self.kept]
 
     def in_function(self, values: np.ndarray) -> fd.Function:
         return self._function(values, "share")
@@ -290,7 +306,7 @@ class Term(Group):
     def _measure(self) -> bool:
         """Find each point's weight over the square of its mass, and say whether those are of use."""
         points = self._points
-        weights = mass = self._entries(fd.assemble(points.form(1.0)))
+        weights = mass = self._mass = self._entries(fd.assemble(points.form(1.0)))
         is_lumped = True
         if not points.space.comm.allreduce(float(mass.sum())) > 0:
             weights = np.zeros(mass.size)  # an empty subdomain adds nothing to J

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
@@ -16,7 +17,8 @@ from pde_models.assembly.fields import Fields
 from pde_models.assembly.linear_rows import LinearRows
 from pde_models.assembly.row_groups import BoundedIntegral, BoundedPoints, Context, Term
 from pde_models.forms.derivatives import Derivatives
-from pde_models.forms.nonsmooth import split_objective
+from pde_models.forms.jumps import by_sides
+from pde_models.forms.nonsmooth import KinkedTerm, split_objective
 from pde_models.problem import ControlProblem
 from pmm_petsc.backend.reductions import total
 
@@ -83,9 +85,13 @@ class Rows(RowSet):
 
     def __init__(self, problem: ControlProblem) -> None:
         self._problem, self.comm = problem, problem.comm
+        unknowns = list(problem.unknowns.values())
         #: The rest of J, and the names of the kinks that are left in it.
-        self.smooth, self._kinked, self._left = split_objective(problem.J, list(problem.unknowns.values()))
-        self._bounded = [constraint.at_its_mesh() for constraint in problem.constraints]
+        self.smooth, kinked, self._left = split_objective(problem.J, unknowns)
+        self._kinked = [_by_sides(term, unknowns) for term in kinked]
+        self._bounded = [
+            c.e if c.is_integral else by_sides(c.at_its_mesh(), unknowns) for c in problem.constraints
+        ]
         #: What `Derivatives` must write at its point too.
         self.expressions = [
             *self._bounded,
@@ -159,3 +165,9 @@ class Rows(RowSet):
     @property
     def groups(self) -> list[BoundedIntegral | BoundedPoints | Term]:
         return [*self.constraints, *self._own_terms]
+
+
+def _by_sides(term: KinkedTerm, unknowns: Sequence[fd.Function]) -> KinkedTerm:
+    if term.integral.integral_type() != "cell":
+        return term
+    return term._replace(pieces=tuple(by_sides(piece, unknowns) for piece in term.pieces))

@@ -1,6 +1,9 @@
 """What a form is made of: integrals and sources, leaves, and operators such as `interpolate`."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -41,14 +44,62 @@ def is_uniform(value: Any) -> bool:
     )
 
 
-def numbers_of(value: ufl.classes.Expr) -> np.ndarray:
-    """The present value of an expression that `is_uniform`."""
+def numbers_of(value: ufl.classes.Expr | float) -> np.ndarray:
+    """The present value of an expression that `is_uniform`. NaN where it has none, as for sqrt(-1)."""
+    if isinstance(value, Real | ufl.classes.ScalarValue):
+        return np.array(float(value))
+    if isinstance(value, fd.Constant | fd.Function):
+        return value.dat.data_ro.reshape(value.ufl_shape).copy()
     reals = (leaf for leaf in data_in(value) if isinstance(leaf, fd.Function))
-    value = ufl.replace(value, {f: fd.Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
-    # UFL evaluates a conditional only if it is scalar.
+    value = ufl.replace(value, {f: fd.Constant(numbers_of(f)) for f in reals})
+    return np.array([_number(entry) for entry in entries_of(value)]).reshape(value.ufl_shape)
+
+
+def _number(entry: ufl.classes.Expr) -> float:
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            number = complex(entry(()))
+    except (ArithmeticError, ValueError):
+        return np.nan
+    return np.nan if number.imag else number.real
+
+
+def entries_of(value: ufl.classes.Expr) -> list[ufl.classes.Expr]:
+    """Its components, each without the data of the others. UFL evaluates only scalar conditionals."""
+    if operators_in(value):  # which UFL cannot expand
+        return [value[index] if index else value for index in np.ndindex(value.ufl_shape)]
     value = expand_derivatives(value)
-    entries = [expand_indices(value[index] if index else value)(()) for index in np.ndindex(value.ufl_shape)]
-    return np.array(entries, dtype=float).reshape(value.ufl_shape)
+    return [expand_indices(value[index] if index else value) for index in np.ndindex(value.ufl_shape)]
+
+
+def shaped(entries: Sequence[Any], shape: tuple[int, ...]) -> ufl.classes.Expr:
+    if not shape:
+        return ufl.as_ufl(entries[0])
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([shaped(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])])
+
+
+def entrywise(function: Callable[..., Any], *values: ufl.classes.Expr) -> ufl.classes.Expr:
+    """A function of scalars, for each component of expressions of one shape."""
+    shape = values[0].ufl_shape
+    return shaped([function(*(e[i] if i else e for e in values)) for i in np.ndindex(shape)], shape)
+
+
+def by_parts(value: ufl.classes.Expr, V: WithGeometry) -> list[ufl.classes.Expr]:
+    """An expression with the shape of V, as one for each part of V."""
+    if not is_mixed(V):
+        return [value]
+    if isinstance(value, fd.Function) and value.function_space() == V:
+        return list(value.subfunctions)
+    entries = iter(entries_of(value))
+    return [shaped(list(islice(entries, part.value_size)), part.value_shape) for part in V]
+
+
+def name_of(leaf: fd.Function | fd.Cofunction | fd.Constant) -> str:
+    """For a message."""
+    if not isinstance(leaf, fd.Constant):
+        return f"the {type(leaf).__name__} {leaf.name()!r}"
+    return "a Constant" if leaf.name == f"constant_{leaf.count()}" else f"the Constant {leaf.name!r}"
 
 
 def terminals(value: Any) -> Iterator[ufl.classes.Terminal]:
@@ -66,8 +117,11 @@ def operators_in(*values: Any) -> list[BaseFormOperator]:
 
 def meshes_of(*values: Any) -> list[fd.MeshGeometry]:
     """The meshes that the forms among `values` integrate over."""
-    forms = (split_sources(value)[0] for value in values if isinstance(value, ufl.Form | ufl.FormSum))
-    return [it.ufl_domain() for form in forms for it in form.integrals()]
+    return [it.ufl_domain() for value in values for it in integrals_in(value)]
+
+
+def integrals_in(value: Any) -> Sequence[ufl.Integral]:
+    return split_sources(value)[0].integrals() if isinstance(value, ufl.Form | ufl.FormSum) else ()
 
 
 def aliases(unknown: fd.Function, *forms: ufl.BaseForm) -> dict[fd.Function, ufl.classes.Expr]:
@@ -102,3 +156,6 @@ def _expressions(value: Any) -> Iterator[ufl.classes.Expr | fd.Cofunction]:
         yield from (integral.integrand() for integral in value.integrals())
     elif isinstance(value, ufl.classes.Expr | fd.Cofunction):
         yield value
+    elif isinstance(value, list):
+        for part in value:
+            yield from _expressions(part)

@@ -17,6 +17,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.domain import extract_domains
 
 from pde_models.forms.constraint import Constraint, with_shape
+from pde_models.forms.parts import operators_in
 from pde_models.forms.spaces import argument_space, is_real
 
 _C = ufl.classes
@@ -66,7 +67,9 @@ class _Factor(NamedTuple):
         return self.is_uniform or (not self.derivatives and self.element in ufl.H1)
 
 
-def for_constraint(name: str, e: ufl.classes.Expr, constraint: Constraint) -> Sampling:
+def for_constraint(
+    name: str, e: ufl.classes.Expr, constraint: Constraint, unknowns: Sequence[fd.Function]
+) -> Sampling:
     mesh, factors, space = _mesh_of(name, e), _factors(e), constraint.space
     bounds = [side for side in (constraint.lower, constraint.upper) if isinstance(side, _C.Expr)]
     if space is None and all(f.is_uniform for part in (e, *bounds) for f in _factors(part)):
@@ -75,7 +78,12 @@ def for_constraint(name: str, e: ufl.classes.Expr, constraint: Constraint) -> Sa
         constant = all(factor.is_constant_on(mesh) for factor in factors)
         continuous = not constant and all(factor.is_continuous for factor in factors)
         space = _lagrange(mesh, 0 if constant else 1, continuous)
-    return Sampling(with_shape(space, e.ufl_shape), _at_nodes(space, "everywhere"))
+    elif not (is_real(space) or space.finat_element.is_dg()):
+        # Data that jump are bounded from each side. Of unknowns that jump, this space asks for the mean.
+        jumping = [factor.leaf for factor in factors if not factor.is_continuous]
+        if jumping and not any(leaf is unknown for leaf in jumping for unknown in unknowns):
+            space = space.broken_space()
+    return Sampling(with_shape(space, e.ufl_shape), at_nodes(space, "everywhere"))
 
 
 def for_term(
@@ -103,11 +111,11 @@ def for_term(
         if kind == "cell":
             broken = next((f.element for f in own if not f.is_continuous), None)
             space = fd.FunctionSpace(mesh, broken) if broken else _lagrange(mesh, degree, continuous)
-            yield Sampling(space, _at_nodes(space, where), exact)
+            yield Sampling(space, at_nodes(space, where), exact)
         elif continuous and all(f.is_continuous for f in _factors(weight)):
             space = _lagrange(mesh, degree, True)
             on_cells = not any(extract_type(part, _C.Restricted) for part in (weight, *pieces))
-            yield from [Sampling(space, _at_nodes(space, "everywhere"), exact)] * on_cells
+            yield from [Sampling(space, at_nodes(space, "everywhere"), exact)] * on_cells
     constant = all(factor.is_constant_on(mesh) for factor in factors)
     if kind == "cell" and constant:
         yield Sampling(_lagrange(mesh, 0, False), measure)
@@ -128,6 +136,12 @@ def for_term(
         yield Sampling(space, ufl.Measure(kind, mesh, where, {"quadrature_degree": degree}))
 
 
+def differs_by_cell(e: ufl.classes.Expr) -> bool:
+    """Whether two cells may give it different values at a point that they share."""
+    operators = {operator: fd.Function(operator.target_space) for operator in operators_in(e)}
+    return not all(f.is_continuous for f in _factors(ufl.replace(e, operators) if operators else e))
+
+
 def is_constant_on_cells(function: fd.Function) -> bool:
     return all(factor.is_constant_on(function.function_space().mesh()) for factor in _factors(function))
 
@@ -138,7 +152,7 @@ def _lagrange(mesh: fd.MeshGeometry, degree: int, continuous: bool) -> WithGeome
     return fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")  # its nodes include the vertices
 
 
-def _at_nodes(space: WithGeometry, where: Any) -> ufl.Measure:
+def at_nodes(space: WithGeometry, where: Any) -> ufl.Measure:
     mesh, element = space.mesh(), space.finat_element
     if mesh.topological_dimension == 0 or is_real(space):
         return ufl.dx(where, domain=mesh)

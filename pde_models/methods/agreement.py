@@ -15,6 +15,7 @@ from pde_models.assembly import nodal
 from pde_models.assembly.layout import joined
 from pde_models.assembly.sources import assembler_of
 from pde_models.internals import refresh_halo
+from pde_models.methods.given_data import misread_data
 from pde_models.methods.model import Model
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import maxima, totals
@@ -53,7 +54,25 @@ def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
         _in_equation(model, x, variation, signs, accuracy)
         or _in_objective(model, x, variation, signs, accuracy, objective)
         or _in_rows(model, x, accuracy)
+        or _in_l1_terms(model, x, accuracy)
+        or misread_data(model, x, accuracy)
     )
+
+
+def _in_l1_terms(model: Model, x: np.ndarray, accuracy: float) -> str:
+    """The terms such as abs(u) * dx, which have no rows of their own."""
+    terms = [term for term in model.discretisation.step.rows.terms if term.is_l1]
+    if not terms:
+        return ""
+    given = sum(
+        length * abs(term.unscaled(value)) @ term.present_scale()
+        for term in terms
+        for length, value in assembled(model, term.given[0], x)
+    )
+    given, held = totals(model.comm, given, model.discretisation.rows.linear.l1 @ abs(x))
+    if (difference := abs(given - held)) <= (allowed := accuracy * held):
+        return ""
+    return _FAULT.format(" and ".join(term.name for term in terms), difference, allowed)
 
 
 def _in_rows(model: Model, x: np.ndarray, accuracy: float) -> str:

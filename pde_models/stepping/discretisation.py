@@ -16,7 +16,7 @@ from pde_models.forms.spaces import is_real
 from pde_models.stepping.fields import BEFORE, STATE, STEADY, TransientFields
 from pde_models.stepping.matrices import CONTROLS, STATES, Axis, SteppedMatrix, Store
 from pde_models.stepping.rows import TransientRows
-from pde_models.stepping.schedule import Schedule, data_restored
+from pde_models.stepping.schedule import Schedule, data_restored, naming_the_step
 from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.parallel import require
@@ -76,7 +76,8 @@ class TransientDiscretisation:
         objective, diagonals = 0.0, []
         for number, own in fields.each_step(x):
             length = lengths[number]
-            step.assemble(self._point_of_step(point, number, own), hessian)
+            with naming_the_step(self.problem, number):
+                step.assemble(self._point_of_step(point, number, own), hessian)
             own[step.fields.states] = fields.by_step(x)[number] = nodal.values(self.forms.state)
             objective += length * step.objective
             fields.by_step(residual)[number] = length * step.residual

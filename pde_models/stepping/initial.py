@@ -1,6 +1,5 @@
 """The first state, which may be affine in the steady controls."""
 
-from collections.abc import Iterator
 from numbers import Real
 
 import firedrake as fd
@@ -11,9 +10,10 @@ from petsc4py import PETSc
 from pde_models.assembly import nodal
 from pde_models.assembly.chain import interpolation_matrix
 from pde_models.assembly.dirichlet import affine_slopes
-from pde_models.assembly.layout import joined, merged
-from pde_models.forms.parts import aliases, unrestricted
-from pde_models.forms.spaces import is_mixed, parts_of
+from pde_models.assembly.interpolation import interpolation
+from pde_models.assembly.layout import merged
+from pde_models.forms.parts import aliases, by_parts, unrestricted
+from pde_models.forms.spaces import parts_of
 from pde_models.transient import TransientControlProblem
 
 
@@ -38,17 +38,18 @@ class InitialState:
         given, V = self._given, unrestricted(self._problem.y.function_space())
         if isinstance(given, fd.Function) and unrestricted(given.function_space()) == V:
             values = nodal.values(given).copy()
-        elif isinstance(given, Real):
-            values = nodal.values(fd.Function(V).assign(float(given))).copy()
         else:
-            values = joined([nodal.interpolated(part, space) for part, space in self._parts()])
+            if isinstance(given, Real):
+                given = fd.Constant(np.full(self._problem.y.ufl_shape, float(given)))
+            values = interpolation("initial", given, V)()
         nodal.require_finite("the initial state", values, given, self.comm)
         return values
 
     def matrix(self) -> PETSc.Mat:
         """The derivative by all unknowns of the steady controls' spaces, as a new matrix."""
         spaces, blocks, heights = [u.function_space() for u in self._controls], [], []
-        for part, V in self._parts():
+        whole = unrestricted(self._problem.y.function_space())
+        for part, V in zip(by_parts(self._given, whole), parts_of(whole), strict=True):
             slopes = zip(affine_slopes("initial", part, self._controls), spaces, strict=True)
             try:
                 blocks.append([None if e is None else interpolation_matrix(e, V, U, {}) for e, U in slopes])
@@ -56,20 +57,3 @@ class InitialState:
                 raise ValueError("a continuous state needs continuous controls in initial") from error
             heights.append(nodal.local_size(V))
         return merged(blocks, heights, list(map(nodal.local_size, spaces)), self.comm)
-
-    def _parts(self) -> Iterator[tuple[ufl.classes.Expr, fd.functionspaceimpl.WithGeometry]]:
-        V, first = unrestricted(self._problem.y.function_space()), 0
-        if not is_mixed(V):
-            yield self._given, V
-            return
-        for space in parts_of(V):
-            entries = np.empty(space.value_size, dtype=object)
-            for number in range(entries.size):
-                entries[number] = self._given[first + number]
-            first += entries.size
-            yield (
-                ufl.as_tensor(entries.reshape(space.value_shape).tolist())
-                if space.value_shape
-                else entries[0],
-                space,
-            )

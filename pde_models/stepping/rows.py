@@ -72,6 +72,10 @@ class RepeatedGroup:
             return np.empty(0)
         return self.group.unscaled(assembled) * self._scale[self._rows[step]]
 
+    def unweighted(self, on_rows: np.ndarray, step: int) -> np.ndarray | None:
+        """A step's part of an array, in the scale of the group. None if the step has no rows."""
+        return self._by_row(on_rows)[self._rows[step]] / self._weights[step] if step in self._rows else None
+
     def of_step(self, multipliers: np.ndarray, step: int) -> np.ndarray:
         """The multipliers in the Lagrangian of a step, which counts with the step's length."""
         if step not in self._rows:

@@ -9,9 +9,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_models.assembly import nodal
+from pde_models.assembly.interpolation import interpolation
 from pde_models.assembly.sources import assembler_of
 from pde_models.forms.parts import is_uniform, numbers_of
-from pde_models.internals import repeated_interpolation
 from pde_models.transient import TransientControlProblem, series_name
 
 
@@ -51,6 +52,19 @@ class Schedule:
 
 
 @contextmanager
+def naming_the_step(problem: TransientControlProblem, step: int) -> Iterator[None]:
+    """Add to a complaint about the data when it arose, and which series set the data at fault."""
+    try:
+        yield
+    except ValueError as error:
+        culprits = getattr(error, "culprits", ())
+        keys = [k for k in problem.series if any(k is f or problem.overlap(k, f) for f in culprits)]
+        cause = f", as set by {' and '.join(map(series_name, keys))}" if keys else ""
+        when = f"at step {step + 1} of {problem.steps} (time {problem.times[step + 1]:g})"
+        raise ValueError(f"{when}: {error}{cause}") from error
+
+
+@contextmanager
 def data_restored(problem: TransientControlProblem) -> Iterator[None]:
     """On leaving, the user's Constants and Functions get back the values that they have now."""
     saved = [(part, part.data_ro.copy()) for key in problem.moving_data for part in key.dat]
@@ -69,11 +83,7 @@ def set_value(key: fd.Function | fd.Cofunction | fd.Constant, value: Any) -> Non
     elif is_uniform(key):
         key.dat.data_wo[...] = _numbers(key, value).reshape(key.dat.data_ro.shape)
     elif not isinstance(value, ufl.classes.Expr):
-        numbers = _numbers(key, value)
-        if np.all(numbers == numbers.flat[0]):
-            key.assign(float(numbers.flat[0]))
-        else:
-            key.interpolate(fd.Constant(numbers))
+        _interpolation(fd.Constant(_numbers(key, value)), key)()
     elif isinstance(value, fd.Function) and value.function_space() == key.function_space():
         key.assign(value)
     else:
@@ -81,18 +91,14 @@ def set_value(key: fd.Function | fd.Cofunction | fd.Constant, value: Any) -> Non
 
 
 def _interpolation(value: ufl.classes.Expr, key: fd.Function) -> Callable[[], Any]:
+    values = interpolation(series_name(key), value, space_of(key))
+    return lambda: nodal.fill(key, values())
+
+
+def space_of(key: fd.Function) -> fd.functionspaceimpl.WithGeometry:
+    """Firedrake cannot interpolate into one component of a vector."""
     V = key.function_space()
-    if V.component is None:
-        return repeated_interpolation(value, key)
-    # Firedrake cannot interpolate into one component of a vector.
-    scalar = fd.Function(fd.FunctionSpace(V.mesh(), V.ufl_element()))
-    interpolate = repeated_interpolation(value, scalar)
-
-    def through_scalar() -> None:
-        interpolate()
-        key.assign(scalar)
-
-    return through_scalar
+    return V if V.component is None else fd.FunctionSpace(V.mesh(), V.ufl_element())
 
 
 def _numbers(key: Any, value: Any) -> np.ndarray:

@@ -7,6 +7,8 @@ from firedrake import Constant, DirichletBC, Function, dx, grad, inner
 
 from pde_models import ControlProblem, ControlSolver
 from pde_models.assembly import nodal
+from pde_models.assembly.bounds import bounds
+from pde_models.assembly.weights import l1_weight
 from pde_models.methods.model import Model
 from pmm_petsc.backend.matrix import times
 
@@ -29,13 +31,13 @@ def test_a_factor_on_an_equation_scales_all_its_rows():
 def test_bounds_are_judged_by_component_and_may_be_huge():
     mesh = fd.UnitSquareMesh(3, 3)
     W, x = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
-    assert np.all(nodal.bounds("b", (1e20, 2e20), W, slice(None))[1] == 2e20)
+    assert np.all(bounds("b", (1e20, 2e20), W, slice(None))[1] == 2e20)
     partly = [fd.conditional(x[0] < 0.5, near, far) for near, far in ((2, -1e20), (1, 1e20))]
     for pair in (Constant([-1e8, 2e-8]), Constant([1e8, 1e-8])), partly:
         with pytest.raises(ValueError, match="crossed"):
-            nodal.bounds("b", pair, W, slice(None))
+            bounds("b", pair, W, slice(None))
     with pytest.raises(ValueError, match="negative"):
-        nodal.l1_weight(Constant([1e8, -1e-8]), W, slice(None))
+        l1_weight(Constant([1e8, -1e-8]), W, slice(None))
 
 
 def test_tiny_cells_keep_their_controls():

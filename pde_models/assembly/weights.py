@@ -1,0 +1,58 @@
+"""The weights of nonsmooth terms at the nodes. One that jumps is integrated, and any other is sampled."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+
+from pde_models.assembly import nodal
+from pde_models.assembly.interpolation import interpolation, on_mesh_of
+from pde_models.forms.jumps import jumps
+from pde_models.forms.parts import entrywise, is_uniform, unrestricted
+from pde_models.forms.spaces import argument_space, is_real, linear_space
+from pde_models.problem import Nodal
+from pmm_petsc.backend.parallel import require
+from pmm_petsc.backend.reductions import NEGLIGIBLE
+
+
+def l1_weight(
+    l1: Nodal, U: WithGeometry, where: np.ndarray, is_lumped: bool = True, measure: Any = ufl.dx
+) -> np.ndarray:
+    """`l1` on the unknowns `where`, checked. It must be zero unless the weights are a lumped mass."""
+    U = unrestricted(U)
+    if not is_lumped:
+        require(
+            U.comm,
+            not _sampled(l1, (U if nodal.is_nodal(U) else linear_space(U)).broken_space()).any(),
+            f"the control space {U.ufl_element().shortstr()} has no positive nodal weights, "
+            "which the L1 term needs: use CG1 or DG0",
+        )
+        return np.zeros(np.count_nonzero(where))
+    if jumps(l1):
+        local, updates = on_mesh_of("l1", l1, argument_space(U).broken_space())
+        for update in updates:
+            update()
+        weight = mean_weight(local, U, measure)[where]
+    else:
+        weight = _sampled(l1, U)[where]
+    nodal.require_finite("l1", weight, l1, U.comm)
+    slack = NEGLIGIBLE * nodal.largest_of_each(weight, U.value_size, U.comm)
+    require(U.comm, bool(np.all(weight.reshape(-1, U.value_size) >= -slack)), "l1 must not be negative")
+    return np.maximum(weight, 0.0)
+
+
+def mean_weight(weight: ufl.classes.Expr, V: WithGeometry, measure: Any) -> np.ndarray:
+    """∫ weight φ / ∫ φ for each basis function φ. Negative if the weight is so in any part of its support."""
+    weight = nodal.spread(weight, V) if weight.ufl_shape == () else weight
+    negative = entrywise(lambda entry: ufl.min_value(entry, 0.0), weight)
+    whole, deficit, mass = (nodal.moments(e, V, measure) for e in (weight, negative, nodal.spread(1.0, V)))
+    # A basis function of higher degree is negative in places, where the weight may be all that there is.
+    whole = np.where(abs(deficit) > NEGLIGIBLE * abs(whole), -abs(deficit), np.maximum(whole, 0.0))
+    return np.divide(whole, mass, out=np.zeros(mass.size), where=mass > 0)
+
+
+def _sampled(l1: Nodal, V: WithGeometry) -> np.ndarray:
+    if is_uniform(l1) or is_real(V):
+        return nodal.interpolated(l1, V, name="l1")
+    return interpolation("l1", nodal.spread(l1, V) if l1.ufl_shape == () else l1, V)()

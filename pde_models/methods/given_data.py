@@ -1,0 +1,233 @@
+"""A part of the last check: the bounds and series of the model must be those that the user gave.
+
+The assembly interpolates a bound in each cell and takes the tightest. Here forms count the cells that
+disagree with the result.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+from ufl.domain import extract_domains
+
+from pde_models.assembly import nodal
+from pde_models.assembly.bounds import SIGNS, cells_that_count, on_parts, readings
+from pde_models.assembly.infinities import with_infinities, without_infinities
+from pde_models.assembly.interpolation import has_dual_basis, interpolation, is_broken
+from pde_models.assembly.sources import assembler_of
+from pde_models.forms.parts import data_in, entrywise, is_uniform, numbers_of, unrestricted
+from pde_models.forms.sampling import Sampling, at_nodes, differs_by_cell
+from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of
+from pde_models.methods.model import Model
+from pde_models.stepping.fields import TransientFields
+from pde_models.stepping.rows import RepeatedGroup
+from pde_models.stepping.schedule import space_of
+from pde_models.transient import TransientControlProblem, series_name
+from pmm_petsc.backend.reductions import anywhere
+
+_TRACE = 1e-9  # of a node's weight: less is the round-off of a basis function at another node
+#: Gives a step's part of an array, or None if it has none.
+Reader = Callable[[int], Any]
+
+
+def misread_data(model: Model, x: np.ndarray, accuracy: float) -> str:
+    """What differs, or "" if nothing does."""
+    problem, fields = model.problem, model.discretisation.fields
+    checks: list[_Bound | _Series] = [*_bounds_on_unknowns(model, x), *_bounds_on_rows(model, x)]
+    steps = problem.steps if isinstance(problem, TransientControlProblem) else 1
+    if isinstance(problem, TransientControlProblem):
+        checks = [*_series(problem), *checks]
+    for step in range(steps if checks else 0):
+        if isinstance(fields, TransientFields):
+            fields.schedule.move_to(step)
+        for check in checks:
+            if check.fails(step, step == steps - 1, accuracy):
+                return f"the assembled model differs from {check.name} as given"
+    return ""
+
+
+class _Bound:
+    """One side of the bounds on one space. With its sign it is an upper bound."""
+
+    def __init__(
+        self,
+        model: Model,
+        name: str,
+        given: Any,
+        sign: float,
+        where: tuple[WithGeometry | None, Any, np.ndarray | slice],
+        arrays: tuple[Reader, Reader],
+        is_steady: bool = False,
+    ) -> None:
+        """`where` is the space, the measure and the unknowns. `arrays` read the model's bound, and x."""
+        self.name, self._given, self._sign, self._comm = name, given, sign, model.comm
+        (self._space, self._measure, self._kept), self._arrays = where, arrays
+        problem, self._is_steady = model.problem, is_steady
+        self._moves = isinstance(problem, TransientControlProblem) and _holds(
+            problem, given, problem.moving_data
+        )
+        # Over the steps since the last comparison: the loosest and the tightest that the model has held.
+        self._range: tuple[np.ndarray, np.ndarray] | None = None
+        self._is_met: Any = False
+
+    def fails(self, step: int, is_last: bool, accuracy: float) -> bool:
+        if (held := self._arrays[0](step)) is not None and not self._is_plainly(held):
+            held = self._sign * held
+            # Where the model has no bound, as on Dirichlet nodes, the answer itself must meet the user's.
+            loosest = np.where(held == np.inf, self._sign * self._arrays[1](step), held)
+            before = self._range or (loosest, held)
+            self._range = np.maximum(before[0], loosest), np.minimum(before[1], held)
+        if self._range is None or not (self._moves or is_last):
+            return False
+        (loosest, tightest), self._range = self._range, None
+        count = self._space.value_size if self._space is not None else 1
+        size = nodal.at_each_node(nodal.size_of_bound(loosest, count, self._comm), loosest.size)
+        is_passed = self._is_below(loosest - accuracy * (abs(loosest) + size))
+        finite = np.where(tightest == np.inf, 0.0, tightest)
+        is_met = (tightest == np.inf) | self._is_below(finite + accuracy * (abs(finite) + size), or_at=True)
+        # The bound of a steady control is that of one of the steps.
+        self._is_met = is_met | (self._is_met & self._is_steady)
+        is_due = is_last or not self._is_steady
+        return anywhere(self._comm, is_passed.any() or (is_due and not self._is_met.all()))
+
+    def _is_plainly(self, held: np.ndarray) -> bool:
+        """Whether one number is all that the model holds, which is quickly seen."""
+        if self._is_steady or getattr(self._given, "ufl_shape", ()) or not is_uniform(self._given):
+            return False
+        return not anywhere(self._comm, np.any(held != numbers_of(self._given)))
+
+    def _is_below(self, level: np.ndarray, or_at: bool = False) -> np.ndarray:
+        """At each unknown, whether the bound as given is below the level in any cell."""
+        given, V, sign = self._given, self._space, self._sign
+        if V is None or is_uniform(given):
+            numbers = np.broadcast_to(numbers_of(given), () if V is None else V.value_shape).ravel()
+            return (np.less_equal if or_at else np.less)(
+                sign * nodal.at_each_node(numbers, level.size), level
+            )
+        if isinstance(given, fd.Function) and unrestricted(given.function_space()) == V:
+            return (np.less_equal if or_at else np.less)(sign * nodal.values(given)[self._kept], level)
+        W, whole = argument_space(V), np.zeros(nodal.local_size(V))
+        limit, counts, whole[self._kept] = fd.Function(V), fd.Function(W.broken_space()), level
+        nodal.fill(limit, whole)
+        nodal.fill(counts, cells_that_count(W, self._measure))
+        points, compare, side = (
+            Sampling(W, at_nodes(W, "everywhere")),
+            ufl.le if or_at else ufl.lt,
+            fd.Constant(sign),
+        )
+
+        def cells(e: Any) -> np.ndarray:
+            return nodal.folded(nodal.values(fd.assemble(points.form(e))), V)[self._kept]
+
+        found = sum(
+            cells(entrywise(lambda a, b, c: ufl.conditional(compare(side * a, b), c, 0.0), e, limit, counts))
+            for e in readings(self.name, given, W, self._measure)
+        )
+        return found > _TRACE * cells(counts)
+
+
+def _bounds_on_unknowns(model: Model, x: np.ndarray) -> Iterator[_Bound]:
+    problem, fields, step = model.problem, model.discretisation.fields, model.discretisation.step.fields
+
+    def read(array: np.ndarray, part: slice, chosen: Any, number: int) -> np.ndarray:
+        return (fields.of_step(array, number) if isinstance(fields, TransientFields) else array)[part][chosen]
+
+    V, every = unrestricted(problem.y.function_space()), slice(None)
+    for side, (key, sign) in enumerate(zip(("lower", "upper"), SIGNS, strict=True)):
+        given = on_parts(problem.state_bounds[side], V)
+        for bound, W, part in zip(given, parts_of(V), step.components[0].parts, strict=True):
+            if bound is not None and (nodal.is_nodal(W) or is_real(W)):
+                arrays = partial(read, model.data[key], part, every), partial(read, x, part, every)
+                yield _Bound(model, "state_bounds", bound, sign, (W, ufl.dx, every), arrays)
+        for number, (u, _, pair, measure) in enumerate(problem.controls):
+            U, own = u.function_space(), step.components[1].parts[number]
+            if pair[side] is None or not (nodal.is_nodal(U) or is_real(U)):
+                continue
+            part = slice(step.states.stop + own.start, step.states.stop + own.stop)
+            kept, chosen = step.kept[step.every_control.parts[number]], every
+            if U.boundary_set:  # the restricted nodes keep their values, whatever the bounds
+                free = ~nodal.restricted_nodes(U)
+                kept, chosen = kept & free, free[kept]  # type: ignore[assignment]
+            arrays = partial(read, model.data[key], part, chosen), partial(read, x, part, chosen)
+            is_steady = isinstance(problem, TransientControlProblem) and problem.is_steady(u)
+            where = unrestricted(U), measure, kept
+            yield _Bound(model, problem.name_of_bounds(number), pair[side], sign, where, arrays, is_steady)
+
+
+def _bounds_on_rows(model: Model, x: np.ndarray) -> Iterator[_Bound]:
+    def read(group: Any, array: np.ndarray, number: int) -> np.ndarray | None:
+        return group.unweighted(array, number) if isinstance(group, RepeatedGroup) else array
+
+    groups = model.discretisation.rows.constraints, model.discretisation.step.rows.constraints
+    for constraint, group, own in zip(model.problem.constraints, *groups, strict=True):
+        rows, *sides = group.bounded
+        values, where = partial(read, group, rows(x)), (own.space, ufl.dx, slice(None))
+        for bound, held, sign in zip((constraint.lower, constraint.upper), sides, SIGNS, strict=True):
+            if bound is not None:
+                arrays = partial(read, group, held), values
+                yield _Bound(model, f"the bounds of {group.name}", bound, sign, where, arrays)
+
+
+class _Series:
+    """A key, against its value as Firedrake's own `interpolate` gives it, if that has one meaning."""
+
+    def __init__(self, key: Any, values: Any, comm: MPI.Intracomm) -> None:
+        self.name, self._key, self._values, self._comm = series_name(key), key, values, comm
+        self._is_one = isinstance(values, ufl.classes.Expr | ufl.BaseForm)
+        self._evaluate = self._evaluation(values) if self._is_one else None
+
+    def fails(self, step: int, is_last: bool, accuracy: float) -> bool:
+        wanted = (self._evaluate or self._evaluation(self._values[step]))()
+        is_plain = isinstance(self._key, fd.Constant)
+        held = self._key.values() if is_plain else nodal.values(self._key)
+        if not anywhere(self._comm, np.any(held != wanted)):
+            return False
+        is_number = np.isfinite(wanted)
+        slack = accuracy * nodal.largest(wanted, self._comm)
+        return anywhere(self._comm, not np.all(abs(held[is_number] - wanted[is_number]) <= slack))
+
+    def _evaluation(self, value: Any) -> Callable[[], np.ndarray]:
+        key = self._key
+        if isinstance(key, fd.Cofunction):
+            if not isinstance(value, ufl.BaseForm):
+                return partial(np.zeros, nodal.values(key).size)
+            return lambda: nodal.values(assembler_of(value)())
+        if not isinstance(value, ufl.classes.Expr):
+            value = fd.Constant(np.broadcast_to(np.array(value, dtype=float), key.ufl_shape))
+        if isinstance(key, fd.Constant):
+            return lambda: numbers_of(value).ravel()
+        V = unrestricted(space_of(key))
+        if isinstance(value, fd.Function) and value.function_space() == key.function_space():
+            return partial(nodal.values, value)
+        if is_uniform(value) or is_mixed(V) or is_real(V) or not has_dual_basis(V):
+            return interpolation(self.name, value, V)
+        meshes = extract_domains(value)
+        if meshes != (V.mesh(),) or (differs_by_cell(value) and not is_broken(V)):
+            return interpolation(self.name, value, V)
+        scratch = fd.Function(V)
+
+        def interpolated() -> np.ndarray:
+            finite = without_infinities(value)
+            found = nodal.values(scratch.interpolate(finite))
+            return found if finite is value else with_infinities(found)
+
+        return interpolated
+
+
+def _series(problem: TransientControlProblem) -> Iterator[_Series]:
+    keys = list(problem.series)
+    for number, (key, values) in enumerate(problem.series.items()):
+        # A later key may set a part of this one anew, or of its data.
+        if not _holds(
+            problem, [key, values if isinstance(values, ufl.classes.Expr) else None], keys[number + 1 :]
+        ):
+            yield _Series(key, values, problem.comm)
+
+
+def _holds(problem: TransientControlProblem, value: Any, keys: list[Any]) -> bool:
+    return any(leaf is key or problem.overlap(leaf, key) for leaf in data_in(value) for key in keys)
