@@ -58,9 +58,10 @@ class ControlProblem:
     nullspace
         States that ``F`` does not see, beside a constant pressure: a Firedrake basis, or Functions.
 
-    ``l1`` and the bounds are numbers, ``Constant``s, ``Function``s or UFL expressions. They are
-    interpolated at the nodes, and a scalar applies to each component of a vector. With a list of controls,
-    a list for ``l1``, ``control_bounds`` or ``control_measure`` has an entry for each.
+    ``l1`` and the bounds are numbers, ``Constant``s, ``Function``s or UFL expressions. They are read at
+    the nodes, and a scalar applies to each component of a vector. Where they jump, a bound takes its tighter
+    side and ``l1`` is integrated. With a list of controls, a list for ``l1``, ``control_bounds`` or
+    ``control_measure`` has an entry for each.
     """
 
     F: ufl.BaseForm

@@ -16,7 +16,7 @@ from pde_models.assembly.interpolation import ASKEW, gathered, is_broken, on_mes
 from pde_models.assembly.layout import joined
 from pde_models.forms.jumps import by_sides, limit_in_cells
 from pde_models.forms.parts import by_parts, is_uniform, numbers_of, unrestricted
-from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of
+from pde_models.forms.spaces import argument_space, is_real, parts_of
 from pde_models.problem import Nodal
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
@@ -75,7 +75,7 @@ def state_bounds(pair: tuple[Nodal, Nodal], V: WithGeometry) -> tuple[np.ndarray
 
 def on_parts(bound: Nodal, V: WithGeometry) -> list[Nodal]:
     """A scalar holds for each part of V."""
-    return by_parts(bound, V) if is_mixed(V) and getattr(bound, "ufl_shape", ()) else [bound] * len(V)
+    return by_parts(bound, V) if isinstance(bound, ufl.classes.Expr) and bound.ufl_shape else [bound] * len(V)
 
 
 def readings(name: str, bound: ufl.classes.Expr, V: WithGeometry, measure: Any) -> Iterator[ufl.classes.Expr]:
@@ -84,7 +84,7 @@ def readings(name: str, bound: ufl.classes.Expr, V: WithGeometry, measure: Any) 
     # A sensor on a jump has no cell, so look all around it.
     turns = product((1, -1), repeat=mesh.geometric_dimension * (mesh.topological_dimension == 0))
     for turn in turns:
-        aside = np.multiply(ASKEW[: len(turn)], turn) if turn else ASKEW
+        aside = [part * sign for part, sign in zip(ASKEW, turn, strict=False)] or ASKEW
         e, updates = on_mesh_of(name, bound, V.broken_space(), aside)
         for update in updates:
             update()

@@ -115,7 +115,7 @@ def _facets_of(bc: fd.DirichletBC) -> Any:
     named = {"on_boundary": outer, "top": fd.ds_t, "bottom": fd.ds_b}
     measures = []
     for marker in [given] if np.isscalar(given) else given:
-        if not np.isscalar(marker):
+        if not isinstance(marker, str | int | np.integer):
             return None
         measures += [named[marker]] if isinstance(marker, str) else [outer(int(marker)), inner(int(marker))]
     return reduce(add, measures) if measures and bc.function_space().comm.allreduce(bc.nodes.size) else None

@@ -62,14 +62,14 @@ def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
 def _in_l1_terms(model: Model, x: np.ndarray, accuracy: float) -> str:
     """The terms such as abs(u) * dx, which have no rows of their own."""
     terms = [term for term in model.discretisation.step.rows.terms if term.is_l1]
-    if not terms:
+    if not terms or (weights := model.discretisation.rows.linear.l1) is None:
         return ""
     given = sum(
         length * abs(term.unscaled(value)) @ term.present_scale()
         for term in terms
         for length, value in assembled(model, term.given[0], x)
     )
-    given, held = totals(model.comm, given, model.discretisation.rows.linear.l1 @ abs(x))
+    given, held = totals(model.comm, given, weights @ abs(x))
     if (difference := abs(given - held)) <= (allowed := accuracy * held):
         return ""
     return _FAULT.format(" and ".join(term.name for term in terms), difference, allowed)

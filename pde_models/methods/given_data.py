@@ -97,7 +97,7 @@ class _Bound:
 
     def _is_plainly(self, held: np.ndarray) -> bool:
         """Whether one number is all that the model holds, which is quickly seen."""
-        if self._is_steady or getattr(self._given, "ufl_shape", ()) or not is_uniform(self._given):
+        if self._is_steady or not is_uniform(self._given) or numbers_of(self._given).ndim:
             return False
         return not anywhere(self._comm, np.any(held != numbers_of(self._given)))
 
