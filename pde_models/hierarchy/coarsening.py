@@ -180,7 +180,17 @@ def transfer(move: Callable[[Any, Any], Any], source: Any, target: Any) -> None:
         elif move is fd.inject and anywhere(old.comm, np.isinf(old.dat.data_ro).any()):
             _inject_with_infinities(old, new)
         else:
-            move(old, new)
+            (_inject if move is fd.inject else move)(old, new)
+
+
+def _inject(fine: fd.Function, coarse: fd.Function) -> None:
+    """Into a discontinuous space Firedrake's own fails on a rank without cells, and the others hang."""
+    V = coarse.function_space()
+    if V.finat_element.is_dg() and anywhere(V.comm, V.mesh().cell_set.size == 0):
+        moments = fd.assemble(fd.inner(fine, fd.TestFunction(fine.function_space())) * fd.dx)
+        coarse.assign(fd.restrict(moments, fd.Cofunction(V.dual())).riesz_representation("L2"))
+    else:
+        fd.inject(fine, coarse)
 
 
 def _inject_with_infinities(fine: fd.Function, coarse: fd.Function) -> None:
@@ -188,7 +198,7 @@ def _inject_with_infinities(fine: fd.Function, coarse: fd.Function) -> None:
     values, scratch, found = fine.dat.data_ro, _new_like(fine), []
     for part in np.sign(values) * np.isinf(values), np.where(np.isinf(values), 0.0, values):
         scratch.dat.data_wo[...] = part
-        fd.inject(scratch, coarse)
+        _inject(scratch, coarse)
         found.append(coarse.dat.data_ro.copy())
     signs, finite = found
     coarse.dat.data_wo[...] = np.where(abs(signs) > NEGLIGIBLE, np.copysign(np.inf, signs), finite)
