@@ -43,6 +43,11 @@ class Case:
     theta: float = 1.0  # 1 for backward Euler, ½ for Crank–Nicolson
     start: float = 0.0  # the height of the initial state
     listed: bool = False  # whether the target is given as a list, or else as an expression in time
+    growth: float = 1.0  # that the reaction alone would give over the horizon
+    width: float | None = None  # of a band, as a share of the way that its quantity would go
+    jump: str | None = None  # how data that jump are given: DG0 or conditional
+    contrast: float = 1.0  # of bounds on controls, and of weights, across the jump
+    again: bool = False  # whether the solver has solved a problem with other data before
 
     def __str__(self) -> str:
         words, lengths = [f"{self.cells} cells"], np.diff(self.times)

@@ -1,16 +1,11 @@
-"""The families of the `systems` and `transients` suites, and the problem of each seed."""
+"""The families of the `systems` and `transients` suites."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
 import ufl
 from ufl import dot, ds, dx
 
-from benchmarks.campaigns.cases import BOTTOM, LEFT, RIGHT, TOP, Case, Units, decades, pick, unit
-from benchmarks.campaigns.limits import one_side, penalty
+from benchmarks.campaigns.cases import BOTTOM, LEFT, PATCH, RIGHT, TOP
+from benchmarks.campaigns.limits import band, by_region, one_side, penalty, penalty_by_region
 from benchmarks.campaigns.systems import Family, Limit, Terms, heated
-
-ROUNDS = 7  # the problems of each family in a campaign
 
 
 def stokes(t: Terms) -> ufl.Form:
@@ -57,6 +52,34 @@ def wave(t: Terms) -> ufl.Form:
     return t.integral((t.rate(0) - t.middle(1)) * v + (t.rate(1) - t.u[0] - t.pulse()) * w + t.diffusion(w))
 
 
+def on_patch(t: Terms) -> ufl.Form:
+    return t.integral(t.u[0] * t.v[0], dx(PATCH))
+
+
+def growing(t: Terms) -> ufl.Form:
+    return heated(t, t.reaction * t.middle()) - on_patch(t)
+
+
+def front(t: Terms) -> ufl.Form:
+    """Fisher's equation about a travelling front: growth ahead of it, and decay behind."""
+    x = ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(t.target))[0] / t.length
+    ahead = 8 * (x - 0.3 * t.time)
+    return heated(t, t.reaction * ahead / ufl.sqrt(1 + ahead**2) * t.middle()) - on_patch(t)
+
+
+def spiral(t: Terms) -> ufl.Form:
+    """Two fields that turn into each other as they grow. Only the first is controlled and observed."""
+    (a, b), (v, w) = (t.middle(0), t.middle(1)), t.v
+    first = (t.rate(0) - t.reaction * (a - b / 4) - t.pulse()) * v + t.diffusion(v)
+    second = (t.rate(1) - t.reaction * (b + a / 4)) * w + t.coefficient * t.laplace(b, w)
+    return t.integral(first + second) - on_patch(t)
+
+
+def with_pair(t: Terms) -> ufl.core.expr.Expr:
+    """The first control, and the second as the amplitudes of two actuators."""
+    return t.u[0] + 10 * dot(t.u[1], ufl.as_vector(t.shapes[:2]))
+
+
 _MANY = 1, 5, 8, 16, 24, 32
 _INSIDE, _CELLWISE, _ON_TOP = ("CG1", dx), ("DG0", dx), ("CG1", ds(TOP))
 _FLOW = Family(stokes, ("VCG2", "CG1"), (("VCG1", dx),), steps=(2, 3, 4, 6), cells=(4,))
@@ -73,7 +96,7 @@ _VARIATION = Limit("abs", lambda t: t.u[0], "jumps", penalty)
 _MISFIT, _SOFT = Limit("abs", lambda t: t.y[0] - t.target, rule=penalty), Limit("max", rule=penalty)
 _STATE = Limit("state_bounds")
 
-_STEADY = _FLOWS | {
+STEADY = _FLOWS | {
     "darcy": Family(darcy, ("DG0", "RT1"), (_CELLWISE,), clamped=()),
     "coupled": Family(coupled, ("CG1", "CG1")),
     "multiplier": Family(floating, ("CG1", "R0"), clamped=()),
@@ -88,7 +111,7 @@ _STEADY = _FLOWS | {
     "misfit": Family(limits=(_MISFIT,)),
     "soft": Family(limits=(_SOFT,)),
 }
-_IN_TIME = {
+IN_TIME = {
     "euler": Family(thetas=(1.0,), unequal=(False,)),
     "crank-nicolson": Family(thetas=(0.5,), unequal=(False,)),
     "unequal": Family(unequal=(True,), terminal=True),
@@ -110,65 +133,90 @@ _IN_TIME = {
     "budget": Family(limits=(_BUDGET,)),
 }
 
+_UNSTABLE = Family(
+    growing,
+    controls=(("CG1", dx(PATCH)),),
+    clamped=(),
+    cells=(4,),
+    steps=(24, 40, 60, 60),
+    unequal=(False,),
+    unstable=True,
+)
+_PAIR = "VR0", dx
+_CAP = _STATE._replace(rule=by_region)
+_JUMPS = {
+    "jump-controls": Family(jumps=True),
+    "jump-state": Family(controls=(_CELLWISE,), limits=(_CAP,), jumps=True),
+    "jump-constraint": Family(limits=(_JOINT._replace(rule=by_region),), jumps=True),
+    "jump-terms": Family(
+        limits=tuple(term._replace(rule=penalty_by_region) for term in (_MISFIT, _SOFT)), jumps=True
+    ),
+}
+# The third integral is the sum of the first two, and the last is the first again.
+_SUMS = _MEAN, _BUDGET, _JOINT._replace(at="integral"), _MEAN
+_BANDS = tuple(limit._replace(rule=band) for limit in _SUMS)
+_ON_PAIR = Limit("constraint", lambda t: t.u[1][0] + 2 * t.u[1][1], "R0", band)
+_ROWS = {
+    "dependent-bands": Family(limits=_BANDS, narrow=True),
+    "dependent-bounds": Family(limits=(_STATE, Limit("constraint"), _MEAN)),
+    "narrow-state": Family(limits=(_STATE._replace(rule=band),), narrow=True),
+    "narrow-joint": Family(limits=(_JOINT._replace(rule=band),), narrow=True),
+    "narrow-pair": Family(
+        lambda t: heated(t, with_pair(t)), controls=(_INSIDE, _PAIR), limits=(_ON_PAIR,), narrow=True
+    ),
+}
+_THREE_KINDS = Family(
+    lambda t: through_top(t, with_pair(t)), controls=(_CELLWISE, _PAIR, _ON_TOP), narrow=True, again=True
+)
+_COMBINED = {
+    "combined-controls": _THREE_KINDS._replace(limits=(_STATE, _BUDGET, _ON_PAIR)),
+    "combined-terms": Family(
+        lambda t: heated(t, t.u[1]),
+        controls=(_ON_TOP, _CELLWISE),
+        clamped=(BOTTOM,),
+        driven=TOP,
+        limits=(_VARIATION._replace(quantity=lambda t: t.u[1]), _SOFT, _BANDS[0]),
+        narrow=True,
+        again=True,
+    ),
+    "combined-jumps": Family(
+        limits=(_CAP, _MISFIT._replace(rule=penalty_by_region), _BANDS[1]),
+        narrow=True,
+        jumps=True,
+        again=True,
+    ),
+}
 
-@dataclass(frozen=True)
-class Catalogue:
-    in_time: bool
-    families: dict[str, Family]  # which take turns
-
-    @property
-    def seeds(self) -> list[int]:
-        return list(range(ROUNDS * len(self.families)))
-
-    def draw(self, seed: int) -> Case:
-        rng, name = np.random.default_rng([seed, 0]), list(self.families)[seed % len(self.families)]
-        case = Case(
-            seed,
-            name,
-            cells=pick(rng, [4, 6, 8]),
-            hierarchy=pick(rng, [False, True]),
-            coefficients={"coefficient": decades(rng, -1, 1), "source": pick(rng, [0.0, rng.uniform(-1, 1)])},
-            l2=decades(rng, -6, -1),
-            l1=pick(rng, [0.0, decades(rng, -3, -1), rng.uniform(0.1, 0.6)]),
-            control_bound=pick(rng, [None, rng.uniform(0.3, 0.9)]),
-            share=rng.uniform(0.2, 0.8),
-            weight=decades(rng, -2, -0.3),
-        )
-        return with_times(case, self.families[name]) if self.in_time else case
-
-    def draw_units(self, seed: int) -> Units:
-        rng, family = np.random.default_rng([seed, 4 if self.in_time else 1]), family_of(self.draw(seed))
-        counts = len(family.states), len(family.states), len(family.controls)
-        state, equations, control = (tuple(unit(rng, 6) for _ in range(count)) for count in counts)
-        units = Units(1.0, unit(rng, 10), unit(rng, 4), state, control, equations, quantity=unit(rng, 6))
-        if not self.in_time:
-            return units
-        time = unit(rng, 9)
-        # From a later origin, the round-off in the times would pose a problem that the judge can tell apart.
-        time_offset = pick(rng, [0.0, -decades(rng, -1, 1), decades(rng, 0, 5)])
-        offset = 0.0 if family.states[0].startswith("V") else pick(rng, [0.0, 293.0, decades(rng, 0, 3)])
-        return replace(
-            units, time=time, time_offset=time_offset, offset=offset, by_step=pick(rng, [False, True])
-        )
-
-
-def with_times(case: Case, family: Family) -> Case:
-    rng = np.random.default_rng([case.seed, 3])
-    cells, diffusion = pick(rng, family.cells), decades(rng, -2, 0.3)
-    ends = np.cumsum(10 ** rng.uniform(0, 1.5 * pick(rng, family.unequal), pick(rng, family.steps)))
-    return replace(
-        case,
-        cells=cells,
-        coefficients=case.coefficients | {"coefficient": diffusion},
-        times=(0.0, *(ends / ends[-1]).tolist()),
-        theta=pick(rng, family.thetas),
-        start=pick(rng, [0.0, rng.uniform(-0.3, 0.3)]),
-        listed=pick(rng, [False, True]),
-    )
-
-
-STEADY, IN_TIME = Catalogue(False, _STEADY), Catalogue(True, _IN_TIME)
-
-
-def family_of(case: Case) -> Family:
-    return (IN_TIME if case.times else STEADY).families[case.family]
+# These have a block of seeds each, in this order: add new ones at the end.
+LATER_STEADY = (
+    _JUMPS
+    | _ROWS
+    | _COMBINED
+    | {
+        "dependent-sides": Family(limits=tuple(limit._replace(rule=one_side) for limit in _SUMS)),
+        "combined-fields": STEADY["coupled"]._replace(
+            limits=(Limit("constraint", lambda t: t.y[1], rule=by_region), _GRADIENT, _SOFT),
+            jumps=True,
+            again=True,
+        ),
+    }
+)
+LATER_IN_TIME = (
+    _JUMPS
+    | _ROWS
+    | _COMBINED
+    | {
+        "combined-controls": _COMBINED["combined-controls"]._replace(steady=(1,), terminal=True),
+        "dependent-steps": _ROWS["narrow-pair"]._replace(steady=(1,)),
+        "combined-rate": Family(
+            blown, limits=(Limit("constraint", Terms.rate), _BUDGET), jumps=True, again=True
+        ),
+        "unstable-modes": _UNSTABLE,
+        "unstable-front": _UNSTABLE._replace(equation=front, controls=(("DG0", dx(PATCH)),)),
+        "unstable-boundary": _UNSTABLE._replace(
+            equation=lambda t: through_top(t, t.reaction * t.middle()), controls=(_ON_TOP,), terminal=True
+        ),
+        "unstable-spiral": _UNSTABLE._replace(equation=spiral, states=("CG1", "CG1")),
+        "combined-unstable": _UNSTABLE._replace(limits=(_BUDGET, _SOFT), terminal=True, again=True),
+    }
+)

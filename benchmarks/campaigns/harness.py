@@ -10,6 +10,7 @@ from typing import Any
 
 from benchmarks.campaigns import operator_oracle, operators, posing, system_oracle
 from benchmarks.campaigns.cases import PLAIN, Case, Errors, Units
+from benchmarks.campaigns.draws import before
 from benchmarks.campaigns.suites import CAMPAIGNS, FAULTS
 from benchmarks.table import Row
 from pde_models import ControlConvergenceError, ControlSolver
@@ -60,10 +61,16 @@ def solve_case(case: Case, units: Units, right: Answer, parameters: Row) -> Row:
     """Solve in these units, and judge the result. An operator is solved on all ranks together."""
     start, tolerance = time.perf_counter(), float(parameters.get("pmm_tol", DEFAULT_TOLERANCE))
     pose: Any = operators.Posed if case.family in operators.FAMILIES else posing.Posed
+    earlier = right.earlier if isinstance(right, system_oracle.Answer) else None
     try:
-        posed = pose(case, units, right.limits)
+        posed = pose(before(case), units, earlier.limits) if earlier else pose(case, units, right.limits)
         with ControlSolver(posed.problem(), solver_parameters=parameters) as solver:
-            row = solve_and_judge(solver, posed, right, tolerance)
+            row = solve_and_judge(solver, posed, earlier or right, tolerance)
+            if earlier and any(row[fault] for fault in FAULTS):
+                row["status"] += " at first"
+            elif earlier:
+                posed.take_data(pose(case, units, right.limits))
+                row = solve_and_judge(solver, posed, right, tolerance)
     except ValueError as error:
         row = {"status": f"REFUSED: {error}", "unsolved": True}
     return row | {"seconds": time.perf_counter() - start}
@@ -89,6 +96,7 @@ def judge(errors: Errors, doubt: Errors, optimal: bool, bound: float, tolerance:
     control, state, excess, objective = (error - own for error, own in zip(errors, doubt, strict=True))
     allowed = ALLOWANCE * tolerance
     close = all(error <= allowed for error in (control, state, objective))
+    is_known = not math.isnan(doubt.control)
     return {
         "error": errors.control,
         "state_error": errors.state,
@@ -97,7 +105,7 @@ def judge(errors: Errors, doubt: Errors, optimal: bool, bound: float, tolerance:
         "error_bound": bound,
         "uncertainty": doubt.control,
         # A solver that cannot bound the control's error owes a small gap as well.
-        "wrongly_optimal": optimal and not (close and (bound <= allowed or excess <= tolerance)),
+        "wrongly_optimal": optimal and is_known and not (close and (bound <= allowed or excess <= tolerance)),
         "unsolved": not optimal,
         "bound_too_low": math.isnan(bound) or control > bound,
         "oracle_unsure": not doubt.control <= allowed,

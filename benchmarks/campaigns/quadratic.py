@@ -88,8 +88,10 @@ class Program(NamedTuple):
         fixed, x = np.arange(len(rows.offset)) < len(self.equations.offset), np.full(len(sizes), np.nan)
         for shift, step in (1e-12, 0.99), (1e-10, 0.8), (1e-8, 0.5):  # the later ones are sturdier
             x, z = interior_point(slope, rows, int(fixed.sum()), shift, step)
-            if found := polished(slope, rows, fixed, x, z, noise):
-                return sizes * found[0][: len(sizes)], sizes * found[1][: len(sizes)]
+            for margin in 1, 1e3, 1e6:  # in a narrow band both sides have a small slack
+                holds = fixed | (z > -margin * rows(x))
+                if found := polished(slope, rows, fixed, holds, np.append(x, z), noise):
+                    return sizes * found[0][: len(sizes)], sizes * found[1][: len(sizes)]
         return sizes * x[: len(sizes)], np.nan * sizes
 
     def _lifted(self, sizes: np.ndarray, gain: float) -> tuple[Affine, Affine]:
@@ -118,16 +120,19 @@ def interior_point(slope: Affine, rows: Affine, equations: int, shift: float, st
 
 
 def polished(
-    slope: Affine, rows: Affine, fixed: np.ndarray, x: np.ndarray, z: np.ndarray, noise: float
+    slope: Affine, rows: Affine, fixed: np.ndarray, holds: np.ndarray, start: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Exchange rows until all conditions hold. Dependent rows keep multipliers near z, which is interior."""
-    holds, size = fixed | (z > -rows(x)), len(x)
+    """Exchange rows until all conditions hold. Dependent rows keep multipliers near the interior start's."""
+    size = len(slope.offset)
+    x, z = np.split(start, [size])
     for _ in range(MAX_EXCHANGES):
         conditions = Conditions(slope, Affine(rows.matrix[holds], rows.offset[holds]))
         point, is_solved = conditions.solve(np.append(x, z[holds]))
         wrong = rows(point[:size]) > SLACK
         wrong[holds] = ~fixed[holds] & (point[size:] < -SLACK)
         if not wrong.any():
+            # Rows that contradict each other would hide behind their huge multipliers.
+            is_solved &= bool(np.all(abs(rows(point[:size])[holds]) <= SLACK))
             return (point[:size], conditions.response(point, noise)[:size]) if is_solved else None
         holds ^= wrong
     return None

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from statistics import median
 
-from benchmarks.campaigns import families, operators
+from benchmarks.campaigns import operators
 from benchmarks.campaigns.cases import PLAIN, Case, Units
+from benchmarks.campaigns.draws import IN_TIME, STEADY
 from benchmarks.processes import measure_all
 from benchmarks.selection import Selection
 from benchmarks.table import Row, Table
@@ -28,15 +29,13 @@ CAMPAIGNS = {
     "campaign": Campaign(
         "Random control problems", range(500), (0, 1, 2, 4), operators.draw, operators.draw_units
     ),
-    "systems": Campaign(
-        "Random systems", families.STEADY.seeds, (8, 23), families.STEADY.draw, families.STEADY.draw_units
-    ),
+    "systems": Campaign("Random systems", STEADY.seeds, (8, 23), STEADY.draw, STEADY.draw_units),
     "transients": Campaign(
         "Random problems in time",
-        families.IN_TIME.seeds,
+        IN_TIME.seeds,
         (0, 1),
-        families.IN_TIME.draw,
-        families.IN_TIME.draw_units,
+        IN_TIME.draw,
+        IN_TIME.draw_units,
     ),
 }
 

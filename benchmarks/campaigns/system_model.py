@@ -13,11 +13,13 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from benchmarks.campaigns.cases import Case
-from benchmarks.campaigns.families import family_of
+from benchmarks.campaigns.draws import family_of
+from benchmarks.campaigns.limits import inside
 from benchmarks.campaigns.quadratic import Affine, stacked
 from benchmarks.campaigns.systems import (
     Limit,
     Terms,
+    centroids,
     first_state,
     make_mesh,
     make_space,
@@ -46,6 +48,15 @@ def jumps(space: Any) -> tuple[np.ndarray, np.ndarray]:
     left, right = np.nonzero(np.triu(corners @ corners.T == 2))
     ends = coordinates.dat.data_ro[np.nonzero(corners[left] * corners[right])[1].reshape(-1, 2)]
     return np.eye(len(cells))[left] - np.eye(len(cells))[right], la.norm(ends[:, 0] - ends[:, 1], axis=1)
+
+
+def masses_by_region(case: Case, mesh: Any, name: str) -> np.ndarray:
+    """The integrals of a space's basis functions over the case's region, and over the rest."""
+    if not case.jump:
+        return np.zeros((2, 0))
+    cells, space = inside(case, centroids(mesh)), make_space(mesh, name)
+    by_cell = dense(fd.TestFunction(make_space(mesh, "DG0")) * fd.TrialFunction(space) * fd.dx)
+    return np.array([cells, ~cells]) @ by_cell
 
 
 class Fields:
@@ -111,7 +122,7 @@ class Model:
         size, equations = steps[0].shape[1], []
         if case.times:
             rows, start = sp.eye_array(states.sum(), size, format="lil"), np.zeros(states.sum())
-            start[:first] = fd.Function(spaces[0]).interpolate(first_state(case, t)).dat.data_ro.ravel()
+            start[:first] = fd.Function(spaces[0]).interpolate(first_state(t)).dat.data_ro.ravel()
             if family.initial:
                 rows[np.arange(first), self.controls[0][0]] = -1
             equations.append(Affine(rows, -start))
@@ -142,7 +153,12 @@ class Model:
         #: The values of each limited quantity, step after step, and their weights by step.
         self.quantities = [stacked(own, size) for own in values]
         self.weights = [np.outer(self.lengths, weights) for _, weights in quantities]
-        #: Likewise the lumped masses of each control.
+        #: For each control and then each quantity with nodes, their masses in and outside the region.
+        self.regions = [
+            masses_by_region(case, mesh, name) if name in ("CG1", "DG0") else np.zeros((2, 0))
+            for name in [*(name for name, _ in family.controls), *(limit.at for limit in family.limits)]
+        ]
+        #: Like the weights, the lumped masses of each control.
         self.lumped = [
             np.outer(
                 self.lengths,

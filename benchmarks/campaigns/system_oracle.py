@@ -1,18 +1,19 @@
 """The answer to a system. Its limits are set from the optimum without them, so that they bind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from benchmarks.campaigns.cases import Case, Errors
-from benchmarks.campaigns.families import family_of
-from benchmarks.campaigns.limits import Data, Levels, Limits, Span, number
+from benchmarks.campaigns.draws import before, family_of
+from benchmarks.campaigns.limits import JUMPING, Data, Levels, Limits, Span, jumping
 from benchmarks.campaigns.operator_oracle import EPSILON, norm
 from benchmarks.campaigns.quadratic import Affine, Conditions, Program, stacked
 from benchmarks.campaigns.system_model import Model
 
 LEAST_UNCERTAINTY = 1e-9
+COSTLY = 100  # times l2
 
 
 @dataclass
@@ -23,6 +24,7 @@ class Answer:
     objective: float
     size: float  # the norm of the controls or, if they are zero, of those without limits
     uncertainty: Errors  # the errors that may come from rounding the problem's data
+    earlier: "Answer | None" = None  # to the problem that is solved first
 
     @property
     def u(self) -> np.ndarray:
@@ -45,36 +47,76 @@ class Answer:
 
 
 def answer(case: Case, offset: float = 0.0) -> Answer:
+    return replace(optimum(case, offset), earlier=optimum(before(case), offset) if case.again else None)
+
+
+def optimum(case: Case, offset: float) -> Answer:
     model, family = Model(case), family_of(case)
     size, noise = len(model.slope.offset), EPSILON * (1 + abs(offset))
     free = Conditions(model.slope, model.equations).solve()[0][:size]
-    at_zero = Affine(sp.eye_array(size, format="csr")[model.u], np.zeros(model.acts.sum()))
-    point = Conditions(model.slope, stacked([model.equations, at_zero], size)).solve()[0]
-    start, gradient = point[:size], point[-model.acts.sum() :]
-    l1 = case.l1 * abs(gradient / model.M.sum(axis=1)[model.u]).max()
-
+    start, l1 = (held if family.unstable else left_alone)(case, model, free)
     sizes, limits = np.ones(size), Limits([], [])
     for places in model.controls:
         sizes[places] = peak = abs(free[places]).max()
-        lower, upper = (
-            number(s * case.control_bound * peak) if case.control_bound else None for s in (-1, 1)
-        )
-        limits.controls.append(Levels(lower, upper, number(l1)))
+        levels, least = Levels(weight=jumping(case, case.l1 * l1)), abs(start[places]).max()
+        if case.control_bound:
+            bound = 1.01 * least + case.control_bound * max(peak - least, 0)
+            levels = levels._replace(lower=jumping(case, -bound), upper=jumping(case, bound))
+        limits.controls.append(levels)
     gain = norm(model.slope.matrix, free - start) ** 2 / size
 
     if family.limits:
         end = program(case, model, limits).minimise(sizes, gain, noise)[0]
-        for limit, quantity, weights in zip(family.limits, model.quantities, model.weights, strict=True):
-            first, last = (quantity(x).reshape(weights.shape) for x in (start, end))
-            balance = norm(model.slope.matrix, end - start) ** 2 / np.sum(weights * abs(last))
-            limits.quantities.append(limit.rule(Span(case, first, last, balance)))
+        regions = model.regions[len(model.controls) :]
+        for limit, rows, weights, masses in zip(
+            family.limits, model.quantities, model.weights, regions, strict=True
+        ):
+            first, last, loose = (rows(x).reshape(weights.shape) for x in (start, end, free))
+            term = or_else(np.sum(weights * abs(last)), np.sum(weights * abs(loose)))
+            balance = norm(model.slope.matrix, end - start) ** 2 / term
+            limits.quantities.append(limit.rule(Span(case, first, last, balance, masses > 0)))
     whole = program(case, model, limits)
     x, move = whole.minimise(sizes, gain, noise)
-    own, unlimited = norm(model.M, x), norm(model.M, free)
-    scale = own if own > 1e-8 * unlimited else unlimited
+    scale = or_else(norm(model.M, x), norm(model.M, free))
     right = Answer(model, limits, x, model.constant + whole.value(x), scale, Errors(0, 0))
     right.uncertainty = Errors(*np.maximum(right.relative(move), LEAST_UNCERTAINTY).tolist())
     return right
+
+
+def or_else(size: float, unlimited: float) -> float:
+    """An L1 term may leave nothing to measure against."""
+    return size if size > 1e-8 * unlimited else unlimited
+
+
+def left_alone(case: Case, model: Model, free: np.ndarray) -> tuple[np.ndarray, float]:
+    """The point without control, and the least L1 weight that makes it optimal."""
+    size, count = len(free), model.acts.sum()
+    at_zero = Affine(sp.eye_array(size, format="csr")[model.u], np.zeros(count))
+    point = Conditions(model.slope, stacked([model.equations, at_zero], size)).solve()[0]
+    point[model.u] = 0
+    return point[:size], abs(point[-count:] / model.M.sum(axis=1)[model.u]).max()
+
+
+def held(case: Case, model: Model, free: np.ndarray) -> tuple[np.ndarray, float]:
+    """An unstable plant cannot be left alone: the optimum at a far higher cost, and the slope of the cost."""
+    costly = Affine(model.slope.matrix + COSTLY * case.l2 * model.M, model.slope.offset)
+    return Conditions(costly, model.equations).solve()[0][: len(free)], case.l2 * abs(free[model.u]).max()
+
+
+def tightest(bound: Data | None, sign: int, regions: np.ndarray) -> np.ndarray | float:
+    """At each node, the tighter of the regions that it touches. The sign is 1 for an upper bound."""
+    if bound is None:
+        return sign * np.inf
+    if bound.space not in JUMPING:
+        return bound.values
+    return sign * np.where(regions > 0, sign * bound.values.T, np.inf).min(axis=0)
+
+
+def mean_weight(weight: Data | None, regions: np.ndarray) -> np.ndarray | float:
+    """Against each basis function."""
+    if weight is None:
+        return 0.0
+    return weight.values @ regions / regions.sum(axis=0) if weight.space in JUMPING else weight.values
 
 
 def program(case: Case, model: Model, limits: Limits) -> Program:
@@ -85,28 +127,21 @@ def program(case: Case, model: Model, limits: Limits) -> Program:
     def beyond(rows: Affine, sign: int, level: np.ndarray | float, chosen: np.ndarray) -> Affine:
         return Affine(sign * rows.matrix[chosen], sign * (rows.offset - level)[chosen])
 
-    def at_nodes(data: Data | None, absent: float, shape: tuple[int, ...]) -> np.ndarray:
-        return np.broadcast_to(absent if data is None else data.values, shape).ravel()
-
     controls = [Affine(identity[places.ravel()], np.zeros(places.size)) for places in model.controls]
     uses = ["control"] * len(controls) + [limit.use for limit in family_of(case).limits]
-    parts = (
-        uses,
-        controls + model.quantities,
-        model.lumped + model.weights,
-        limits.controls + limits.quantities,
-    )
-    for use, rows, masses, levels in zip(*parts, strict=False):
+    maps, all_masses = controls + model.quantities, model.lumped + model.weights
+    parts = uses, maps, all_masses, model.regions, limits.controls + limits.quantities
+    for use, rows, masses, regions, levels in zip(*parts, strict=False):
         lower, upper = (
-            at_nodes(levels.lower, -np.inf, masses.shape),
-            at_nodes(levels.upper, np.inf, masses.shape),
+            np.broadcast_to(tightest(data, sign, regions), masses.shape).ravel()
+            for data, sign in ((levels.lower, -1), (levels.upper, 1))
         )
         if use not in ("abs", "max"):
             equations.append(beyond(rows, 1, upper, lower == upper))
             inequalities += [
                 beyond(rows, s, b, np.isfinite(b) & (lower < upper)) for s, b in ((-1, lower), (1, upper))
             ]
-        own = masses.ravel() * at_nodes(levels.weight, 0, masses.shape)
+        own = (masses * mean_weight(levels.weight, regions)).ravel()
         for sign, level in [(1, upper)] if use == "max" else [(1, 0.0), (-1, 0.0)]:
             hinges.append(beyond(rows, sign, level, own > 0))
             weights.append(own[own > 0])

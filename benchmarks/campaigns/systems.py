@@ -26,6 +26,8 @@ class Terms(NamedTuple):
     #: A reaction, a drag or a coupling; in time a diffusion, a viscosity or the square of a wave speed.
     coefficient: Any
     source: Any
+    reaction: Any  # that makes a plant unstable
+    start: Any
     theta: Any
     target: Any  # of the first part of the state
     targets: Sequence[Any]  # between which it turns in time
@@ -78,7 +80,7 @@ class Limit(NamedTuple):
 
     use: str  # state_bounds, constraint, abs, or max for its excess over the upper level
     quantity: Callable[[Terms], Any] = lambda t: t.y[0]
-    at: str = "CG1"  # the nodes of this space, its "integral", or the "jumps" of a cellwise quantity
+    at: str = "CG1"  # this space's nodes (R0 for a number), its "integral", or a cellwise quantity's "jumps"
     rule: Rule = both_sides
 
 
@@ -93,6 +95,9 @@ class Family(NamedTuple):
     driven: int | None = None  # the side where the first part equals the first control
     free_pressure: bool = False  # whether F leaves a constant in the second part free
     limits: tuple[Limit, ...] = ()
+    narrow: bool = False  # whether the cases need a width
+    jumps: bool = False  # whether they need a region, across whose edge l1 and the controls' bounds jump
+    again: bool = False
     cells: tuple[int, ...] = (4, 4, 6)  # this and the rest count only in time
     steps: tuple[int, ...] = (2, 3, 4, 5, 6, 8)
     unequal: tuple[bool, ...] = (False, False, True)
@@ -101,6 +106,7 @@ class Family(NamedTuple):
     initial: bool = False  # whether the control is added to the initial state
     running: bool = True  # whether the misfit counts at each step
     terminal: bool = False  # whether it counts at the end
+    unstable: bool = False
 
 
 def make_mesh(case: Case, family: Family, length: float = 1.0) -> Any:
@@ -130,16 +136,25 @@ def make_terms(
     shapes = [fd.Function(make_space(mesh, "CG1")) for _ in range(3)]
     for shape, centre in zip(shapes, [(0.3, 0.7), (0.7, 0.3), (0.8, 0.8)], strict=True):
         shape.dat.data_wo[:] = np.exp(-12 * ((x.T - centre) ** 2).sum(axis=1))
-    numbers = case.coefficients | {"length": length, "theta": case.theta}
-    constants = {name: fd.Constant(numbers[name]) for name in ("length", "coefficient", "source", "theta")}
+    numbers = {
+        "reaction": 0.0,
+        "length": length,
+        "theta": case.theta,
+        "start": case.start,
+    } | case.coefficients
+    constants = {name: fd.Constant(value) for name, value in numbers.items()}
     return Terms(y, v, u, target=target, targets=targets, shapes=shapes, **constants)
 
 
-def first_state(case: Case, t: Terms) -> Any:
-    """The first part of the initial state, without the control. The other parts are zero."""
-    import firedrake as fd
+def centroids(mesh: Any, length: float = 1.0) -> np.ndarray:
+    """In the unit square, in the order of a DG0 space."""
+    coordinates, order = mesh.coordinates, np.argsort(make_space(mesh, "DG0").cell_node_list[:, 0])
+    return coordinates.dat.data_ro[coordinates.function_space().cell_node_list[order]].mean(axis=1) / length
 
-    bump = fd.Constant(case.start) * t.shapes[0]
+
+def first_state(t: Terms) -> Any:
+    """The first part of the initial state, without the control. The other parts are zero."""
+    bump = t.start * t.shapes[0]
     return ufl.as_vector([bump, 0]) if t.y[0].ufl_shape else bump
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.campaigns.families import STEADY
+from benchmarks.campaigns.draws import STEADY
 from benchmarks.campaigns.harness import solve_seed
 from benchmarks.campaigns.suites import FAULTS
 

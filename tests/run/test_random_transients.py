@@ -1,6 +1,6 @@
 """A problem of the `transients` campaign, in random units, judged by Clarabel in plain ones."""
 
-from benchmarks.campaigns.families import IN_TIME
+from benchmarks.campaigns.draws import IN_TIME
 from benchmarks.campaigns.harness import solve_seed
 from benchmarks.campaigns.suites import FAULTS
 
