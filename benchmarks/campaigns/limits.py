@@ -27,10 +27,9 @@ def jumping(case: Case, value: float) -> Data:
 def box(case: Case) -> np.ndarray:
     """The corners of the region of a conditional. Its sides are lines of the mesh, so nodes lie on them."""
     rng = np.random.default_rng([case.seed, 6])
-    return (
-        np.array([rng.integers(0, case.cells // 2, 2), rng.integers(case.cells // 2, case.cells, 2)])
-        / case.cells
-    )
+    first, last = rng.integers(0, case.cells // 2, 2), rng.integers(case.cells // 2, case.cells, 2)
+    # A side on the boundary would give the nodes there a value that no cell has.
+    return np.array([np.where(first, first, -1), last]) / case.cells
 
 
 def inside(case: Case, centroids: np.ndarray) -> np.ndarray:
