@@ -15,7 +15,7 @@ MATRIX_FREE_TYPES = ("python", "shell", "mffd", "schurcomplement")
 
 
 def same_ranks(first: MPI.Intracomm, second: MPI.Intracomm) -> bool:
-    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
+    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
 def check_petsc_object(name: str, value: PETSc.Object, expected: Any, comm: MPI.Intracomm) -> None:

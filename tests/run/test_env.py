@@ -1,6 +1,7 @@
 """run/env, and the hooks of conftest.py that keep a failure on one rank from hanging the suite."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -31,6 +32,22 @@ def test_env_builds_nothing_when_firedrake_is_active(tmp_path):
     )
     assert done.stdout == f"{sys.prefix} 3\n"
     assert not stack.exists()
+
+
+def test_env_needs_no_gnu_tools_and_no_new_bash(tmp_path):
+    for tool, body in {
+        "realpath": "",
+        "readlink": f'[ $# = 1 ] && exec {shutil.which("readlink")} "$1"',
+    }.items():
+        (tmp_path / tool).write_text(f"#!/bin/sh\n{body}\nexit 1\n")
+        (tmp_path / tool).chmod(0o755)
+    (tmp_path / "link").symlink_to(os.path.relpath(CHECKOUT / "run" / "env", tmp_path.resolve()))
+    variables = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "PMM_STACK": "stack", "PYTHONPATH": ""}
+    done = run("./link", "sh", "-c", "echo $PYTHONPATH", cwd=tmp_path, **variables)
+    assert (done.returncode, done.stdout) == (0, f"{CHECKOUT}\n")
+    after_bash_3 = r"\[\[ -v |mapfile|readarray|(declare|local) -[An]|&>>|\|&|\$\{\w+(,,|\^\^|@\w)"
+    for name in "env", "test":
+        assert not re.search(after_bash_3, (CHECKOUT / "run" / name).read_text())
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, vec_from
+from pmm_petsc.problem.checks import same_ranks
 from pmm_petsc.problem.problem import Problem
 from pmm_petsc.problem.terms import Absolute, Maximum
 
@@ -159,7 +160,7 @@ def test_sub_communicators_hold_different_problems():
     comm = WORLD.Split(colour)
     c = np.arange(3.0 + colour)
     for problem in (Problem(c, comm=comm), Problem(c, comm=PETSc.Comm(comm)), Problem(on_last_rank(c, comm))):
-        assert problem.comm.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)
+        assert MPI.Comm.Compare(problem.comm, comm) in (MPI.IDENT, MPI.CONGRUENT)
         assert np.array_equal(gathered(problem.standard_form.c, comm), c)
         problem.destroy()
 
@@ -237,3 +238,12 @@ def test_a_failed_update_changes_nothing():
     after = problem.standard_form
     assert np.all(after.c == 1) and np.all(after.variables.lower == -np.inf) and other.getRefCount() == 1
     assert np.array_equal(dense(after.G), MATRIX) and np.array_equal(dense(after.Q), np.eye(4))
+
+
+@pytest.mark.parallel([1, 3])
+def test_communicators_are_compared_as_mpi4py_3_needs():
+    class Old(MPI.Intracomm):
+        Compare = classmethod(lambda _, first, second: MPI.Comm.Compare(first, second))
+
+    assert same_ranks(Old(MPI.COMM_WORLD), MPI.COMM_WORLD)
+    assert same_ranks(Old(MPI.COMM_WORLD), MPI.COMM_SELF) == (MPI.COMM_WORLD.size == 1)
