@@ -10,11 +10,13 @@ import firedrake as fd
 import h5py
 import numpy as np
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from pde_models.assembly import nodal
 from pde_models.forms.parts import unrestricted
 from pde_models.forms.spaces import each, is_real, pieces
 from pde_models.output import packs, series
+from pde_models.output.hdf5 import ReservingFile
 from pde_models.result import Iterate
 from pde_models.stepping.trajectory import Trajectory
 from pmm_petsc.backend.files import on_root, short_path, staged
@@ -35,6 +37,7 @@ class Checkpoint(NamedTuple):
     parameters: dict[str, Any]
 
 
+@no_annotations
 def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | None = None) -> None:
     """Write `iterate`, and `parameters` as JSON. `path` is always a whole file, old or new. Collective."""
     in_time = isinstance(iterate.state, Trajectory)
@@ -58,7 +61,7 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
     with (
         staged(Path(path), mesh.comm, Path(path).name[-_DRAFT_NAME:]) as draft,
         short_path(draft, mesh.comm) as short,
-        fd.CheckpointFile(short, "w", comm=mesh.comm) as file,
+        ReservingFile(short, Path(path), mesh) as file,
     ):
         for name, function in functions.items():
             if name not in reals:
@@ -68,11 +71,10 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
                 file.save_function(whole)
         if in_time:
             header |= _write_trajectories(file, iterate)
-        file.require_group(_GROUP)
-        for key, value in header.items():
-            file.set_attr(_GROUP, key, value)
+        file.save_header(_GROUP, header)
 
 
+@no_annotations
 def load(
     path: str | Path, expected: Mapping[str, Any] | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
 ) -> Checkpoint:

@@ -57,6 +57,7 @@ class Parser(command_line.Parser):
         self.add_output("--output", "write the fields for ParaView (.pvd)", (".pvd",), needs="vtk")
         self.add_output("--checkpoint", "save the iterate after each PMM iteration (HDF5)")
         self.add_input("--restart", "go on from a checkpoint, with its parameters", writer="checkpoint")
+        self.set_defaults(unwritten=set())  # those of the options whose last write failed
 
     def parse(self, words: Sequence[str] | None = None) -> argparse.Namespace:
         arguments = super().parse(words)
@@ -107,7 +108,7 @@ def number(kind: type, least: float = -math.inf) -> Callable[[str], Any]:
 
 
 def run(main: Callable[[], None]) -> NoReturn:
-    """Call `main` and exit: with 0, or with one line and 1 for a failed solve or 2 for bad input."""
+    """Call `main` and exit: with 0, or with one line and 1 for a failed solve or 2 for another error."""
 
     def status() -> int:
         try:
@@ -117,6 +118,8 @@ def run(main: Callable[[], None]) -> NoReturn:
         except Exception as error:
             from firedrake import ConvergenceError, PETSc
 
+            if command_line.is_out_of_memory(error):
+                raise
             # In parallel PETSc may have failed on one rank alone, which must then abort the others.
             if isinstance(error, PETSc.Error) and MPI.COMM_WORLD.size == 1:
                 raise ValueError("PETSc: " + str(error).splitlines()[-1].removeprefix("[0] ")) from error

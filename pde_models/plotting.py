@@ -1,12 +1,14 @@
 """Pictures of Functions and trajectories, and files for ParaView."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from pde_models.forms.spaces import is_real, pieces
 from pde_models.output import figures, series
@@ -14,15 +16,22 @@ from pde_models.output.panels import Curves, Panel
 from pde_models.output.paraview import write_paraview
 from pde_models.output.sampling import Raster, Trace
 from pde_models.stepping.trajectory import Trajectory
-from pmm_petsc.backend.files import on_root, staged
+from pmm_petsc.backend.files import write_bytes
 
 __all__ = ["Trace", "plot", "write_paraview"]
 
 _COLUMNS, _FRAMES = 5, 65  # the most times of a strip and of an animation, unless they are given
+_PROGRESS_SECONDS = 2.0  # between two lines, so that a small picture prints none
 
 
+@no_annotations
 def plot(
-    path: str | Path, fields: Mapping[str, Any], *, height: float = 0.5, times: Sequence[float] | None = None
+    path: str | Path,
+    fields: Mapping[str, Any],
+    *,
+    height: float = 0.5,
+    times: Sequence[float] | None = None,
+    progress: bool = False,
 ) -> None:
     """Draw `fields` side by side, under their titles. Collective.
 
@@ -31,6 +40,7 @@ def plot(
 
     A trajectory gets a row of pictures with one scale, at its times nearest to `times`, or if it is Real a
     curve over time. If `path` ends in .gif, the times are the frames of an animation.
+    With `progress`, a line every two seconds says how far a long one has come.
     """
     path, parts = Path(path), {title: _parts(title, field) for title, field in fields.items()}
     contents = [_content(part) for labelled in parts.values() for part in labelled.values()]
@@ -39,10 +49,16 @@ def plot(
     trajectories = [content for content in contents if isinstance(content, Trajectory)]
     if times is not None and not trajectories:
         raise ValueError("times is for trajectories, such as result.states, and fields has none")
-    is_animation = path.suffix.lower() == ".gif"
+    kind, comm = path.suffix[1:].lower() or "png", _space(contents[0]).comm
     shown = (
-        _times(trajectories, times, _FRAMES if is_animation else _COLUMNS) if trajectories else np.zeros(1)
+        _times(trajectories, times, _FRAMES if kind == "gif" else _COLUMNS) if trajectories else np.zeros(1)
     )
+    tell = _teller(path, progress and comm.rank == 0)
+
+    def frames(label: str, part: Any) -> Iterator[fd.Function | Trace]:
+        for number, time in enumerate(shown, 1):
+            tell(f"sampling {label}, {number} of {len(shown)}")
+            yield _at_time(part, time)
 
     raster = cache(partial(Raster, height=height))
     still, moving, curves = [], [], []
@@ -57,16 +73,28 @@ def plot(
             elif series.is_steady(content):
                 still.append(Panel(f"{label}, at all times", [_at_time(part, shown[0])], raster(V.mesh())))
             else:
-                moving.append(Panel(label, (_at_time(part, time) for time in shown), raster(V.mesh())))
+                moving.append(Panel(label, frames(label, part), raster(V.mesh())))
         curves += [Curves(title, amplitudes)] if amplitudes else []
 
-    comm = _space(contents[0]).comm
-    with staged(path, comm) as draft:
-        if trajectories:
-            save = figures.save_animation if is_animation else figures.save_strip
-            on_root(comm, lambda: save(draft, still, moving, curves, shown))
-        else:
-            on_root(comm, lambda: figures.save_row(draft, still))
+    if not trajectories:
+        write_bytes(path, lambda: figures.as_row(kind, still), comm)
+    elif kind == "gif":
+        write_bytes(path, lambda: figures.as_animation(still, moving, curves, shown, tell), comm)
+    else:
+        write_bytes(path, lambda: figures.as_strip(kind, still, moving, curves, shown), comm)
+
+
+def _teller(path: Path, is_wanted: bool) -> Callable[[str], None]:
+    """Prints a stage of the work, unless the last line or the start was a moment ago."""
+    last = monotonic()
+
+    def tell(stage: str) -> None:
+        nonlocal last
+        if is_wanted and monotonic() - last >= _PROGRESS_SECONDS:
+            print(f"Drawing {path}: {stage}", flush=True)
+            last = monotonic()
+
+    return tell
 
 
 def _parts(title: str, field: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What the scripts in run/ share: arguments beside PETSc options, one-line errors and safe output files."""
 
 import argparse
+import errno
 import json
 import math
 import os
@@ -15,12 +16,14 @@ from typing import Any, NoReturn
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc.backend.files import check_outputs, on_root, staged
+from pmm_petsc.backend.files import check_outputs, on_root, write_bytes
 
 __all__ = ["BAD_INPUT", "Parser", "check_outputs", "on_root", "run", "say", "write_json", "write_text"]
 
 BAD_INPUT = 2  # the exit status, as in argparse; 1 is a solve that was not optimal
 _MEETING_SECONDS = 60  # far longer than ranks that share an error take to reach it
+_TURN_SECONDS = 2  # ample for an abort to reach the ranks of one machine
+_PETSC_ERR_MEM = 55
 _PETSC_OPTION = re.compile(r"-(?!(h|inf|infinity|nan)$)[a-z].*", re.IGNORECASE)
 
 
@@ -72,23 +75,50 @@ class Parser(argparse.ArgumentParser):
 
 
 def run(main: Callable[[], int]) -> NoReturn:
-    """Exit with the status of `main`. A ValueError, which must reach every rank, is printed as one line."""
+    """Exit with the status of `main`. A ValueError, which must reach every rank, is printed as one line.
+
+    So is a lack of memory, which may strike one rank alone.
+    """
     comm = MPI.COMM_WORLD
     try:
         status = main()
     except ValueError as error:
         if comm.rank == 0:
-            message = " ".join(str(error).splitlines())
-            print(f"{Path(sys.argv[0]).name}: error: {message}", file=sys.stderr, flush=True)
+            print_error(str(error))
         _meet_or_abort(comm)  # or mpiexec may end the first rank before it has spoken
         PETSc.Options().setValue("options_left", False)  # Nothing ran, so no option was used.
         status = BAD_INPUT
-    except Exception:
-        if comm.size == 1:
+    except Exception as error:
+        if is_out_of_memory(error):
+            # The ranks cannot agree on who speaks. The first to do so ends the others, so they take turns.
+            time.sleep(_TURN_SECONDS * math.log2(1 + comm.rank))
+            print_error("out of memory: solve a smaller problem, or give this one more memory")
+            PETSc.Options().setValue("options_left", False)
+            status = BAD_INPUT
+        elif comm.size == 1:
             raise
-        traceback.print_exc()
-        comm.Abort(1)  # The other ranks may be waiting for this one.
+        else:
+            traceback.print_exc()
+            status = 1
+        if comm.size > 1:
+            comm.Abort(status)  # The other ranks may be waiting for this one.
     sys.exit(status)
+
+
+def print_error(message: str) -> None:
+    """One line, from this rank."""
+    line = " ".join(message.splitlines())
+    print(f"{Path(sys.argv[0]).name}: error: {line}", file=sys.stderr, flush=True)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Also if that only led to `error`, as it does inside a Python preconditioner."""
+    return error is not None and (
+        isinstance(error, MemoryError)
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or (isinstance(error, PETSc.Error) and error.ierr == _PETSC_ERR_MEM)
+        or is_out_of_memory(error.__cause__ or error.__context__)
+    )
 
 
 def _meet_or_abort(comm: MPI.Comm) -> None:
@@ -110,15 +140,7 @@ def say(text: str = "") -> None:
 
 def write_text(path: Path, text: str, comm: MPI.Comm) -> None:
     """Write rank 0's text so that `path` is at all times either the old file or the whole new one."""
-
-    def write() -> None:
-        try:
-            draft.write_text(text, encoding="utf-8", newline="")
-        except OSError as error:
-            raise ValueError(f"cannot write {path}: {error.strerror}") from None
-
-    with staged(path, comm) as draft:
-        on_root(comm, write)
+    write_bytes(path, text.encode, comm)
 
 
 def write_json(path: Path, record: dict[str, Any], comm: MPI.Comm) -> None:

@@ -4,7 +4,8 @@
     subject to  dy/dt - diffusion div grad y = u,  y = 0 at t = 0 and on the boundary,  and bounds on u
 
 With no arguments it solves the case orbit on 128 x 128 cells with 128 steps, which is 4.3 million unknowns.
-The exit code is 0 if the solve is optimal, 1 if it is not, and 2 for bad input.
+The exit code is 0 if the solve is optimal, 1 if it is not, and 2 for bad input, a full disk
+or too little memory.
 """
 
 from argparse import Namespace

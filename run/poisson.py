@@ -4,7 +4,8 @@
 
 With no arguments it solves the paper's case on 1024 x 1024 cells, which is 2.1 million unknowns,
 by MINRES with the block-diagonal active-set preconditioner.
-The exit code is 0 if the solve is optimal, 1 if it is not, and 2 for bad input.
+The exit code is 0 if the solve is optimal, 1 if it is not, and 2 for bad input, a full disk
+or too little memory.
 """
 
 from argparse import Namespace
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 # Firedrake takes seconds to import, so the functions import it once the arguments have been checked.
 
 PARAMETERS = ("case", "dimension", "cells", "l1", "l2", "state_upper")
+BYTES_AN_UNKNOWN = 250  # a quarter of what 1024² cells take, so that nothing that fits is refused
 
 
 def make_parser() -> Parser:
@@ -52,7 +54,8 @@ def pose(arguments: Namespace) -> "tuple[ControlProblem, Iterate | None, dict[st
     defaults = (case, dimension, 1024 if dimension == 2 else 96, l1, l2, None)
     parameters: dict[str, Any] = dict(zip(PARAMETERS, defaults, strict=True)) | given
     cells = parameters["cells"]
-    scripts.announce_mesh(2 * (cells + 1) ** dimension, f"argument --cells: {cells} is too many")
+    complaint = f"argument --cells: {cells} is too many"
+    scripts.announce_mesh(2 * (cells + 1) ** dimension, complaint, BYTES_AN_UNKNOWN)
     return cases.poisson_control(**parameters), None, parameters
 
 

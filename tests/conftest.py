@@ -1,9 +1,11 @@
 """The public test data, the slow tests, and one verdict for all ranks of a parallel test."""
 
 import os
+import resource
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -49,6 +51,22 @@ def spy(monkeypatch):
         return returned
 
     return watch
+
+
+@pytest.fixture
+def full_disk():
+    """`with full_disk(size):` no file of this rank can grow beyond so many bytes."""
+
+    @contextmanager
+    def limit(size):
+        before = resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))  # Python ignores the signal
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+    return limit
 
 
 def pytest_addoption(parser):

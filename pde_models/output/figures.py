@@ -1,9 +1,12 @@
-"""Panels laid out as a row, as a strip in time, or as an animation. For rank 0 alone."""
+"""Panels laid out as a row, as a strip in time, or as an animation. For rank 0 alone.
+
+Each gives the bytes of a file, since some of the libraries' own writers overlook a full disk.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
+from io import BytesIO
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +14,7 @@ import numpy as np
 from pde_models.output.panels import Curves, Panel
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
@@ -21,19 +25,19 @@ _DPI = 90
 _FRAME_MILLISECONDS = 100
 
 
-def save_row(path: Path, panels: Sequence[Panel]) -> None:
+def as_row(kind: str, panels: Sequence[Panel]) -> bytes:
     width, height = _inches(panels, _PANEL_INCHES)
     figure = _figure(len(panels) * (width + _BAR_INCHES), height + _TITLE_INCHES, "compressed")
     row = figure.subplots(1, len(panels), squeeze=False, gridspec_kw={"wspace": 0.08})[0]
     for axes, panel in zip(row, panels, strict=True):
         if (colours := panel.draw(axes)) is not None:
             figure.colorbar(colours, ax=axes)
-    figure.savefig(path, dpi=_DPI, bbox_inches="tight")
+    return _encoded(figure, kind)
 
 
-def save_strip(
-    path: Path, still: Sequence[Panel], moving: Sequence[Panel], curves: Sequence[Curves], times: np.ndarray
-) -> None:
+def as_strip(
+    kind: str, still: Sequence[Panel], moving: Sequence[Panel], curves: Sequence[Curves], times: np.ndarray
+) -> bytes:
     """A row of what does not move, then a row for each moving panel and for each set of curves."""
     width, height = _inches([*moving, *still], _STRIP_INCHES)
     across = max((len(times) if moving else 3) * (width + 0.15) + 1.2, len(still) * (width + 1.2))
@@ -55,12 +59,16 @@ def save_strip(
         _add_bar(row[-1], colours)
     for lines in curves:
         lines.draw(next(rows).subplots())
-    figure.savefig(path, dpi=_DPI, bbox_inches="tight")
+    return _encoded(figure, kind)
 
 
-def save_animation(
-    path: Path, still: Sequence[Panel], moving: Sequence[Panel], curves: Sequence[Curves], times: np.ndarray
-) -> None:
+def as_animation(
+    still: Sequence[Panel],
+    moving: Sequence[Panel],
+    curves: Sequence[Curves],
+    times: np.ndarray,
+    tell: Callable[[str], None],
+) -> bytes:
     """All side by side, with a frame for each time."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image  # matplotlib depends on it
@@ -75,23 +83,49 @@ def save_animation(
     for axes, lines in zip(row[len(panels) :], curves, strict=True):
         lines.draw(axes)
     cursors = [axes.axvline(times[0], color="0.4") for axes in row[len(panels) :]]
+    stages, labels = row[len(still) : len(panels)], _labels(times)
+    title = figure.suptitle(labels[0])
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # or the panels would shake
+
+    # Ticks, labels and bars cost most of the time, so they are drawn once, as a background.
+    on_top = [*(spine for axes in stages for spine in axes.spines.values()), *cursors, title]
+    for artist in on_top:
+        artist.set_animated(True)
+    for artist in _data_of(stages):
+        artist.set_visible(False)
+    canvas.draw()
+    background = canvas.copy_from_bbox(figure.bbox)
 
     def frames() -> Iterator[Any]:
-        for frame, (time, label) in enumerate(zip(times, _labels(times), strict=True)):
-            figure.suptitle(label)
-            for axes, panel in zip(row[len(still) :], moving, strict=False):
-                for artist in [*axes.images, *axes.collections, *axes.lines]:
-                    artist.remove()
+        for frame, (time, label) in enumerate(zip(times, labels, strict=True)):
+            tell(f"frame {frame + 1} of {len(times)}")
+            title.set_text(label)
+            for artist in _data_of(stages):
+                artist.remove()
+            for axes, panel in zip(stages, moving, strict=True):
                 axes.set_prop_cycle(None)
                 panel.draw(axes, frame)
             for cursor in cursors:
                 cursor.set_xdata([time, time])
-            canvas.draw()
-            figure.set_layout_engine("none")  # or the panels would shake
+            canvas.restore_region(background)
+            for artist in [*_data_of(stages), *on_top]:
+                figure.draw_artist(artist)
             yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
-    images = frames()
-    next(images).save(path, save_all=True, append_images=images, duration=_FRAME_MILLISECONDS, loop=0)
+    images, file = frames(), BytesIO()
+    next(images).save(file, "GIF", save_all=True, append_images=images, duration=_FRAME_MILLISECONDS, loop=0)
+    return file.getvalue()
+
+
+def _data_of(row: Sequence[Axes]) -> list[Artist]:
+    return [artist for axes in row for artist in (*axes.images, *axes.collections, *axes.lines)]
+
+
+def _encoded(figure: Figure, kind: str) -> bytes:
+    file = BytesIO()
+    figure.savefig(file, format=kind, dpi=_DPI, bbox_inches="tight")
+    return file.getvalue()
 
 
 def _figure(width: float, height: float, layout: Any) -> Figure:

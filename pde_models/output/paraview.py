@@ -5,13 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+from pyadjoint import no_annotations
 
 from pde_models.forms.spaces import is_real, pieces
 from pde_models.output.series import all_times, at_time
 from pde_models.stepping.trajectory import Trajectory
-from pmm_petsc.backend.files import staged
+from pmm_petsc.backend.files import staged, writing
 
 
+@no_annotations
 def write_paraview(path: str | Path, *functions: fd.Function | Sequence[Any]) -> None:
     """Write a .pvd file and its pieces, which take the place of older ones only when whole. Collective.
 
@@ -24,12 +26,18 @@ def write_paraview(path: str | Path, *functions: fd.Function | Sequence[Any]) ->
         raise ValueError("write_paraview needs at least one Function")
     if len({like.function_space().mesh() for like in likes}) > 1:
         raise ValueError("a .pvd file holds one mesh: write the Functions of a Submesh to another")
-    comm = likes[0].comm
-    with staged(Path(path), comm) as draft:
-        file = fd.VTKFile(draft, comm=comm)
+    path, comm = Path(path), likes[0].comm
+    with staged(path, comm) as draft:
+        with writing(path, comm):  # VTKFile would make it on one rank while the others wait
+            if comm.rank == 0 and draft.suffix:
+                draft.with_suffix("").mkdir()
+        with writing(path, comm):
+            file = fd.VTKFile(draft, comm=comm)
         for time in all_times(trajectories).tolist() if trajectories else [0]:
             now = [piece for given in functions for piece in pieces(at_time(given, time))]
-            file.write(*(part for piece in now for part in _on_nodes(piece)), time=time)
+            parts = [part for piece in now for part in _on_nodes(piece)]
+            with writing(path, comm):
+                file.write(*parts, time=time)
 
 
 def _on_nodes(function: fd.Function) -> list[fd.Function]:

@@ -1,9 +1,13 @@
 """Fields at the pixels of a picture, so that rank 0 holds a picture and never a mesh."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+
+from pde_models.internals import repeated_interpolation
 
 PIXELS = 240  # along each side of a square picture
 
@@ -31,7 +35,8 @@ class Raster:
         self.axes = [a + (b - a) * share for a, b, share in zip(self.low, self.high, shares, strict=False)]
         self._shape = tuple(counts)
         points = np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, len(self.axes))
-        self._evaluator = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore")
+        self._mesh, self._points = mesh, points
+        self._samplers: dict[Any, Callable[[fd.Function], np.ndarray]] = {}
 
     @property
     def aspect(self) -> float:
@@ -46,13 +51,36 @@ class Raster:
 
     def sample(self, function: fd.Function) -> np.ndarray:
         """The values at the points, indexed by x, then y, then component; NaN outside the mesh."""
-        mesh = self._evaluator.mesh
+        V = function.function_space()
+        if V not in self._samplers:
+            self._samplers[V] = self._sampler(V)
+        return self._samplers[V](function)
+
+    @cached_property
+    def _cloud(self) -> fd.MeshGeometry:
+        mesh = self._mesh
         # By default a point half a cell outside the mesh counts as inside, which would shrink its holes.
         tolerance, mesh.tolerance = mesh.tolerance, 1e-6
         try:
-            return self._evaluator.evaluate(function).reshape(*self._shape, *function.ufl_shape)
+            return fd.VertexOnlyMesh(mesh, self._points, missing_points_behaviour="ignore")
         finally:
             mesh.tolerance = tolerance
+
+    def _sampler(self, V: fd.functionspaceimpl.WithGeometry) -> Callable[[fd.Function], np.ndarray]:
+        """As `PointEvaluator`, which would work out the nodes around every point anew for each frame."""
+        space = partial(fd.TensorFunctionSpace, shape=V.value_shape) if V.value_shape else fd.FunctionSpace
+        source, scattered = fd.Function(V), fd.Function(space(self._cloud, "DG", 0))
+        in_order = fd.Function(space(self._cloud.input_ordering, "DG", 0))  # all on rank 0
+        steps = repeated_interpolation(source, scattered), repeated_interpolation(scattered, in_order)
+
+        def sample(function: fd.Function) -> np.ndarray:
+            source.dat.data_wo[:] = function.dat.data_ro
+            in_order.dat.data_wo[:] = np.nan
+            for step in steps:
+                step()
+            return V.comm.bcast(in_order.dat.data_ro.copy()).reshape(*self._shape, *V.value_shape)
+
+        return sample
 
 
 def dots(trace: Trace, raster: Raster) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Output that never leaves half a file in place of a good one, even if the run is killed."""
 
+import errno
 import os
+import resource
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
@@ -9,6 +11,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from mpi4py import MPI
+
+from pmm_petsc.backend.parallel import require
 
 T = TypeVar("T")
 _LONGEST_PATH = 200  # bytes: Open MPI adds a suffix to the path of a file, in a buffer of 256, and aborts
@@ -60,6 +64,47 @@ def staged(path: Path, comm: MPI.Comm, draft_name: str = "") -> Iterator[Path]:
 
 
 @contextmanager
+def writing(path: Path, comm: MPI.Intracomm) -> Iterator[None]:
+    """Raise ValueError on every rank if a write fails on any. The block must not communicate after one."""
+    message = ""
+    try:
+        yield
+    except OSError as error:
+        # NumPy reports a short write without its cause.
+        message = f"cannot write {path}: {error.strerror or f'the disk may be full ({error})'}"
+    require(comm, not message, message)
+
+
+def write_bytes(path: Path, content: Callable[[], bytes], comm: MPI.Comm) -> None:
+    """Replace `path` by the whole of `content()`, which only rank 0 calls."""
+
+    def write() -> None:
+        with writing(path, MPI.COMM_SELF):
+            draft.write_bytes(content())
+
+    with staged(path, comm) as draft:
+        on_root(comm, write)
+
+
+def reserve(draft: Path, more: int, comm: MPI.Intracomm) -> None:
+    """Take the disk space for `more` bytes at the end of a file, or raise OSError on some rank."""
+    used = on_root(comm, lambda: draft.stat().st_size if draft.exists() else 0)
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    if limit != resource.RLIM_INFINITY and used + more > limit:
+        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+    if comm.rank > 0:
+        return
+    with draft.open("ab") as file:
+        try:
+            os.posix_fallocate(file.fileno(), used, more)
+        except (AttributeError, OSError) as error:  # macOS and some file systems can only tell what is free
+            if isinstance(error, OSError) and error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                raise
+            if shutil.disk_usage(draft).free < more:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)) from None
+
+
+@contextmanager
 def short_path(path: Path, comm: MPI.Comm) -> Iterator[str]:
     """A path to the same file that MPI can open. For a long one, the working directory changes meanwhile."""
     is_long = len(os.fsencode(path)) > _LONGEST_PATH
@@ -87,18 +132,15 @@ def _new_stage(path: Path) -> Path:
 
 
 def _publish(draft: Path, target: Path) -> None:
-    try:
-        for piece in [file for file in draft.parent.rglob("*") if file.is_file() and file != draft]:
-            _move(piece, target.parent / piece.relative_to(draft.parent))
-        _move(draft, target)
-    except OSError as error:
-        raise ValueError(f"cannot write {target}: {error.strerror or error}") from None
-
-
-def _move(source: Path, target: Path) -> None:
-    with source.open("rb") as file:
-        os.fsync(file.fileno())  # or a power cut could keep the new name and lose the data
-    target.parent.mkdir(exist_ok=True)
-    if target.exists():
-        shutil.copymode(target, source)
-    source.replace(target)
+    pieces = [file for file in draft.parent.rglob("*") if file.is_file() and file != draft]
+    moves = {piece: target.parent / piece.relative_to(draft.parent) for piece in pieces} | {draft: target}
+    with writing(target, MPI.COMM_SELF):
+        # A full disk may show only now, so nothing old is replaced until all that is new is on the disk.
+        for new, old in moves.items():
+            with new.open("rb") as file:
+                os.fsync(file.fileno())
+            old.parent.mkdir(exist_ok=True)
+            if old.exists():
+                shutil.copymode(old, new)
+        for new, old in moves.items():
+            new.replace(old)

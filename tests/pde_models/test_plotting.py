@@ -61,12 +61,7 @@ def in_time(monkeypatch):
 def drawn(monkeypatch):
     """The axes of the figure, which is not rendered."""
     panels = []
-
-    def savefig(figure, path, **_):
-        panels.extend(figure.axes)
-        path.touch()
-
-    monkeypatch.setattr(Figure, "savefig", savefig)
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: panels.extend(figure.axes))
     return panels
 
 
@@ -111,6 +106,17 @@ def test_an_animation_has_a_frame_for_each_time_on_one_scale(in_time, tmp_path):
             movie.seek(frame)
             greens.append(movie.convert("RGB").getpixel((movie.width * 2 // 3, movie.height // 2))[1])
     assert greens[0] > greens[1] + 20 > greens[2] + 40  # from white to dark red
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_long_animation_shows_its_progress_once(in_time, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("pde_models.plotting._PROGRESS_SECONDS", 0)
+    path = fd.COMM_WORLD.bcast(tmp_path) / "movie.gif"
+    for progress in False, True:
+        plot(path, {"y": in_time[0]}, times=[0, 4], progress=progress)
+    stages = ["sampling y, 1 of 2", "sampling y, 2 of 2", "frame 1 of 2", "frame 2 of 2"]
+    expected = [f"Drawing {path}: {stage}" for stage in stages if fd.COMM_WORLD.rank == 0]
+    assert capsys.readouterr().out.splitlines() == expected
 
 
 def test_a_time_series_pairs_each_state_with_the_control_that_led_to_it(in_time, tmp_path):

@@ -2,6 +2,8 @@
 
 import json
 import os
+import subprocess
+import sys
 
 import pytest
 from mpi4py import MPI
@@ -87,3 +89,15 @@ def test_outputs_are_checked_for_every_rank(tmp_path, names, cause):
 def test_a_file_error_on_the_first_rank_reaches_all(tmp_path):
     with pytest.raises(ValueError, match="No such file"):
         command_line.on_root(MPI.COMM_WORLD, (tmp_path / "missing").read_text)
+
+
+@pytest.mark.parametrize("short_of_memory", [(2,), (0, 1, 2)])
+def test_ranks_that_run_out_of_memory_end_the_run_with_one_line(short_of_memory):
+    code = f"""
+from mpi4py import MPI
+from pmm_petsc.command_line import run
+MPI.COMM_WORLD.barrier()
+run(lambda: bytes(2**60) if MPI.COMM_WORLD.rank in {short_of_memory} else MPI.COMM_WORLD.barrier())"""
+    command = ["mpiexec", "-n", "3", sys.executable, "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 2 and done.stderr.count("out of memory") == 1 and "Traceback" not in done.stderr

@@ -13,6 +13,8 @@ from xml.etree import ElementTree
 import pytest
 from firedrake import PETSc
 
+from pde_models import checkpoint
+
 SCRIPT = Path(__file__).resolve().parents[2] / "run" / "poisson.py"
 
 
@@ -169,6 +171,46 @@ def test_options_that_clash_are_refused_before_the_mesh_is_built(main, capfd):
 def test_a_failed_solve_is_reported_and_exits_with_one(main, capfd, line, options, status):
     assert main(f"--cells 16 --json out.json {line}", **options) == 1
     assert summary()["status"] == status and status in capfd.readouterr().err
+
+
+def test_a_full_disk_does_not_cost_the_solve(main, capfd, full_disk):
+    line = "--cells 8 --checkpoint run.h5 --json out.json"
+    assert main(f"{line} --l1 0.02") == 0
+    old = Path("run.h5").read_bytes()
+    with full_disk(len(old) // 2):
+        assert main(line) == 2
+    err = capfd.readouterr().err
+    assert err.count("\n") == 1 and "cannot write run.h5" in err
+    assert (summary()["status"], summary()["l1"]) == ("OPTIMAL", 0.01) and Path("run.h5").read_bytes() == old
+
+
+def test_a_later_checkpoint_makes_up_for_one_that_failed(main, capfd, monkeypatch):
+    def fail_once(*_):
+        monkeypatch.setattr(checkpoint, "save", save)
+        raise ValueError("cannot write run.h5")
+
+    save = checkpoint.save
+    monkeypatch.setattr(checkpoint, "save", fail_once)
+    assert main("--cells 8 --checkpoint run.h5") == 0
+    assert "cannot write" in capfd.readouterr().err and checkpoint.load("run.h5").parameters["cells"] == 8
+
+
+@pytest.mark.parametrize("error", [MemoryError(), PETSc.Error(55)], ids=["numpy", "petsc"])
+def test_running_out_of_memory_gets_one_line(main, capfd, monkeypatch, error):
+    def solve(*_, **__):
+        raise RuntimeError("in a callback") from error
+
+    monkeypatch.setattr("pde_models.solver.ControlSolver.solve", solve)
+    assert main("--cells 2") == 2
+    err = capfd.readouterr().err
+    assert err.count("\n") == 1 and "out of memory" in err
+
+
+def test_too_little_memory_is_found_before_the_mesh_is_built(main, capfd, monkeypatch):
+    monkeypatch.setattr("pmm_petsc.backend.memory.free_bytes", lambda _: 1e8)
+    assert main("") == 2
+    out, err = capfd.readouterr()
+    assert not out and "2,101,250 unknowns needs about" in err
 
 
 def test_a_killed_run_goes_on_with_another_number_of_ranks(main, capfd):
