@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
@@ -19,6 +20,15 @@ def boundary_value(bc: fd.DirichletBC) -> Any:
 def unbroken(element: Any) -> Any:
     """What a BrokenElement was made of, and any other element itself."""
     return getattr(element, "_element", element) if isinstance(element, fd.BrokenElement) else element
+
+
+def marks_facets(mesh: fd.MeshGeometry, marker: int, interior: bool) -> bool:
+    """Whether it marks any of this kind. Firedrake would warn of an integral over none."""
+    plex, facets = mesh.topology_dm, mesh.interior_facets if interior else mesh.exterior_facets
+    marked = (
+        plex.getStratumIS("Face Sets", marker).indices if plex.getStratumSize("Face Sets", marker) else []
+    )
+    return bool(mesh.comm.allreduce(np.intersect1d(facets.facets, marked).size))
 
 
 def refresh_halo(function: fd.Function | fd.Cofunction) -> None:

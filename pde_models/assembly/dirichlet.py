@@ -19,7 +19,7 @@ from pde_models.assembly.layout import side_by_side
 from pde_models.forms.parts import aliases, terminals
 from pde_models.forms.sampling import differs_by_cell
 from pde_models.forms.spaces import argument_space
-from pde_models.internals import boundary_value
+from pde_models.internals import boundary_value, marks_facets
 from pde_models.problem import ControlProblem
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr
 
@@ -117,7 +117,11 @@ def _facets_of(bc: fd.DirichletBC) -> Any:
     for marker in [given] if np.isscalar(given) else given:
         if not isinstance(marker, str | int | np.integer):
             return None
-        measures += [named[marker]] if isinstance(marker, str) else [outer(int(marker)), inner(int(marker))]
+        if isinstance(marker, str):
+            measures.append(named[marker])
+        else:
+            kinds = enumerate((outer, inner))
+            measures += [kind(int(marker)) for i, kind in kinds if marks_facets(mesh, int(marker), bool(i))]
     return reduce(add, measures) if measures and bc.function_space().comm.allreduce(bc.nodes.size) else None
 
 

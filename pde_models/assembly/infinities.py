@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from pde_models.assembly import nodal
-from pde_models.forms.parts import entrywise, numbers_of, terminals
+from pde_models.forms.parts import data_in, entrywise, numbers_of, terminals
 from pmm_petsc.backend.reductions import anywhere
 
 _HUGE = 1e150  # stands in for an infinity
@@ -20,16 +20,21 @@ def with_infinities(values: np.ndarray) -> np.ndarray:
     return np.where(abs(values) >= _INFINITE, np.copysign(np.inf, values), values)
 
 
-def without_infinities(e: ufl.classes.Expr) -> ufl.classes.Expr:
-    """For the data as they are now. The same object if it holds none."""
+def suspects(e: ufl.classes.Expr) -> list[Any]:
+    """The leaves that are or may become infinite. Finding them takes longer than a small interpolation."""
+    numbers = (leaf for leaf in terminals(e) if isinstance(leaf, ufl.classes.ScalarValue))
+    return [*data_in(e), *(number for number in numbers if not np.isfinite(float(number)))]
+
+
+def without_infinities(e: ufl.classes.Expr, leaves: list[Any] | None = None) -> ufl.classes.Expr:
+    """For the data as they are now. The same object if it holds none. `leaves` are its `suspects`."""
     mapping = {}
-    for leaf in terminals(e):
+    for leaf in suspects(e) if leaves is None else leaves:
         if isinstance(leaf, fd.Function):
             if anywhere(leaf.comm, np.isinf(nodal.values(leaf)).any()):
                 mapping[leaf] = _with_flags(leaf)
-        elif isinstance(leaf, fd.Constant | ufl.classes.ScalarValue):
-            if not np.isfinite(numbers := numbers_of(leaf)).all():  # nor can a kernel spell NaN
-                mapping[leaf] = fd.Constant(np.nan_to_num(numbers, nan=np.nan, posinf=_HUGE, neginf=-_HUGE))
+        elif not np.isfinite(numbers := numbers_of(leaf)).all():  # nor can a kernel spell NaN
+            mapping[leaf] = fd.Constant(np.nan_to_num(numbers, nan=np.nan, posinf=_HUGE, neginf=-_HUGE))
     return ufl.replace(e, mapping) if mapping else e
 
 

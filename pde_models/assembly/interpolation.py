@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from pde_models.assembly import nodal
-from pde_models.assembly.infinities import with_infinities, without_infinities
+from pde_models.assembly.infinities import suspects, with_infinities, without_infinities
 from pde_models.assembly.layout import joined
 from pde_models.forms.constraint import with_shape
 from pde_models.forms.jumps import step_inwards
@@ -36,14 +36,14 @@ def interpolation(
     name: str, value: ufl.classes.Expr, V: WithGeometry, measure: Any = ufl.dx
 ) -> Callable[[], np.ndarray]:
     """A function that gives the unknowns for the data as they then are. Where cells disagree, their mean."""
-    V = unrestricted(V)
+    V, leaves = unrestricted(V), suspects(value)
 
     @lru_cache(maxsize=1)
     def parts(e: ufl.classes.Expr) -> list[Callable[[], np.ndarray]]:
         return [_of_part(name, *pair, measure) for pair in zip(by_parts(e, V), parts_of(V), strict=True)]
 
     def values() -> np.ndarray:
-        finite = without_infinities(value)
+        finite = without_infinities(value, leaves)
         found = joined([part() for part in parts(finite)])
         return found if finite is value else with_infinities(found)
 

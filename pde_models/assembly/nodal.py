@@ -253,6 +253,12 @@ def _lumped_mass(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> 
 
 def _mass_diagonal(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> np.ndarray:
     mass = _integral(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)), measure)
+    if any(it.integral_type().startswith("interior_facet") for it in mass.integrals()):
+        # There Firedrake assembles no diagonal alone.
+        diagonal = fd.Function(V)
+        with diagonal.dat.vec_wo as entries:
+            fd.assemble(mass, form_compiler_parameters=_EXACT).petscmat.getDiagonal(entries)
+        return values(diagonal)
     return values(fd.assemble(mass, diagonal=True, form_compiler_parameters=_EXACT))
 
 

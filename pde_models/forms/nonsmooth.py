@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_models.forms.constraint import is_number
-from pde_models.forms.parts import aliases, data_in, operators_in, terminals
+from pde_models.forms.parts import aliases, data_in, numbers_of, operators_in, terminals
 from pmm_petsc.backend.reductions import NEGLIGIBLE
 
 _C = ufl.classes
@@ -142,7 +142,7 @@ def _term(
 def _is_concave(term: KinkedTerm) -> bool:
     """Whether its weight is negative anywhere, as the data are now."""
     if is_number(term.weight):
-        return float(term.weight) < 0
+        return bool(numbers_of(term.weight) < 0)
     margin = ufl.min_value(term.weight, 0) + NEGLIGIBLE * abs(term.weight)
     return bool(fd.assemble(ufl.Form([term.integral.reconstruct(margin)])) < 0)
 

@@ -17,12 +17,13 @@ from ufl.domain import extract_domains
 
 from pde_models.assembly import nodal
 from pde_models.assembly.bounds import SIGNS, cells_that_count, on_parts, readings
-from pde_models.assembly.infinities import with_infinities, without_infinities
-from pde_models.assembly.interpolation import has_dual_basis, interpolation, is_broken
+from pde_models.assembly.infinities import suspects, without_infinities
+from pde_models.assembly.interpolation import has_dual_basis, interpolation
 from pde_models.assembly.sources import assembler_of
-from pde_models.forms.parts import data_in, entrywise, is_uniform, numbers_of, unrestricted
+from pde_models.forms.parts import data_in, entrywise, is_uniform, numbers_of, operators_in, unrestricted
 from pde_models.forms.sampling import Sampling, at_nodes, differs_by_cell
 from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of
+from pde_models.internals import repeated_interpolation
 from pde_models.methods.model import Model
 from pde_models.stepping.fields import TransientFields
 from pde_models.stepping.rows import RepeatedGroup
@@ -174,47 +175,42 @@ def _bounds_on_rows(model: Model, x: np.ndarray) -> Iterator[_Bound]:
 
 
 class _Series:
-    """A key, against its value as Firedrake's own `interpolate` gives it, if that has one meaning."""
-
     def __init__(self, key: Any, values: Any, comm: MPI.Intracomm) -> None:
         self.name, self._key, self._values, self._comm = series_name(key), key, values, comm
-        self._is_one = isinstance(values, ufl.classes.Expr | ufl.BaseForm)
-        self._evaluate = self._evaluation(values) if self._is_one else None
+        is_one = isinstance(values, ufl.classes.Expr | ufl.BaseForm)
+        self._evaluate = self._evaluation(values) if is_one else None
 
     def fails(self, step: int, is_last: bool, accuracy: float) -> bool:
         wanted = (self._evaluate or self._evaluation(self._values[step]))()
-        is_plain = isinstance(self._key, fd.Constant)
-        held = self._key.values() if is_plain else nodal.values(self._key)
-        if not anywhere(self._comm, np.any(held != wanted)):
-            return False
-        is_number = np.isfinite(wanted)
+        held = self._key.values() if isinstance(self._key, fd.Constant) else nodal.values(self._key)
         slack = accuracy * nodal.largest(wanted, self._comm)
-        return anywhere(self._comm, not np.all(abs(held[is_number] - wanted[is_number]) <= slack))
+        return anywhere(self._comm, not np.allclose(held, wanted, rtol=0, atol=slack, equal_nan=True))
 
     def _evaluation(self, value: Any) -> Callable[[], np.ndarray]:
+        """By Firedrake's own `interpolate`, where that has one meaning."""
         key = self._key
         if isinstance(key, fd.Cofunction):
-            if not isinstance(value, ufl.BaseForm):
-                return partial(np.zeros, nodal.values(key).size)
-            return lambda: nodal.values(assembler_of(value)())
+            is_form = isinstance(value, ufl.BaseForm)
+            return lambda: nodal.values(assembler_of(value)()) if is_form else np.zeros(1)
         if not isinstance(value, ufl.classes.Expr):
             value = fd.Constant(np.broadcast_to(np.array(value, dtype=float), key.ufl_shape))
         if isinstance(key, fd.Constant):
             return lambda: numbers_of(value).ravel()
-        V = unrestricted(space_of(key))
         if isinstance(value, fd.Function) and value.function_space() == key.function_space():
             return partial(nodal.values, value)
-        if is_uniform(value) or is_mixed(V) or is_real(V) or not has_dual_basis(V):
+        V, meshes = unrestricted(space_of(key)), extract_domains(value)
+        is_plain = len(meshes) == 1 and not (is_uniform(value) or operators_in(value))
+        if not is_plain or is_mixed(V) or is_real(V) or not has_dual_basis(V) or differs_by_cell(value):
             return interpolation(self.name, value, V)
-        meshes = extract_domains(value)
-        if meshes != (V.mesh(),) or (differs_by_cell(value) and not is_broken(V)):
+        if without_infinities(value, leaves := suspects(value)) is not value:
             return interpolation(self.name, value, V)
-        scratch = fd.Function(V)
+        run = repeated_interpolation(value, scratch := fd.Function(V))
 
         def interpolated() -> np.ndarray:
-            finite = without_infinities(value)
-            found = nodal.values(scratch.interpolate(finite))
-            return found if finite is value else with_infinities(found)
+            if without_infinities(value, leaves) is not value:
+                return interpolation(self.name, value, V)()
+            run()
+            return nodal.values(scratch)
 
         return interpolated
 

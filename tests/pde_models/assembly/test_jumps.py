@@ -96,6 +96,21 @@ def test_a_region_may_have_no_bound(oracle, how):
 
 
 @pytest.mark.parallel([1, 3])
+def test_a_dirichlet_value_that_jumps_on_an_interior_line(oracle):
+    mesh = fd.UnitSquareMesh(4, 4)
+    line = Function(fd.FunctionSpace(mesh, "HDiv Trace", 0))
+    line.interpolate(conditional(abs(fd.SpatialCoordinate(mesh)[1] - 0.5) < 1e-9, 1, 0))
+    mesh = fd.RelabeledMesh(mesh, [line], [7])
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    y, u, v = Function(V), Function(V), fd.TestFunction(V)
+    right = Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x[0] > 0.5, 1, 0))
+    F, J = (dot(grad(y), grad(v)) - u * v) * dx, (y**2 + u**2) * dx
+    ControlSolver(ControlProblem(F, J, y, u, DirichletBC(V, 2 * right, 7))).solve()
+    x, height = oracle.Space(V).nodes
+    assert oracle.gather(y)[height == 0.5] == pytest.approx(1 + np.sign(x[height == 0.5] - 0.5))
+
+
+@pytest.mark.parallel([1, 3])
 def test_a_dirichlet_value_that_jumps_gets_its_mean(oracle):
     t = tissue(oracle)
     ControlSolver(ControlProblem(t.F, t.J, t.y, t.u, DirichletBC(t.V, 300 + t.by_region(0, 20), 3))).solve()
@@ -161,3 +176,20 @@ def test_a_bound_on_the_pressure_alone(oracle, how):
     wanted = np.where((oracle.Space(P).nodes[0] < 1 / 3) | (how == "Constants"), 0.3, 0.6)
     assert oracle.gather(y.subfunctions[0]) == pytest.approx(wanted, abs=1e-6)
     assert result.objective == pytest.approx(np.mean((1 - wanted) ** 2), rel=1e-4)
+
+
+@pytest.mark.parallel([1, 3])
+def test_which_sides_of_a_jump_count(oracle):
+    t, half = tissue(oracle), SIDE / 2
+    x, height = t.space.nodes
+
+    def upper(bound, V=t.V, measure=dx):
+        own = bounds.bounds("cap", (None, bound), V, slice(None), measure)[1]
+        return np.concatenate(V.comm.allgather(own))
+
+    # A comparison that holds on a line alone still bounds the nodes there.
+    assert np.array_equal(upper(conditional(t.x[0] <= 0, 1, 2)), np.where(x == 0, 1, 2))
+    # A control on a side does not see the cells' insides.
+    assert np.all(upper(conditional(t.x[1] > 0, 1, 2), measure=fd.ds(3))[height == 0] == 2)
+    sensors = fd.FunctionSpace(fd.VertexOnlyMesh(t.mesh, [[half, half]]), "DG", 0)
+    assert [upper(t.by_region(*pair), sensors)[0] for pair in ((1, 2), (2, 1))] == [1, 1]

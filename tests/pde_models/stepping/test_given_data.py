@@ -85,6 +85,7 @@ def test_a_nan_names_its_step_and_its_term(plate):
             {"F": p.F + level * p.v * dx, "series": series},
         ),
         (r"step 2 .*: the weight of .*\|u\|.* has NaN", {"J": p.J + level * abs(p.u) * dx, "series": series}),
+        (r"step 1 .*: the weight of .* has NaN", {"J": p.J + fd.sqrt(-p.t) * abs(p.y) * dx}),
     ]:
         with pytest.raises(ValueError, match=cause):
             ControlSolver(p.problem(**changes)).solve()
