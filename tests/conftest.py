@@ -69,6 +69,22 @@ def full_disk():
     return limit
 
 
+@pytest.fixture
+def corrections():
+    """`corrections()` is how often a last check has turned to Newton corrections since it was last called."""
+    from petsc4py import PETSc
+
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("PMMCorrection")
+    counts = [event.getPerfInfo()["count"]]
+
+    def since():
+        counts.append(event.getPerfInfo()["count"])
+        return counts[-1] - counts[-2]
+
+    return since
+
+
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
 
