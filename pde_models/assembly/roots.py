@@ -13,7 +13,7 @@ from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
 
 
 def factored(form: ufl.Form) -> PETSc.Mat | None:
-    """The matrix of a symmetric form in H(curl) or H(div), if that of each cell is singular and not negative."""
+    """The matrix of a symmetric form in H(curl) or H(div), if each cell has a singular, semidefinite one."""
     V, *others = {argument.function_space() for argument in form.arguments()}
     in_cells = all(it.integral_type() in ("cell", "exterior_facet") for it in form.integrals())
     if (
