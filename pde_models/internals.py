@@ -75,7 +75,9 @@ def repeated_assembly(form: ufl.BaseForm, **keywords: Any) -> Callable[[], Any]:
 def repeated_interpolation(expression: ufl.classes.Expr, function: fd.Function) -> Callable[[], Any]:
     """`function.interpolate(expression)`, likewise. On a small mesh that is nearly all of its time."""
     # Operators must be assembled first, and from another mesh the result may be a new Function.
-    is_local = all(mesh is function.function_space().mesh() for mesh in extract_domains(expression))
+    own = function.function_space().mesh()
+    parent = getattr(own, "_parent_mesh", None)  # of a point cloud, which is filled in place
+    is_local = all(mesh is own or mesh is parent for mesh in extract_domains(expression))
     if is_local and not extract_base_form_operators(expression):
         with suppress(ImportError, AttributeError, TypeError):
             from firedrake.interpolation import get_interpolator

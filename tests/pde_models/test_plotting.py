@@ -39,6 +39,15 @@ def test_holes_stay_empty_and_every_kind_of_field_is_drawn(tmp_path):
     assert all(title in path.read_text() for title in ("a vector", "all zero", "a trace"))
 
 
+@pytest.mark.parallel([1, 3])
+def test_later_frames_reuse_the_interpolator_from_the_mesh(spy):
+    mesh, made = fd.UnitSquareMesh(2, 2), spy(fd.interpolation, "get_interpolator")
+    field, raster = fd.Function(fd.FunctionSpace(mesh, "CG", 1)), Raster(mesh)
+    for value in 1, 2:
+        np.testing.assert_allclose(raster.sample(field.assign(value)), value)
+    assert [interpolator.source_mesh for interpolator in made].count(mesh) == 1
+
+
 TIMES = np.array([0.0, 0.5, 1.0, 1.5, 3.0, 4.0])
 
 
