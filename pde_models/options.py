@@ -1,4 +1,4 @@
-"""The options of a control solve: those of `pmm_petsc`, and two more."""
+"""The options of a control solve: those of `pmm_petsc`, and one more."""
 
 from collections.abc import Mapping
 from numbers import Number
@@ -22,9 +22,8 @@ class Options:
         appctx: Mapping[str, Any] | None = None,
         near_nullspace: Any = None,
     ) -> None:
-        own = {"pmm_coarse_start": True, "pmm_sqp_max_it": 50}
+        own = {"pmm_sqp_max_it": 50}
         self.settings = Settings.read(solver_parameters, options_prefix, extra=own)
-        self.coarse_start: bool = self.settings.extra["pmm_coarse_start"]
         self.sqp_max_it: int = self.settings.extra["pmm_sqp_max_it"]
         self.appctx, self.near_nullspace = dict(appctx or {}), near_nullspace
         given = self.settings.options.parameters
@@ -39,10 +38,12 @@ class Options:
                 "appctx and near_nullspace are for the solver that the options pmm_state describe"
             )
 
-    def on_coarse_meshes(self, *, has_forms: bool) -> "Options":
+    def on_coarse_meshes(self, *, has_nullspace: bool) -> "Options":
         """Without the user's state solver, unless it can be made on another mesh."""
         is_portable = all(isinstance(value, Number | str | fd.Constant) for value in self.appctx.values())
-        if not self.settings.has_state_options or (has_forms and is_portable and self.near_nullspace is None):
+        if not self.settings.has_state_options or (
+            is_portable and not has_nullspace and self.near_nullspace is None
+        ):
             return self
         given = self.settings.options.parameters
         return Options(

@@ -11,7 +11,6 @@ from firedrake.exceptions import ConvergenceError
 from pde_models.forms.parts import unrestricted
 from pde_models.forms.spaces import each
 from pmm_petsc import Result
-from pmm_petsc.result import Counts
 
 
 class Iterate(NamedTuple):
@@ -48,14 +47,12 @@ def check_item(name: str, given: Any, like: Any) -> None:
 
 @dataclass(kw_only=True)
 class ControlResult(Result):
-    """A `pmm_petsc.Result` with the answer in Functions too. Its counts leave out the coarse meshes."""
+    """A `pmm_petsc.Result` with the answer in Functions too."""
 
     #: Functions that belong to this result: later solves leave them alone.
     iterate: Iterate
     #: True if the problem is not linear-quadratic, so that an optimum is only known to be local.
     local: bool = False
-    #: The counts on the coarse meshes that gave the start, coarsest first.
-    levels: list[Counts] = field(default_factory=list)
     #: For each constraint a number, or a Function with its density. Positive on the upper bound.
     constraint_multipliers: list[Any] = field(default_factory=list)
     #: This rank's multipliers of the constraints and terms as the solver has them, for a later start.

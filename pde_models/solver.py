@@ -35,7 +35,7 @@ class ControlSolver:
     Parameters
     ----------
     solver_parameters
-        The options of `pmm_petsc.Solver`, with `pmm_coarse_start` and `pmm_sqp_max_it`.
+        The options of `pmm_petsc.Solver`, with `pmm_sqp_max_it`.
     options_prefix
         If given, options with this prefix on the command line count too, and have priority.
     appctx, near_nullspace
@@ -58,7 +58,7 @@ class ControlSolver:
         self._model: Model | None = None
         self._solution: Iterate | None = None  # where the next solve starts
         self._multipliers = np.empty(0)  # with those of its constraints and terms
-        self._coarse = CoarseLevels()
+        self._coarse, self._has_levels = CoarseLevels(), False
         self._sqp_steps: Counter[str] = Counter()
 
     @PETSc.Log.EventDecorator("ControlSolve")
@@ -151,7 +151,7 @@ class ControlSolver:
             prepare(model)
             if start is self._solution and model.is_linear_quadratic and model.is_solved:
                 model.start = None  # the solver has kept the point that passed its check
-            elif start is None and self._options.coarse_start:
+            elif start is None and self._options.settings.coarse_start:
                 model.start = self._coarse.start_for(model)
             algebraic, self._sqp_steps = solve_level(model, report)
             algebraic = refined(model, algebraic, report)
@@ -202,10 +202,11 @@ class ControlSolver:
             **vars(algebraic),
             iterate=iterate,
             local=not model.is_linear_quadratic,
-            levels=self._coarse.counts,
             constraint_multipliers=rows.in_functions(point.rows, with_terms=False),
             row_multipliers=point.rows,
         )
+        result.levels = self._coarse.counts + algebraic.levels
+        self._has_levels = bool(result.levels)
         result.times = algebraic.times | model.clock.times()
         return result
 
@@ -226,6 +227,7 @@ class ControlSolver:
             steps = ", ".join(f"{count} {name}" for name, count in self._sqp_steps.items())
             lines.append("  not linear-quadratic: solved by SQP, so an optimum is local")
             lines.append(f"  SQP steps, by Hessian: {steps or 'none'}")
-        lines += [f"  coarse level, {note}" for note in self._coarse.notes] or ["  no coarse levels used"]
+        lines += [f"  coarse level, {note}" for note in self._coarse.notes]
+        lines += ["  no coarse levels used"] * (not (self._coarse.notes or self._has_levels))
         for line in lines:
             viewer.printfASCII(line + "\n")

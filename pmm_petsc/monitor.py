@@ -40,3 +40,9 @@ def view_settings(viewer: PETSc.Viewer, form: StandardForm, settings: Settings, 
         f" maximum time={settings.max_time:g}\n"
         f"  preconditioner={settings.preconditioner}\n"
     )
+
+
+def announce(comm: MPI.Intracomm, wanted: bool, line: str) -> None:
+    """Show that long work is under way."""
+    if wanted and comm.rank == 0:
+        print(line, flush=True)

@@ -67,6 +67,9 @@ class Counts:
     def __add__(self, other: Counts) -> Counts:
         return Counts(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
+    def summary(self, status: Status) -> str:
+        return f"{status.name}, {self.newton} Newton steps, {self.krylov} Krylov iterations"
+
 
 @dataclass
 class Iteration:
@@ -100,6 +103,8 @@ class Result:
     #: At least ‖u − u*‖/‖u*‖ for the control, or for x without states. Infinite without strong convexity.
     error_bound: float = math.inf
     message: str = ""  # why the solve ended as it did, and what to do; it may be empty if OPTIMAL
+    #: The counts on the coarse meshes that gave the start, coarsest first. `counts` leaves them out.
+    levels: list[Counts] = field(default_factory=list)
     conflict: Conflict | None = field(default=None, repr=False)  # what the certificate of INFEASIBLE uses
 
     def destroy(self) -> None:

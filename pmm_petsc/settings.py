@@ -12,6 +12,7 @@ from petsctools import OptionsManager, flatten_parameters
 
 PRECONDITIONERS = ("auto", "diagonal", "triangular", "coupled", "condensed", "stepwise", "normal", "direct")
 SCHUR_TYPES = ("multigrid", "hypre", "mumps", "cholesky", "matching")
+_COARSE_ERROR, _LOOSEST = 2.0, 1e-3  # the next mesh changes a solution by more than 2/states, or than this
 # Options below these prefixes belong to PETSc's own solvers.
 _INNER_PREFIXES = tuple(
     f"pmm_{solver}{kind}_"
@@ -57,6 +58,7 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "pmm_monitor": _flag,
     "pmm_converged_reason": _flag,
     "pmm_view": _flag,
+    "pmm_coarse_start": _flag,
     "pmm_preconditioner": _one_of(PRECONDITIONERS),
     "pmm_schur_type": _one_of(SCHUR_TYPES),
 }
@@ -83,6 +85,7 @@ class Settings:
     preconditioner: str = "auto"
     schur_type: str | None = None  # of the block-diagonal preconditioner, which naming one selects
     extra: dict[str, Any] = field(default_factory=dict)  # the caller's own options, by name
+    coarse_start: bool = True
 
     @classmethod
     def read(
@@ -109,8 +112,8 @@ class Settings:
                     raise ValueError(
                         f"unknown option {name}" + (f"; did you mean {close[0]}?" if close else "")
                     )
-        fields = {name.removeprefix("pmm_"): values.pop(name) for name in _CONVERTERS if name in values}
-        settings = cls(options, **fields, extra=values)
+        fields = {name.removeprefix("pmm_"): values[name] for name in _CONVERTERS if name in values}
+        settings = cls(options, **fields, extra={name: values[name] for name in extra or ()})
         if settings.schur_type is not None:
             if settings.preconditioner not in ("auto", "diagonal"):
                 raise ValueError(
@@ -128,6 +131,10 @@ class Settings:
             name: _convert(name, _CONVERTERS[f"pmm_{name}"], v) for name, v in given.items() if v is not None
         }
         return replace(self, **limits)
+
+    def coarse_tolerance(self, states: int) -> float:
+        """For a mesh with so many states, whose solution is only a start for the next."""
+        return max(self.tol, min(_COARSE_ERROR / states, _LOOSEST))
 
     @property
     def has_state_options(self) -> bool:

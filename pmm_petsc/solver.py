@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
 
 from pmm_petsc import monitor
 from pmm_petsc.backend.deadline import Deadline
-from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.levels import Level, coarse_start
+from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.general.strategy import GeneralStrategy
 from pmm_petsc.linear.solver import LinearSolver
@@ -44,10 +46,11 @@ class Solver:
             raise ValueError("give options_prefix to Settings.read, which reads the command line")
         self._settings = given if isinstance(given, Settings) else Settings.read(given, options_prefix)
         self._kind()
-        self._analysis: Analysis | None = None
-        self._matrix_version = -1
+        self._model: ControlModel | None = None
+        self._operator_version = -1
         self._method: ProximalMethod | None = None
-        self._method_analysis: Analysis | None = None  # `view` needs it, even if the matrices have changed
+        self._method_model: ControlModel | None = None  # `view` needs it, even if the matrices have changed
+        self._levels: list[Level] = []
         self._solving = False
         self._last: Estimate | None = None
 
@@ -66,7 +69,7 @@ class Solver:
         max_time: float | None = None,
         quiet: bool = False,
     ) -> Result:
-        """Solve from `start` (a Result, a Start or an x), else from the last solution.
+        """Solve from `start` (a Result, a Start or an x), else from the last solution or coarser meshes.
 
         `callback` gets a Result after each PMM iteration. `tolerance`, `max_it` and `max_time` replace their
         options for this solve, and `quiet` turns off its monitor, converged reason and view.
@@ -75,7 +78,13 @@ class Solver:
         first = self._last if start is None else Estimate.read(form, start)
         self._free_method()
         with settings.options.inserted_options(), self._running():
-            strategy, self._method_analysis = self._new_strategy(settings, first), self._analysis
+            deadline, self._levels = Deadline(form.comm, settings.max_time), []
+            self._method_model = model = self._current_model()
+            if first is None and model is not None and settings.coarse_start:
+                announce = partial(monitor.announce, form.comm, settings.monitor and not quiet)
+                with PETSc.Log.Event("ControlCoarse"):
+                    first, self._levels = coarse_start(form, model, settings, deadline, announce)
+            strategy = self._new_strategy(settings, deadline, first)
             method = self._method = ProximalMethod(strategy, first)
             del first, strategy  # as large as an iterate
             for _ in method.iterate():
@@ -85,6 +94,7 @@ class Solver:
                     callback(to_result(method, final=False))
 
         result = to_result(method, final=True)
+        result.levels = [level.counts for level in self._levels if level.counts is not None]
         # Iterates that run off to infinity are no use to the next solve.
         resumable = result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
         self._last = method.strategy.next_start(method.progress.best.point) if resumable else None
@@ -99,7 +109,8 @@ class Solver:
         """Judge a point by the last check of a solve: OPTIMAL, or else ITERATING."""
         point, settings = Estimate.read(self.problem.standard_form, start), self._settings
         with settings.options.inserted_options(), ExitStack() as cleanup:
-            strategy, counts = self._new_strategy(settings, point), Counts()
+            deadline = Deadline(self.problem.comm, settings.max_time)
+            strategy, counts = self._new_strategy(settings, deadline, point), Counts()
 
             def newton() -> Newton:
                 linear = LinearSolver(strategy.problem, strategy.preconditioners(), settings.prefix, counts)
@@ -120,17 +131,24 @@ class Solver:
         GeneralStrategy.check_options(self._settings)
         return GeneralStrategy
 
-    def _new_strategy(self, settings: Settings, start: Estimate | None) -> Strategy:
-        form, kind = self.problem.standard_form, self._kind()
-        deadline = Deadline(form.comm, settings.max_time)
-        if form.matrix_version != self._matrix_version:
-            self._free_analysis()
-        if kind is GeneralStrategy:
+    def _current_model(self) -> ControlModel | None:
+        """For the problem as it is now, with all that can be kept of the last one. None without states."""
+        form = self.problem.standard_form
+        if form.operator_version != self._operator_version:
+            self._free_model()
+        if self._kind() is ControlStrategy:
+            self._model = self._model or ControlModel(form, self._settings)
+            self._operator_version = form.operator_version
+            if self._model.version != form.matrix_version:
+                self._model.update(form)
+            self._model.discount(True)  # the last solve may have had tighter bounds
+        return self._model
+
+    def _new_strategy(self, settings: Settings, deadline: Deadline, start: Estimate | None) -> Strategy:
+        form, model = self.problem.standard_form, self._current_model()
+        if model is None:
             return GeneralStrategy(form, settings, deadline)
-        self._analysis = self._analysis or Analysis(form, settings)
-        self._analysis.discount(True)  # the last solve may have had tighter bounds
-        self._matrix_version = form.matrix_version
-        return ControlStrategy(form, self._analysis, settings, deadline, start)
+        return ControlStrategy(form, model, settings, deadline, start)
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the solver, and after a solve its Krylov method and preconditioner as they were built."""
@@ -138,7 +156,9 @@ class Solver:
         monitor.view_settings(viewer, self.problem.standard_form, self._settings, self._kind().norms)
         if self._method is not None:
             viewer.pushASCIITab()
-            for failure in self._method_analysis.equation.operator.failures if self._method_analysis else ():
+            for level in self._levels:
+                viewer.printfASCII(f"coarse level, {level.note}\n")
+            for failure in self._method_model.operator.failures if self._method_model else ():
                 viewer.printfASCII(f"state solver: passed over {failure}\n")
             self._method.linear.view(viewer)
             viewer.popASCIITab()
@@ -156,19 +176,19 @@ class Solver:
             raise ValueError("a callback cannot solve with its own solver, or destroy it")
         if self._method is not None:
             self._method.destroy()
-        if self._method_analysis is not None and self._method_analysis is not self._analysis:
-            self._method_analysis.destroy()
-        self._method = self._method_analysis = None
+        if self._method_model is not None and self._method_model is not self._model:
+            self._method_model.destroy()
+        self._method = self._method_model = None
 
-    def _free_analysis(self) -> None:
-        if self._analysis is not None and self._analysis is not self._method_analysis:
-            self._analysis.destroy()
-        self._analysis, self._matrix_version = None, -1
+    def _free_model(self) -> None:
+        if self._model is not None and self._model is not self._method_model:
+            self._model.destroy()
+        self._model, self._operator_version = None, -1
 
     def destroy(self) -> None:
         """Free the solver's PETSc objects, on every rank together. A later solve builds them again."""
         self._free_method()
-        self._free_analysis()
+        self._free_model()
 
     def __enter__(self) -> Solver:
         return self

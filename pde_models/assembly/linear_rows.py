@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc import Absolute, Maximum
-from pmm_petsc.backend.matrix import borrowed, stacked_nest, times
+from pmm_petsc.backend.matrix import borrowed, stacked, times
 from pmm_petsc.backend.parallel import mat_from_csr, vec_from
 from pmm_petsc.backend.reductions import total
 
@@ -100,7 +100,7 @@ class LinearRows:
         if self.constraints and "b" in new:
             new |= self.sides(new.pop("b"))
         if self.constraints and "A" in new:
-            new["A"] = stacked_nest(data["A"], *(part.rows.matrix for part in self.constraints))
+            new["A"] = stacked(data["A"], *(part.rows.matrix for part in self.constraints))
             cleanup.callback(new["A"].destroy)
         if "terms" in new:
             new["terms"] = []

@@ -66,35 +66,6 @@ def degree_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     return [*find_prolongations(linear_space(V)), finest]
 
 
-def cell_prolongations(U: WithGeometry, count: int) -> list[PETSc.Mat]:
-    """The same for a space of cell-wise constants, on so many levels that `find_prolongations` has passed."""
-    found: list[PETSc.Mat] = []
-    for _ in range(count):
-        coarse = U.reconstruct(mesh=coarser_mesh(U.mesh()))
-        parents = fine_node_to_coarse_node_map(U, coarse).values[:, 0]
-        found.insert(0, _means(parents, np.ones(parents.size, PETSc.IntType), coarse, U.block_size))
-        U = coarse
-    return found
-
-
-def with_components(prolongation: PETSc.Mat, components: int) -> PETSc.Mat:
-    """A new matrix that does the same for a field with so many components."""
-    given = prolongation.getBlockSize()
-    weights = for_each_field(local_csr(prolongation)[::given, ::given], components)
-    return mat_from_csr(
-        weights, prolongation.getLocalSize()[1] // given * components, prolongation.comm.tompi4py()
-    )
-
-
-def copying_rows(prolongation: PETSc.Mat) -> np.ndarray:
-    """Marks the fine unknowns that are also coarse ones."""
-    return np.diff(prolongation.getValuesCSR()[0]) == 1
-
-
-def is_constant_on_cells(space: WithGeometry) -> bool:
-    return is_nodal(space) and space.cell_node_map().arity == 1
-
-
 def is_of_degree_one(space: WithGeometry) -> bool:
     """Whether the nodes are the vertices, in the order that all such spaces on a mesh share."""
     if not is_nodal(space) or space.boundary_set:

@@ -1,7 +1,5 @@
-"""Finding a start for a mesh on the coarser meshes of its hierarchy."""
+"""Finding a start for a mesh by posing the problem again on the coarser meshes of its hierarchy."""
 
-import copy
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,31 +7,21 @@ import firedrake as fd
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.discretisation import Discretisation
-from pde_models.assembly.fields import PrimalDual, field_sets
+from pde_models.assembly.fields import PrimalDual
 from pde_models.assembly.rows import Multiplier
 from pde_models.assembly.system import System
 from pde_models.forms.spaces import each
 from pde_models.hierarchy.coarsening import coarsened, coarser_mesh, transfer
-from pde_models.hierarchy.galerkin import CoarseSystem, find_multiples
-from pde_models.hierarchy.prolongation import (
-    cell_prolongations,
-    is_constant_on_cells,
-    is_of_degree_one,
-    with_components,
-)
-from pde_models.methods.model import Model, as_start, distributed, freed_after
+from pde_models.methods.model import Model, freed_after
 from pde_models.methods.one_mesh import prepare, solve_level
 from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
 from pde_models.stepping.trajectory import Trajectory
-from pmm_petsc import Problem, Result, Solver, Status
+from pmm_petsc import Result, Status
 from pmm_petsc.backend.bordered import FEW_ROWS
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
-
-_COARSE_ERROR, _LOOSEST = 2.0, 1e-3  # the next mesh changes a solution by more than 2/states, or than this
 
 
 @dataclass
@@ -46,48 +34,23 @@ class CoarseLevels:
     #: Of the constraints and terms on the last level that was posed in forms.
     _multipliers: list[Multiplier] = field(default_factory=list)
 
-    @PETSc.Log.EventDecorator("ControlCoarse")
-    def start_for(self, fine: Model) -> Iterate | PrimalDual | None:
-        U, *others = (u.function_space() for u in fine.discretisation.forms.controls)
+    def start_for(self, fine: Model) -> Iterate | None:
+        """None also if the algebraic solver restricts its matrices to the coarse meshes, which is quicker."""
+        discretisation = fine.discretisation
+        few_rows = discretisation.rows.linear.count <= FEW_ROWS  # the coarse matrices keep them all
         if (
             fine.is_linear_quadratic
-            and isinstance(fine.discretisation, Discretisation)
             and fine.prolongations
-            and fine.discretisation.rows.linear.count <= FEW_ROWS  # the coarse meshes keep them all
-            and not (others or fine.discretisation.fields.conditions.slopes)
-            and U.mesh() is fine.problem.mesh
-            and (is_of_degree_one(U) or is_constant_on_cells(U))
+            and few_rows
+            and not discretisation.step.fields.conditions.slopes
         ):
-            return self._from_matrices(fine)
+            return None
         start = self._from_forms(fine)
         if start is not None:
-            fine.multipliers = fine.discretisation.rows.prolonged(self._multipliers)
+            fine.multipliers = discretisation.rows.prolonged(self._multipliers)
         return start
 
-    def _from_matrices(self, fine: Model) -> PrimalDual | None:
-        """Solve the restrictions of the assembled problem to the coarse spaces."""
-        levels: list[CoarseSystem] = []
-        on_controls, system = _control_prolongations(fine), fine.discretisation.system
-        multiples = find_multiples(system) if on_controls == fine.prolongations else {}
-        for pair in zip(fine.prolongations[::-1], on_controls[::-1], strict=True):
-            levels.append(CoarseSystem(system, *pair, multiples))
-            system = levels[-1].system
-        start, meshes = None, len(levels)
-        for number in range(meshes):
-            level, states = levels.pop(), fine.prolongations[number].getSize()[1]
-            line = f"Solving on coarse mesh {number + 1} of {meshes}, with {states} states"
-            fine.options.announce(line, fine.comm)
-            try:
-                result = _solve_system(level.system, fine, number, start, _tolerance(fine, states))
-                solution = self._record(result, states, level.system)
-                start = solution and level.prolonged(solution)
-            except Exception as error:
-                self._skip(f"{states} states", error)
-                start = None
-            level.destroy()
-            on_controls[number].destroy()
-        return start
-
+    @PETSc.Log.EventDecorator("ControlCoarse")
     def _from_forms(self, fine: Model) -> Iterate | None:
         """Pose the problem again on each mesh."""
         with fine.clock.assembling():
@@ -99,7 +62,7 @@ class CoarseLevels:
             fine.options.announce(f"Solving on coarse mesh {place}, with {_size(problem)}", fine.comm)
             try:
                 prolongations = _leading_to(fine, len(problems))
-                options = fine.options.on_coarse_meshes(has_forms=fine.problem.nullspace is None)
+                options = fine.options.on_coarse_meshes(has_nullspace=fine.problem.nullspace is not None)
                 solution = self._solve(Model(problem, options, fine.clock, prolongations), start)
                 start = solution and _prolonged(solution, problems[-1], _leading_to(fine, len(problems) - 1))
             except Exception as error:
@@ -133,7 +96,9 @@ class CoarseLevels:
             model.start = start
             prepare(model)
             states = model.problem.y.function_space().dim()
-            result, _ = solve_level(model, quiet=True, tolerance=_tolerance(model, states))
+            result, _ = solve_level(
+                model, quiet=True, tolerance=model.options.settings.coarse_tolerance(states)
+            )
             point = self._record(result, states, model.discretisation.system)
             self._multipliers = rows.in_functions(point.rows) if point else []
             return point and model.discretisation.fields.iterate(point)
@@ -143,44 +108,9 @@ class CoarseLevels:
         status, counts, point = result.status, result.counts, PrimalDual.of(result, system.states.stop)
         result.destroy()
         self.counts.append(counts)
-        self.notes.append(
-            f"{states} states: {status.name}, {counts.newton} Newton steps, {counts.krylov} Krylov iterations"
-        )
+        self.notes.append(f"{states} states: {counts.summary(status)}")
         # Out of time, the best point so far is all that the finer levels will have.
         return point if status in (Status.OPTIMAL, Status.TIME_LIMIT) else None
-
-
-def _tolerance(model: Model, states: int) -> float:
-    return max(model.options.settings.tol, min(_COARSE_ERROR / states, _LOOSEST))
-
-
-def _control_prolongations(fine: Model) -> list[PETSc.Mat]:
-    """New matrices, or references to the state's, one for each of the state's."""
-    U, count = fine.discretisation.forms.controls[0].function_space(), len(fine.prolongations)
-    if is_constant_on_cells(U):
-        return cell_prolongations(U, count)
-    if U.block_size == fine.problem.y.function_space().block_size:
-        return [copy.copy(matrix) for matrix in fine.prolongations]
-    return [with_components(matrix, U.block_size) for matrix in fine.prolongations]
-
-
-def _solve_system(
-    system: System, fine: Model, number: int, start: PrimalDual | None, tolerance: float
-) -> Result:
-    """Solve the coarse level that has so many others below it."""
-    comm = system.comm
-    data = system.data | field_sets(system.components, comm)
-    with ExitStack() as cleanup:
-        data = system.rows.merged(data | {"terms": ()}, data, cleanup)
-        arguments = {name: distributed(value, comm, cleanup) for name, value in data.items()}
-        problem = Problem(**arguments, prolongations=fine.prolongations[:number], comm=comm)
-    settings = fine.options.on_coarse_meshes(has_forms=False).settings
-    solver, cleanup = Solver(problem, solver_parameters=settings), ExitStack()
-    cleanup.callback(problem.destroy)
-    cleanup.callback(solver.destroy)
-    with freed_after(cleanup.close):
-        first = start and as_start(system, start)
-        return solver.solve(first, tolerance=tolerance, max_time=fine.time_left(), quiet=True)
 
 
 def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:

@@ -58,6 +58,6 @@ def refined(model: Model, result: Result, callback: Callable[[Result], None] | N
     most = min(_REFINING_ITERATIONS, model.options.settings.max_it)
     second = model.update(point).solve(point, callback, quiet=True, max_it=most)
     kept, other = (second, result) if second.status == Status.OPTIMAL else (result, second)
-    kept.counts = result.counts + second.counts
+    kept.counts, kept.levels = result.counts + second.counts, result.levels
     other.destroy()
     return kept

@@ -6,8 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.factor import Factor
-from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal, zero_matrix
+from pmm_petsc.backend.matrix import Block, as_aij, submatrix, with_diagonal, zero_matrix
 from pmm_petsc.backend.parallel import local_csr
+from pmm_petsc.backend.tiles import block_matrix
 
 _DENSE_PER_ROOT = 5  # a sparse factor has about 5² entries a column
 NEVER_DENSE = 30  # so few entries fill nothing that matters
@@ -57,9 +58,12 @@ class BorderedFactor:
         side = submatrix(G.mat, border, every_column)
         if side.getSize()[0]:
             blocks = [corner, side.transpose(PETSc.Mat())]
-            nest = PETSc.Mat().createNest([blocks, [side, None]], comm=comm)
-            corner = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
-            for mat in (nest, *blocks):
+            sizes, tiles = (
+                [self._n, side.getLocalSize()[0]],
+                [(0, 0, corner), (0, 1, blocks[1]), (1, 0, side)],
+            )
+            corner = as_aij(block_matrix(tiles, sizes, sizes, comm.tompi4py()))
+            for mat in blocks:
                 mat.destroy()
         side.destroy()
         self._factor = Factor(Block(with_diagonal(corner)), prefix, pivoting=pivoting)

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from itertools import chain
 
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend import nests
 from pmm_petsc.backend.gram import for_products
 from pmm_petsc.backend.parallel import apply_in_place, hollow_vec, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, totals
-from pmm_petsc.backend.tiles import stacked_tiles, tiling_of
+from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, tiles_in, tiles_of, tiling_of
 
 _MASS_LIKE = (
     0.2  # sum of the entries over the trace: above 1 for a mass matrix, near 0 for a stiffness matrix
@@ -23,17 +22,21 @@ class Block:
     """A Mat with products on local arrays. It frees the Mat too if it owns it."""
 
     def __init__(self, mat: PETSc.Mat, *, owned: bool = True) -> None:
-        self.mat, self.product = mat, for_products(mat)
+        self.mat, self.product, self._tiling = mat, for_products(mat), tiling_of(mat)
         self._owned = owned
         self.row_vec, self.column_vec = (hollow_vec(sizes, mat.comm) for sizes in mat.getSizes())
         self.shape = mat.getLocalSize()
 
     def times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.shape[0]) if out is None else out
+        if self._tiling:
+            return self._tiling.multiply(x, out, transpose=False)
         return apply_in_place(self.product.mult, self.column_vec, x, self.row_vec, out)
 
     def transpose_times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.shape[1]) if out is None else out
+        if self._tiling:
+            return self._tiling.multiply(x, out, transpose=True)
         return apply_in_place(self.product.multTranspose, self.row_vec, x, self.column_vec, out)
 
     def diagonal(self) -> np.ndarray:
@@ -55,14 +58,9 @@ class Block:
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
         """A new AIJ matrix: diag(rows) · this · diag(columns)."""
-        scaled = self._merged_copy()
+        scaled = merged(self.mat)
         apply_in_place(scaled.diagonalScale, self.row_vec, rows, self.column_vec, columns)
         return scaled
-
-    def _merged_copy(self) -> PETSc.Mat:
-        if tiling := tiling_of(self.mat):
-            return mat_from_csr(tiling.local_csr(), self.shape[1], tiling.comm)
-        return self.mat.duplicate(copy=True)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Block:
         """A new block with a function applied to each stored entry, for which f(ab) = f(a) f(b)."""
@@ -87,46 +85,9 @@ class Block:
             self.destroy()
 
 
-class NestBlock(Block):
-    """The same for a plain nest. PETSc's own products with it would make Vecs, and reduce, in each call."""
-
-    def __init__(self, mat: PETSc.Mat, *, owned: bool = True) -> None:
-        super().__init__(mat, owned=owned)
-        self._leaves = [(rows, columns, Block(leaf)) for rows, columns, leaf in nests.leaves(mat)]
-
-    def times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty(self.shape[0]) if out is None else out
-        out[:] = 0.0
-        for rows, columns, leaf in self._leaves:
-            apply_in_place(
-                _adding(leaf.product.multAdd), leaf.column_vec, x[columns], leaf.row_vec, out[rows]
-            )
-        return out
-
-    def transpose_times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty(self.shape[1]) if out is None else out
-        out[:] = 0.0
-        for rows, columns, leaf in self._leaves:
-            add = _adding(leaf.product.multTransposeAdd)
-            apply_in_place(add, leaf.row_vec, x[rows], leaf.column_vec, out[columns])
-        return out
-
-    def _merged_copy(self) -> PETSc.Mat:
-        return self.mat.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
-
-    def destroy(self) -> None:
-        for *_, leaf in self._leaves:
-            leaf.destroy()
-        super().destroy()
-
-
-def _adding(product: Callable[..., None]) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
-    return lambda x, y: product(x, y, y)
-
-
 def borrowed(mat: PETSc.Mat) -> Block:
-    """A block for an AIJ matrix, a plain nest or a block matrix that stays its owner's."""
-    return (NestBlock if nests.is_nest(mat) else Block)(mat, owned=False)
+    """A block for a matrix that stays its owner's."""
+    return Block(mat, owned=False)
 
 
 def times(mat: PETSc.Mat, x: np.ndarray) -> np.ndarray:
@@ -140,12 +101,38 @@ def selection(mask: np.ndarray, first: int, comm: PETSc.Comm) -> PETSc.IS:
     return PETSc.IS().createGeneral((np.flatnonzero(mask) + first).astype(PETSc.IntType), comm=comm)
 
 
+def merged(mat: PETSc.Mat) -> PETSc.Mat:
+    """A new AIJ matrix with the entries of an AIJ or a block matrix."""
+    tiling, tiles = tiling_of(mat), tiles_in(mat)
+    if tiling and not len(tiling.rows) == len(tiling.columns) == len(tiles) == 1:
+        return mat_from_csr(tiling.local_csr(), mat.getLocalSize()[1], tiling.comm)
+    copied = tiles[0].mat.duplicate(copy=True)
+    copied.scale(tiles[0].factor)
+    return copied
+
+
+def multiple(mat: PETSc.Mat) -> tuple[PETSc.Mat, float]:
+    """An AIJ matrix for the caller to free, and a factor. A single tile is referenced, and not copied."""
+    tiling, tiles = tiling_of(mat), tiles_in(mat)
+    if tiling and not len(tiling.rows) == len(tiling.columns) == len(tiles) == 1:
+        return merged(mat), 1.0
+    return copy.copy(tiles[0].mat), tiles[0].factor
+
+
+def as_aij(mat: PETSc.Mat) -> PETSc.Mat:
+    """In exchange for a block matrix. It may be one of the tiles, so it must not be changed."""
+    stored, factor = multiple(mat)
+    if factor != 1:
+        stored.destroy()
+        stored = merged(mat)
+    mat.destroy()
+    return stored
+
+
 def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
     """The part of a Mat that two local masks select, as a new AIJ matrix or a new block matrix."""
     if tiling := tiling_of(mat):
         return tiling.part(rows, columns, submatrix)
-    if nests.is_nest(mat):
-        return _part_of_nest(mat, rows, columns, block_size)
     kept_rows = selection(rows, mat.getOwnershipRange()[0], mat.comm)
     kept_columns = selection(columns, mat.getOwnershipRangeColumn()[0], mat.comm)
     part = mat.createSubMatrix(kept_rows, kept_columns)
@@ -156,57 +143,26 @@ def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size:
     return part
 
 
-def _part_of_nest(nest: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int) -> PETSc.Mat:
-    row_spans, column_spans = nests.spans(nest)
-    parts = [
-        [
-            submatrix(block, rows[down], columns[across])
-            if (block := nest.getNestSubMatrix(i, j))
-            else zero_matrix(int(rows[down].sum()), nest.comm, int(columns[across].sum()))
-            for j, across in enumerate(column_spans)
-        ]
-        for i, down in enumerate(row_spans)
-    ]
-    selected = PETSc.Mat().createNest(parts, comm=nest.comm)
-    merged = selected.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
-    for mat in (selected, *chain(*parts)):
-        mat.destroy()
-    if block_size > 1:
-        merged.setBlockSize(block_size)
-    return merged
-
-
-def stacked_nest(nest: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
-    """Further rows below a nest or a block matrix, whose own blocks are not copied."""
-    if tiling_of(nest):
-        return stacked_tiles(nest, *others)
-    rows, columns = nests.spans(nest)
-    blocks = [[nest.getNestSubMatrix(i, j) or None for j in range(len(columns))] for i in range(len(rows))]
-    masks = np.zeros((len(columns), nest.getLocalSize()[1]), dtype=bool)
-    for mask, span in zip(masks, columns, strict=True):
-        mask[span] = True
-    blocks += [
-        [submatrix(other, np.ones(other.getLocalSize()[0], bool), mask) for mask in masks] for other in others
-    ]
-    stack = PETSc.Mat().createNest(blocks, comm=nest.comm)
-    for block in filter(None, chain(*blocks)):
+def stacked(first: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
+    """Further rows below a block matrix. They are cut to its columns, and whole blocks are not copied."""
+    top, width = tiles_of(first), first.getLocalSize()[1]
+    tiles, rows, made = list(top.tiles), lengths(top.rows), []
+    for other in others:
+        tiling = tiling_of(other)
+        if tiling and not anywhere(top.comm, tiling.columns != top.columns):
+            tiles += [tile._replace(row=tile.row + len(rows)) for tile in tiling.tiles]
+            rows += lengths(tiling.rows)
+            continue
+        for column, span in enumerate(top.columns):
+            mask = np.zeros(width, dtype=bool)
+            mask[span] = True
+            made.append(as_aij(submatrix(other, np.ones(other.getLocalSize()[0], bool), mask)))
+            tiles.append(Tile(len(rows), column, made[-1]))
+        rows.append(other.getLocalSize()[0])
+    stack = block_matrix(tiles, rows, lengths(top.columns), top.comm)
+    for block in made:
         block.destroy()
     return stack
-
-
-def shared_submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
-    """Like `submatrix`, but a block of a nest is referenced and not copied, so it must not be changed."""
-    for leaf in nests.leaves(mat) if nests.is_nest(mat) else ():
-        selected = all(
-            mask[span].all() and mask[span].size == np.count_nonzero(mask)
-            for mask, span in ((rows, leaf.rows), (columns, leaf.columns))
-        )
-        if anywhere(mat.comm.tompi4py(), not selected) or block_size not in (1, leaf.mat.getBlockSize()):
-            continue
-        # A KSP would project a null space out of its solutions, and so hide errors from the stopping test.
-        if not (leaf.mat.getNullSpace() or leaf.mat.getTransposeNullSpace()):
-            return leaf.mat
-    return submatrix(mat, rows, columns, block_size)
 
 
 def zero_matrix(local_rows: int, comm: PETSc.Comm, local_columns: int | None = None) -> PETSc.Mat:
@@ -217,8 +173,8 @@ def zero_matrix(local_rows: int, comm: PETSc.Comm, local_columns: int | None = N
 
 
 def writable_copy(mat: PETSc.Mat) -> PETSc.Mat:
-    """A copy of a square AIJ matrix, with a place for each diagonal entry."""
-    return with_diagonal(mat.duplicate(copy=True))
+    """An AIJ copy of a square matrix, with a place for each diagonal entry."""
+    return with_diagonal(merged(mat))
 
 
 def without_workspace(product: PETSc.Mat, *temporaries: PETSc.Mat) -> PETSc.Mat:

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import BlockSolver
-from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal, without_workspace
+from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal
 from pmm_petsc.backend.reductions import anywhere
 
 # Forward sweeps down and backward sweeps up make the cycles symmetric, as MINRES needs.
@@ -76,15 +77,12 @@ class Multigrid(BlockSolver):
 
 
 class GalerkinMultigrid(Multigrid):
-    """With the coarse operators P'AP. PCMG would keep a workspace for them that is larger than they are."""
+    """It frees the operators of its levels, which are finest first."""
 
     def __init__(self, levels: Sequence[Block], prefix: str, prolongations: Sequence[PETSc.Mat]) -> None:
-        """Takes the operators of the finest levels, finest first, and makes those of the others."""
-        self._levels = list(levels)
-        for P in prolongations[::-1][len(levels) - 1 :]:
-            self._levels.append(Block(without_workspace(self._levels[-1].mat.ptap(P))))
+        self.levels = levels
         defaults = GALERKIN if prolongations[0].getSize()[1] > _SMALL else GALERKIN | _FACTOR
-        super().__init__(levels[0], prefix, prolongations, defaults, self._levels[:0:-1])
+        super().__init__(levels[0], prefix, prolongations, defaults, levels[:0:-1])
 
     @property
     def is_as_built(self) -> bool:
@@ -92,19 +90,17 @@ class GalerkinMultigrid(Multigrid):
         return bool(self.ksp.getPC().getType() == PETSc.PC.Type.MG)
 
     def shifted(self, diagonal: np.ndarray) -> "GalerkinMultigrid":
-        """A cycle for this operator plus a diagonal.
+        """A cycle for this operator plus a diagonal, which is coarsened by lumping.
 
-        A shift like a mass is lost on the fine levels, so those are shared and the diagonal passes them by
-        lumping. The level on which it first counts is copied, and coarsened anew.
+        A shift like a mass is lost on the fine levels, so those are shared.
         """
-        comm, shared = self.block.mat.comm.tompi4py(), list[Block]()
-        for level, P in zip(self._levels, self._prolongations[::-1], strict=False):
-            if anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
-                break
-            shared.append(Block(copy.copy(level.mat)))
-            with borrowed(P) as transfer:
-                diagonal = transfer.transpose_times(diagonal)
-        levels = [*shared, plus_diagonal(self._levels[len(shared)], diagonal)]
+        comm, levels = self.block.mat.comm.tompi4py(), list[Block]()
+        for level, P in zip_longest(self.levels, self._prolongations[::-1]):
+            counts = P is None or anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any())
+            levels.append(plus_diagonal(level, diagonal) if counts else Block(copy.copy(level.mat)))
+            if P is not None:
+                with borrowed(P) as transfer:
+                    diagonal = transfer.transpose_times(diagonal)
         return GalerkinMultigrid(levels, self.options.options_prefix, self._prolongations)
 
 

@@ -125,15 +125,10 @@ def column_shifts(widths: Sequence[int], comm: MPI.Intracomm) -> tuple[np.ndarra
 
 
 def local_csr(mat: PETSc.Mat) -> sparse.csr_array:
-    """Copy this rank's rows of an AIJ, nest or block matrix, with global column numbers."""
+    """Copy this rank's rows of an AIJ or a block matrix, with global column numbers."""
     if mat.getType() == PETSc.Mat.Type.PYTHON:
         return mat.getPythonContext().local_csr()
-    if mat.getType() == PETSc.Mat.Type.NEST:
-        merged = mat.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
-        indptr, indices, values = merged.getValuesCSR()
-        merged.destroy()
-    else:
-        indptr, indices, values = mat.getValuesCSR()
+    indptr, indices, values = mat.getValuesCSR()
     return sparse.csr_array((values, indices, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from pmm_petsc.backend.parallel import (
     mat_from_csr,
     shared_errors,
 )
+from pmm_petsc.backend.reductions import anywhere
 
 _OFTEN = 15  # places of one matrix, from which batches repay their copy of its transpose
 
@@ -76,8 +77,13 @@ def _checked(block: Any, rows: Sequence[int], columns: Sequence[int], comm: MPI.
     tile, name = Tile(int(i), int(j), mat), f"block ({i}, {j})"
     if not (0 <= tile.row < len(rows) and 0 <= tile.column < len(columns)):
         raise ValueError(f"{name} is outside the {len(rows)} x {len(columns)} places")
-    aij = "seqaij" if comm.size == 1 else "mpiaij"
-    if not (isinstance(mat, PETSc.Mat) and mat and mat.getType() == aij and mat.isAssembled()):
+    if not (
+        isinstance(mat, PETSc.Mat)
+        and mat
+        and mat.comm.size == comm.size
+        and is_aij(mat)
+        and mat.isAssembled()
+    ):
         raise ValueError(f"{name} must be an assembled AIJ matrix on the communicator comm")
     if (size := mat.getLocalSize()) != (wanted := (int(rows[tile.row]), int(columns[tile.column]))):
         raise ValueError(f"{name} has the local size {size}, not {wanted}")
@@ -107,13 +113,44 @@ def lengths(parts: Iterable[slice]) -> list[int]:
     return [part.stop - part.start for part in parts]
 
 
-def stacked_tiles(*matrices: PETSc.Mat) -> PETSc.Mat:
-    """Block matrices with the same columns, one below the other."""
-    tiles, rows = list[Tile](), list[int]()
-    for tiling in map(tiles_of, matrices):
-        tiles += [tile._replace(row=tile.row + len(rows)) for tile in tiling.tiles]
-        rows += lengths(tiling.rows)
-    return block_matrix(tiles, rows, lengths(tiling.columns), tiling.comm)
+def is_aij(mat: PETSc.Mat) -> bool:
+    """Whether it has the type that AIJ means on its communicator. PETSc's products take no mixed types."""
+    return bool(mat.getType() == ("seqaij" if mat.comm.size == 1 else "mpiaij"))
+
+
+def tiles_in(mat: PETSc.Mat) -> list[Tile]:
+    """An AIJ matrix is its own one tile."""
+    return tiling.tiles if (tiling := tiling_of(mat)) else [Tile(0, 0, mat)]
+
+
+def from_nest(nest: PETSc.Mat) -> PETSc.Mat | None:
+    """A block matrix with the blocks of a nest, if those are AIJ and follow each other on every rank."""
+    sets, ranges = nest.getNestISs(), (nest.getOwnershipRange(), nest.getOwnershipRangeColumn())
+    rows, columns = ([part.getLocalSize() for part in parts] for parts in sets)
+    places = product(range(len(rows)), range(len(columns)))
+    blocks = [(i, j, block) for i, j in places if (block := nest.getNestSubMatrix(i, j))]
+    is_plain = all(is_aij(block) and block.isAssembled() for *_, block in blocks) and all(
+        np.array_equal(np.concatenate([part.getIndices() for part in parts]), np.arange(*owned))
+        for parts, owned in zip(sets, ranges, strict=True)
+    )
+    comm = nest.comm.tompi4py()
+    return None if anywhere(comm, not is_plain) else block_matrix(blocks, rows, columns, comm)
+
+
+def stored_entries(mat: PETSc.Mat) -> float:
+    return sum(_for_each_tile(mat, lambda block: block.getInfo()["nz_used"]))
+
+
+def frobenius_norm(mat: PETSc.Mat) -> float:
+    sizes = _for_each_tile(mat, lambda block: block.norm(PETSc.NormType.FROBENIUS))
+    return math.hypot(*(tile.factor * size for tile, size in zip(tiles_in(mat), sizes, strict=True)))
+
+
+def _for_each_tile(mat: PETSc.Mat, function: Callable[[PETSc.Mat], float]) -> list[float]:
+    """Found once for each distinct matrix."""
+    distinct = {tile.mat.handle: tile.mat for tile in tiles_in(mat)}
+    values = {handle: function(block) for handle, block in distinct.items()}
+    return [values[tile.mat.handle] for tile in tiles_in(mat)]
 
 
 class Tiling:
@@ -158,26 +195,22 @@ class Tiling:
     def at(self, row: int, column: int) -> Tile | None:
         return self._places.get((row, column))
 
-    def for_each_matrix(self, function: Callable[[PETSc.Mat], float]) -> list[float]:
-        """A number for each tile, found once for each distinct matrix."""
-        values = {handle: function(mat) for handle, (mat, *_) in self._stored.items()}
-        return [values[tile.mat.handle] for tile in self.tiles]
-
     def add_product(self, tile: Tile, factor: float, x: np.ndarray, out: np.ndarray, transpose: bool) -> None:
         """out += factor · tile · x, on the arrays of one block."""
         _, left, right, mat = self._stored[tile.mat.handle]
         source, target = (left, right) if transpose else (right, left)
         add = mat.multTransposeAdd if transpose else mat.multAdd
-        scaled = np.multiply(x, factor * tile.factor, out=self._work[: x.size])
-        apply_in_place(lambda v, w: add(v, w, w), source, scaled, target, out)
+        if factor * tile.factor != 1 or not x.flags.writeable:  # `placeArray` takes no read-only array
+            x = np.multiply(x, factor * tile.factor, out=self._work[: x.size])
+        apply_in_place(lambda v, w: add(v, w, w), source, x, target, out)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._multiply(x.array_r, y.array_w, transpose=False)
+        self.multiply(x.array_r, y.array_w, transpose=False)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._multiply(x.array_r, y.array_w, transpose=True)
+        self.multiply(x.array_r, y.array_w, transpose=True)
 
-    def _multiply(self, vector: np.ndarray, out: np.ndarray, transpose: bool) -> None:
+    def multiply(self, vector: np.ndarray, out: np.ndarray, transpose: bool) -> np.ndarray:
         def arrays(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
             rows, columns = self.rows[tile.row], self.columns[tile.column]
             return (vector[rows], out[columns]) if transpose else (vector[columns], out[rows])
@@ -195,6 +228,7 @@ class Tiling:
             for first in range(0, len(alike), WIDTH):
                 batch = alike[first : first + WIDTH]
                 self._batched[handle, transpose].add([(tile.factor, *arrays(tile)) for tile in batch])
+        return out
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         """Of a matrix whose blocks (i, i) are square."""

@@ -57,7 +57,7 @@ class ControlSubproblem(Subproblem):
             f, curvature = problem.piecewise[part], problem.curvature[part] + self.proximal
             held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
             weight = np.where(point.active[part], held, _FREE_WEIGHT * curvature)
-            np.copyto(weight, self.beta[part], where=problem.equation.is_state[part])
+            np.copyto(weight, self.beta[part], where=problem.model.is_state[part])
             value, multiplier = guess.value[part], guess.multiplier[part]
             moved, slope, active = f.project(value, multiplier, weight)
             tied = np.abs(moved) * np.maximum(curvature, 1.0) < tie * f.right

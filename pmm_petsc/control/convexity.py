@@ -1,28 +1,29 @@
 """A share γ of its diagonal that the control's cost is sure to have: x'Qx ≥ γ Σ Cᵢᵢ uᵢ² for all x."""
 
 import numpy as np
+from petsc4py import PETSc
 
 from pmm_petsc.backend.krylov import Krylov
 from pmm_petsc.backend.lanczos import least_eigenvalue
 from pmm_petsc.backend.matrix import Block, borrowed
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, totals
-from pmm_petsc.control.equation.state_equation import StateEquation
-from pmm_petsc.control.preconditioners.hessian import hessian_solver
+from pmm_petsc.control.equation.hessian import hessian_solver
+from pmm_petsc.control.equation.operator import smooth_probe
 
 _MOST_STEPS = {"control": 30, "whole": 400}  # multigrid can take over on the control's block alone
 _INVERSE_STEPS, _INVERSE_TOLERANCE, _SAFETY = 4, 1e-3, 2  # inverse iteration ends within a factor of two
 
 
-def strong_convexity(equation: StateEquation, known: float) -> float:
-    """γ, or 0 if the objective is not seen to be strongly convex in the control. `known` is one for all x."""
-    if equation.Q is None or anywhere(equation.comm, not (equation.C.diagonal() > 0).all()):
+def strong_convexity(C: Block, coupled: PETSc.Mat | None, known: float, prefix: str) -> float:
+    """γ, or 0 if none is seen. `coupled` is Q if that has cross terms, and `known` is a γ for all x."""
+    if anywhere(C.mat.comm.tompi4py(), not (C.diagonal() > 0).all()):
         return 0.0
     if known:
         return known
-    if equation.has_cross_terms:  # the state can cancel a part of the control's cost
-        with borrowed(equation.Q) as Q:
+    if coupled is not None:  # the state can cancel a part of the control's cost
+        with borrowed(coupled) as Q:
             return _by_lanczos(Q, _MOST_STEPS["whole"])
-    return _by_lanczos(equation.C, _MOST_STEPS["control"]) or _by_inverse_iteration(equation)
+    return _by_lanczos(C, _MOST_STEPS["control"]) or _by_inverse_iteration(C, prefix)
 
 
 def _by_lanczos(block: Block, most_steps: int) -> float:
@@ -37,11 +38,11 @@ def _by_lanczos(block: Block, most_steps: int) -> float:
     return float(least_eigenvalue(comm, multiply, start, most_steps).at_least)
 
 
-def _by_inverse_iteration(equation: StateEquation) -> float:
+def _by_inverse_iteration(C: Block, prefix: str) -> float:
     """For a cost on the control's gradient, whose least mode is smooth."""
-    C, comm = equation.C, equation.comm
+    comm = C.mat.comm.tompi4py()
     diagonal = C.diagonal()
-    cycle, work = hessian_solver(C, equation.prefix), np.empty(diagonal.size)
+    cycle, work = hessian_solver(C, prefix), np.empty(diagonal.size)
     cycle.shift(shift := NEGLIGIBLE * diagonal)
 
     def shifted(x: np.ndarray, out: np.ndarray) -> None:
@@ -49,8 +50,8 @@ def _by_inverse_iteration(equation: StateEquation) -> float:
         out += np.multiply(shift, x, out=work)
 
     options = {"ksp_type": "cg", "ksp_max_it": 100}
-    krylov = Krylov(comm, diagonal.size, shifted, cycle.solve, equation.prefix + "convexity_", options)
-    mode, quotient = equation.operator.smooth_probe(diagonal.size) / np.sqrt(diagonal), 0.0
+    krylov = Krylov(comm, diagonal.size, shifted, cycle.solve, prefix + "convexity_", options)
+    mode, quotient = smooth_probe(comm, diagonal.size) / np.sqrt(diagonal), 0.0
     for _ in range(_INVERSE_STEPS):
         converged = krylov.solve(diagonal * mode, mode, _INVERSE_TOLERANCE).converged
         energy, size = totals(comm, mode @ C.times(mode), diagonal @ mode**2)

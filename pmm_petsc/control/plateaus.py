@@ -19,7 +19,7 @@ def levelled(problem: ScaledControl, point: Point) -> np.ndarray | None:
     edges, pinned, pins = _ties(problem, point)
     if not anywhere(comm, edges.size + pinned.size > 0):
         return None
-    x, weights = problem.user_x(point), problem.equation.weights
+    x, weights = problem.user_x(point), problem.model.weights
     with Remote(pinned, size, comm) as remote:
         held = remote.combined(-np.inf, pins, MAX)
     held = np.where(point.active[problem.x], x, held)
@@ -27,7 +27,7 @@ def levelled(problem: ScaledControl, point: Point) -> np.ndarray | None:
         mass, moment = (roots.read(roots.combined(0.0, part, ADD)) for part in (weights, weights * x))
         held = roots.read(roots.combined(-np.inf, held, MAX))
     level = np.where(held > -np.inf, held, np.where(mass > weights, moment / mass, x))
-    return np.where(problem.equation.is_state, x, np.clip(level, box.lower, box.upper))
+    return np.where(problem.model.is_state, x, np.clip(level, box.lower, box.upper))
 
 
 def at_user_x(problem: ScaledControl, point: Point, x: np.ndarray) -> Point:
@@ -47,13 +47,13 @@ def at_user_x(problem: ScaledControl, point: Point, x: np.ndarray) -> Point:
 def _ties(problem: ScaledControl, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From this rank's active rows: the equal pairs, the fixed controls, and their values."""
     f, scaled, rows = problem.form.rows, problem.piecewise[problem.rows], point.value[problem.rows]
-    active = point.active[problem.rows] & (np.arange(problem.m) >= problem.equation.size)
+    active = point.active[problem.rows] & (np.arange(problem.m) >= problem.model.size)
     side = np.where(rows == scaled.lower, f.lower, np.where(rows == scaled.upper, f.upper, f.kink))[active]
     with Block(submatrix(problem.form.G, active, np.ones(problem.n, dtype=bool))) as block:
         E = local_csr(block.mat)
         E.eliminate_zeros()
         with block.mapped(np.abs) as sizes:
-            on_controls = sizes.times(problem.equation.is_state.astype(float)) == 0
+            on_controls = sizes.times(problem.model.is_state.astype(float)) == 0
     count, first = np.diff(E.indptr) * on_controls, E.indptr[:-1]
     single, pair = first[count == 1], first[(count == 2) & (side == 0)]
     pair = pair[np.abs(E.data[pair] + E.data[pair + 1]) <= NEGLIGIBLE * np.abs(E.data[pair])]

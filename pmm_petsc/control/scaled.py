@@ -6,51 +6,40 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from pmm_petsc.backend.bordered import FEW_ROWS
-from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.backend.reductions import anywhere, maxima, typical
-from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
 
-_FEW_ROWS_A_STEP, _BORDER_BYTES = 4, 48  # the bytes of a row for each entry of a vector, twice over
 _STIFFNESS_PER_NODE = 1 / 7  # for the Laplacian, stiffness ≈ h⁻²/7
 # Flops: a factor's are about 10 × separator³; tens of iterations take 1e6 a state, and 1e10 go unnoticed.
 _FACTOR_FLOPS, _ITERATION_FLOPS, _FREE_FLOPS = 10, 1e6, 1e10
 
 
 class ScaledControl(ScaledProblem):
-    def __init__(self, form: StandardForm, analysis: Analysis, start: Estimate | None) -> None:
-        equation = analysis.equation
-        super().__init__(form, control_units(form, equation, analysis.gains, start))
-        self.equation, self.states, self.controls = equation, equation.states, equation.controls
+    def __init__(self, form: StandardForm, model: ControlModel, start: Estimate | None) -> None:
+        super().__init__(form, control_units(form, model, model.gains, start))
+        self.model, self.states, self.controls = model, model.states, model.controls
         #: Where the equation's rows, and so the adjoint, are in an array of unknowns and rows.
-        self.adjoints = slice(self.n + equation.rows.start, self.n + equation.rows.stop)
+        self.adjoints = slice(self.n + model.rows.start, self.n + model.rows.stop)
         #: Where the rows beside the equation are, and how many there are on all ranks.
-        self.further, self.further_rows = slice(self.adjoints.stop, self.n + self.m), analysis.further_rows
-        self.has_many_rows = self.further_rows > self._most_border_rows()
+        self.further, self.further_rows = slice(self.adjoints.stop, self.n + self.m), model.further_rows
+        self.has_many_rows = model.has_many_rows
         self.control_terms = self.piecewise[self.controls]
-        self._cycle_work = np.empty(equation.size)
+        self._cycle_work = np.empty(model.size)
 
         #: The diagonal L that the reduced Hessian is sure to exceed.
-        self.least_curvature = analysis.convexity * self.hessian_diagonal[self.controls]
-        self.is_strongly_convex = analysis.convexity > 0
+        self.least_curvature = model.facts.convexity * self.hessian_diagonal[self.controls]
+        self.is_strongly_convex = model.facts.convexity > 0
         self.weakest_curvature = self.comm.allreduce(float(self.least_curvature.min(initial=np.inf)), MPI.MIN)
         self.largest_curvature = float(maxima(self.comm, self.curvature[self.controls])[0])
         #: θ, the share of the state's error that goes into the adjoint. All of it would count ‖ε‖/√L.
         self.feedback = self.weakest_curvature / (1 + self.weakest_curvature)
         del self.hessian_diagonal  # seldom needed again
         self._find_idle_point(start)
-
-    def _most_border_rows(self) -> float:
-        """In time the alternative is a factor of each step, so a few rows a step are worth it."""
-        if (steps := self.equation.structure.steps) is None or self.further_rows <= FEW_ROWS:
-            return FEW_ROWS
-        fitting = free_bytes(self.comm) / (_BORDER_BYTES * self.comm.allreduce(self.n + self.m, MPI.MAX))
-        return max(FEW_ROWS, min(_FEW_ROWS_A_STEP * steps, fitting))
 
     def _find_idle_point(self, start: Estimate | None) -> None:
         """The control nearest to zero, and roughly its state: the point from which the decrease counts."""
@@ -61,41 +50,41 @@ class ScaledControl(ScaledProblem):
         if start is not None:
             _, scale_controls, scale_rows = self.parts(self.scale)
             moved = start.x[self.controls] / math.sqrt(self.objective_unit) - scale_controls * control
-            x[self.states] = self.state_cycle(scale_rows * self.equation.B.times(moved))
+            x[self.states] = self.state_cycle(scale_rows * self.model.B.times(moved))
         self.idle, self.idle_cost = (x, float(x @ self.hessian_times(x))), float(f(control).sum())
 
     def control_unit(self) -> np.ndarray:
         """What a scaled 1 of each control is in the user's L² norm, up to a common factor."""
-        return self.scale[self.controls] * np.sqrt(self.equation.weights[self.controls])
+        return self.scale[self.controls] * np.sqrt(self.model.weights[self.controls])
 
     def scaled_origin(self) -> np.ndarray:
         return self.x_origin / (math.sqrt(self.objective_unit) * self.scale[self.x])
 
     def state_operator(self, x: np.ndarray, out: np.ndarray) -> None:
         states, _, rows = self.parts(self.scale)
-        self.equation.K.times(np.multiply(x, states, out=self._cycle_work), out)
+        self.model.K.times(np.multiply(x, states, out=self._cycle_work), out)
         out *= rows
 
     def adjoint_operator(self, x: np.ndarray, out: np.ndarray) -> None:
         states, _, rows = self.parts(self.scale)
-        K = self.equation.K
-        (K.times if self.equation.operator.symmetric else K.transpose_times)(
+        K = self.model.K
+        (K.times if self.model.operator.symmetric else K.transpose_times)(
             np.multiply(x, rows, out=self._cycle_work), out
         )
         out *= states
 
     def state_cycle(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         states, _, rows = self.parts(self.scale)
-        out = self.equation.solver.solve(np.divide(b, rows, out=self._cycle_work), out)
+        out = self.model.solver.solve(np.divide(b, rows, out=self._cycle_work), out)
         return np.divide(out, states, out=out)
 
     def adjoint_cycle(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         states, _, rows = self.parts(self.scale)
-        out = self.equation.solver.solve_transpose(np.divide(b, states, out=self._cycle_work), out)
+        out = self.model.solver.solve_transpose(np.divide(b, states, out=self._cycle_work), out)
         return np.divide(out, rows, out=out)
 
     def operator_diagonal(self) -> np.ndarray:
-        return self.equation.K.diagonal() * self.scale[self.adjoints] * self.scale[self.states]
+        return self.model.K.diagonal() * self.scale[self.adjoints] * self.scale[self.states]
 
     def parts(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The entries of the states, the controls and the equation."""
@@ -107,7 +96,7 @@ class ScaledControl(ScaledProblem):
 
         L must also cover the roughest vector, which that norm counts less than the weights do.
         """
-        if self.equation.has_cross_terms or not self.equation.control_is_like_a_mass:
+        if self.model.facts.has_cross_terms or not self.model.facts.control_is_like_a_mass:
             return 1.0
         return 1 / float(maxima(self.comm, self.least_curvature / self.curvature[self.controls])[0])
 
@@ -115,9 +104,7 @@ class ScaledControl(ScaledProblem):
     def stiffness(self) -> float:
         """A typical diagonal entry of the state operator over its least eigenvalue."""
         diagonal = self.operator_diagonal()  # a multiplier's has no say
-        return (
-            max(typical(self.comm, diagonal[field]) for field in self.equation.structure.state_fields) or 1.0
-        )
+        return max(typical(self.comm, diagonal[field]) for field in self.model.structure.state_fields) or 1.0
 
     @cached_property
     def has_state_bounds(self) -> bool:
@@ -144,7 +131,7 @@ class ScaledControl(ScaledProblem):
         """The scaled rows beside the equation, times x."""
         if not self.further_rows:
             return np.zeros(0)
-        return self.row_values(x)[self.equation.size :]
+        return self.row_values(x)[self.model.size :]
 
     def factor_is_cheap(self, nodes: int | None = None) -> bool:
         """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D.
@@ -152,10 +139,10 @@ class ScaledControl(ScaledProblem):
         Nested dissection cuts the mesh along separators of states/nodes_across nodes, with a state, a
         control and an adjoint at each. With `nodes`, the question is about a compact part of that size.
         """
-        states = self.equation.K.mat.getSize()[0]
+        states = self.model.K.mat.getSize()[0]
         nodes_across = math.sqrt(self.stiffness / _STIFFNESS_PER_NODE)
         separator = 3 * states / nodes_across
-        if steps := self.equation.structure.steps:
+        if steps := self.model.structure.steps:
             # The cut is at one time, or else across the mesh, which may be a solid, at all times.
             separator = 3 * min(states / steps, steps * (states / steps) ** (2 / 3))
         elif nodes is not None and states > nodes_across > 1:

@@ -8,13 +8,13 @@ import numpy as np
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.reductions import total
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
-from pmm_petsc.control.analysis import Analysis
-from pmm_petsc.control.descent import descended, is_worth_descending
+from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
 from pmm_petsc.control.preconditioners.choice import preconditioners
 from pmm_petsc.control.scaled import ScaledControl
-from pmm_petsc.control.start import nearest_point, refined
+from pmm_petsc.control.start.gradient import descended, is_worth_descending
+from pmm_petsc.control.start.warm import nearest_point, refined
 from pmm_petsc.control.stopping.certificates import infeasibility_proof
 from pmm_petsc.control.stopping.check import Checked, last_check, with_bound
 from pmm_petsc.control.stopping.correction import SAFETY, corrected, distance
@@ -53,14 +53,13 @@ class ControlStrategy(Strategy):
     def __init__(
         self,
         form: StandardForm,
-        analysis: Analysis,
+        model: ControlModel,
         settings: Settings,
         deadline: Deadline,
         start: Estimate | None,
     ) -> None:
         super().__init__(settings, deadline)
-        self._analysis = analysis
-        self.problem = ScaledControl(form, analysis, start)
+        self.problem = ScaledControl(form, model, start)
         self.assess = ReducedTest(self.problem)
         # Loose solves blur the multipliers of state bounds, however cheap the control is.
         curvature = math.inf if self.problem.has_state_bounds else self.problem.least_control_curvature
@@ -130,7 +129,7 @@ class ControlStrategy(Strategy):
 
     def _runs_away(self, progress: Progress) -> bool:
         """As an unstable plant does if the bounds are too tight to hold it."""
-        return self.problem.equation.operator.growth > 1 and progress.stalled >= _RUNAWAY
+        return self.problem.model.operator.growth > 1 and progress.stalled >= _RUNAWAY
 
     def check(self, candidate: Assessment, newton: Callable[[], Newton], *, as_given: bool) -> Assessment:
         """Through the state equation if that gives a bound, and else by Newton corrections."""
@@ -140,7 +139,7 @@ class ControlStrategy(Strategy):
             candidate = self._level(candidate)
         self._checked = checked = last_check(self.assess, candidate, tolerance)
         if checked.assessment.error <= tolerance:
-            if not (problem.equation.operator.is_shifted and problem.is_strongly_convex):
+            if not (problem.model.operator.is_shifted and problem.is_strongly_convex):
                 self._passed = candidate.point
                 return checked.assessment
         elif not (checked.at_round_off or candidate.error > tolerance >= max(checked.assessment.residuals)):
@@ -193,7 +192,7 @@ class ControlStrategy(Strategy):
 
     def recover(self, progress: Progress) -> Strategy | Verdict:
         assert self._checked is not None
-        checked, equation = self._checked, self.problem.equation
+        checked, model = self._checked, self.problem.model
         if self._correction is not None and (self._correction < math.inf or checked.at_round_off):
             self._at_round_off += 1
         if self._at_round_off > _SECOND_CHANCES:
@@ -202,23 +201,23 @@ class ControlStrategy(Strategy):
                 "raise pmm_tol above that, or give the control a larger cost"
             )
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
-        if self._runs_away(progress) and equation.operator.is_discounted:
-            self._analysis.discount(False)
-            return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, None)
+        if self._runs_away(progress) and model.operator.is_discounted:
+            model.discount(False)
+            return type(self)(self.problem.form, model, self.settings, self.deadline, None)
         if self._runs_away(progress):
             cause = (
-                f"the state grows by {equation.operator.growth:.0e} without control, and no control was found"
+                f"the state grows by {model.operator.growth:.0e} without control, and no control was found"
             )
             cause += " that holds it: widen the bounds, control more of the domain, or shorten the horizon"
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         # The small errors of the steps' solves add up, where the scheme does not damp them.
-        stalls = equation.structure.steps and progress.stalled >= _SUSPICIOUS
+        stalls = model.structure.steps and progress.stalled >= _SUSPICIOUS
         fault = "the last check found it wrong" if checked.cycle_is_poor else "PMM stalled" if stalls else ""
-        if fault and self._analysis.take_sturdier_solver(fault):
+        if fault and model.take_sturdier_solver(fault):
             start = self.estimate(progress.now.point)
-            return ControlStrategy(self.problem.form, self._analysis, self.settings, self.deadline, start)
+            return type(self)(self.problem.form, model, self.settings, self.deadline, start)
         if progress.now.error == math.inf:
-            cause = f"the state equation cannot be solved accurately, even with {equation.solver.name}"
+            cause = f"the state equation cannot be solved accurately, even with {model.solver.name}"
             cause += ": check that it has one solution for each control"
             return Verdict(Status.NUMERICAL_ERROR, message=cause)
         return self
@@ -226,13 +225,13 @@ class ControlStrategy(Strategy):
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         problem, now = self.problem, progress.now
         if (
-            problem.has_state_bounds or problem.further_rows or problem.equation.operator.is_singular
+            problem.has_state_bounds or problem.further_rows or problem.model.operator.is_singular
         ):  # else every control has a state
             if (multiplier := infeasibility_proof(problem, before.point, now.point)) is not None:
                 return infeasible(problem.form, multiplier, problem.value_unit())
         if (
             problem.is_strongly_convex
-            and not problem.equation.operator.is_shifted
+            and not problem.model.operator.is_shifted
             or now.residuals.primal > self.settings.tol
         ):
             return Verdict(Status.ITERATING)

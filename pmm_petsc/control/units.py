@@ -11,7 +11,7 @@ import numpy as np
 from pmm_petsc.backend.matrix import Block, submatrix, times
 from pmm_petsc.backend.reductions import NEGLIGIBLE, norms, totals, typical
 from pmm_petsc.control.equation.gains import Gains
-from pmm_petsc.control.equation.state_equation import StateEquation
+from pmm_petsc.control.model import ControlModel
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import Units
 from pmm_petsc.problem.standard_form import StandardForm
@@ -20,20 +20,20 @@ _ROUGHNESS = 10  # by which a misfit's norm may exceed that of its smooth part, 
 _SETTLED, _MOST_CYCLES = 1e-2, 60  # the uncontrolled state is solved to this share of its misfit
 
 
-def control_units(form: StandardForm, equation: StateEquation, gains: Gains, start: Estimate | None) -> Units:
-    comm, states, controls = form.comm, equation.states, equation.controls
-    x, adjoint = _field_units(equation, gains)
+def control_units(form: StandardForm, model: ControlModel, gains: Gains, start: Estimate | None) -> Units:
+    comm, states, controls = form.comm, model.states, model.controls
+    x, adjoint = _field_units(model, gains)
     origin = np.zeros(x.size)
     idle = np.clip(0.0, form.variables.lower[controls], form.variables.upper[controls])
-    origin[states] = _uncontrolled_state(form, equation, idle, x) if start is None else start.x[states]
+    origin[states] = _uncontrolled_state(form, model, idle, x) if start is None else start.x[states]
 
     gradient = form.c if form.Q is None else form.c + times(form.Q, origin)
     row_unit, row_push, row_distance = np.zeros(0), 0.0, 0.0
-    smooth_part, on_states, on_controls = _slopes(equation, gradient, x, adjoint)
+    smooth_part, on_states, on_controls = _slopes(model, gradient, x, adjoint)
     slope = size = min(on_states, _ROUGHNESS * smooth_part) + on_controls
     if gains.mode is not None:
-        row_unit, row_push, row_distance, pull = _further_rows(form, equation, x, origin, gains.mode)
-        smooth_part, on_states, on_controls = _slopes(equation, pull, x, adjoint)
+        row_unit, row_push, row_distance, pull = _further_rows(form, model, x, origin, gains.mode)
+        smooth_part, on_states, on_controls = _slopes(model, pull, x, adjoint)
         pull_slope = min(on_states, _ROUGHNESS * smooth_part) + on_controls
         slope, size = slope + pull_slope, max(size, min(pull_slope, row_distance))
     outside = np.clip(origin, form.variables.lower, form.variables.upper) - origin
@@ -49,21 +49,19 @@ def control_units(form: StandardForm, equation: StateEquation, gains: Gains, sta
     return Units(size * x, size * np.concatenate([1 / adjoint, row_unit]), float(objective), origin)
 
 
-def _slopes(equation: StateEquation, gradient: np.ndarray, x: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
+def _slopes(model: ControlModel, gradient: np.ndarray, x: np.ndarray, adjoint: np.ndarray) -> np.ndarray:
     """The norms of a gradient's adjoint, of its part on the states, and of that on the controls."""
-    smooth = (
-        equation.solver.solve_transpose(gradient[equation.states] * ~equation.operator.isolated) / adjoint
-    )
+    smooth = model.solver.solve_transpose(gradient[model.states] * ~model.operator.isolated) / adjoint
     gradient = gradient * x
-    return norms(equation.comm, smooth, gradient[equation.states], gradient[equation.controls])
+    return norms(model.comm, smooth, gradient[model.states], gradient[model.controls])
 
 
 def _further_rows(
-    form: StandardForm, equation: StateEquation, x: np.ndarray, origin: np.ndarray, mode: np.ndarray
+    form: StandardForm, model: ControlModel, x: np.ndarray, origin: np.ndarray, mode: np.ndarray
 ) -> tuple[np.ndarray, float, float, np.ndarray]:
     """The rows' units, their violation at the origin, the way to their kinks, and their gradient there."""
-    f = form.rows[equation.size :]
-    further = np.arange(form.rows.kink.size) >= equation.size
+    f = form.rows[model.size :]
+    further = np.arange(form.rows.kink.size) >= model.size
     with Block(submatrix(form.G, further, np.ones(x.size, dtype=bool))) as E, E.mapped(np.square) as squares:
         unit, value, speed = np.sqrt(squares.times(x**2)), E.times(origin), np.abs(E.times(mode))
         pull = E.transpose_times(np.where(value < f.kink, f.left, np.where(value > f.kink, f.right, 0.0)))
@@ -78,44 +76,44 @@ def _further_rows(
     return unit, violation, way / rate if rate else 0.0, pull
 
 
-def _field_units(equation: StateEquation, gains: Gains) -> tuple[np.ndarray, np.ndarray]:
+def _field_units(model: ControlModel, gains: Gains) -> tuple[np.ndarray, np.ndarray]:
     """Of each unknown and each adjoint."""
-    structure = equation.structure
-    state, adjoint, control = np.empty(equation.size), np.empty(equation.size), np.empty(equation.B.shape[1])
+    structure = model.structure
+    state, adjoint, control = np.empty(model.size), np.empty(model.size), np.empty(model.B.shape[1])
     for field, unit in zip(structure.control_fields, gains.controls, strict=True):
         control[field] = unit
-    diagonal = equation.K.diagonal()
+    diagonal = model.K.diagonal()
     for field, state_unit, adjoint_unit in zip(
         structure.state_fields, gains.states, gains.adjoints, strict=True
     ):
         state[field], adjoint[field] = state_unit, adjoint_unit
         # A row that holds only its diagonal entry may have any size. Give it that of the others.
-        isolated = np.arange(equation.size)[field][equation.operator.isolated[field]]
-        adjoint[isolated] *= equation.operator.typical_entry(diagonal, field) / np.abs(diagonal[isolated])
-    x = 1 / np.sqrt(equation.weights)
-    adjoint *= x[equation.states]
-    x[equation.states] *= state
-    x[equation.controls] *= control
+        isolated = np.arange(model.size)[field][model.operator.isolated[field]]
+        adjoint[isolated] *= model.operator.typical_entry(diagonal, field) / np.abs(diagonal[isolated])
+    x = 1 / np.sqrt(model.weights)
+    adjoint *= x[model.states]
+    x[model.states] *= state
+    x[model.controls] *= control
     return x, adjoint
 
 
 def _uncontrolled_state(
-    form: StandardForm, equation: StateEquation, idle: np.ndarray, unit: np.ndarray
+    form: StandardForm, model: ControlModel, idle: np.ndarray, unit: np.ndarray
 ) -> np.ndarray:
     """Cycle until the corrections are small beside the misfit, or are round-off."""
-    residual = form.rows.lower[equation.rows] - equation.B.times(idle)
-    gradient, unit = form.c[equation.states].copy(), unit[equation.states]
-    state, last = np.zeros(equation.size), math.inf
-    if equation.operator.is_shifted:  # a shift pulls the state to zero, which an offset must not change
-        state, x = _level_of_target(form, equation), np.zeros(form.c.size)
-        x[equation.states] = state
-        residual -= times(form.G, x)[equation.rows]
-        gradient += equation.H.times(state)
+    residual = form.rows.lower[model.rows] - model.B.times(idle)
+    gradient, unit = form.c[model.states].copy(), unit[model.states]
+    state, last = np.zeros(model.size), math.inf
+    if model.operator.is_shifted:  # a shift pulls the state to zero, which an offset must not change
+        state, x = _level_of_target(form, model), np.zeros(form.c.size)
+        x[model.states] = state
+        residual -= times(form.G, x)[model.rows]
+        gradient += model.H.times(state)
     for _ in range(_MOST_CYCLES if norms(form.comm, residual)[0] else 0):
-        correction = equation.solver.solve(residual)
+        correction = model.solver.solve(residual)
         state += correction
-        residual -= equation.K.times(correction)
-        gradient += equation.H.times(correction)
+        residual -= model.K.times(correction)
+        gradient += model.H.times(correction)
         change, misfit, whole = norms(form.comm, correction / unit, gradient * unit, state / unit)
         if change <= max(_SETTLED * misfit, np.finfo(float).eps * whole) or not change < last:
             break
@@ -123,14 +121,14 @@ def _uncontrolled_state(
     return state
 
 
-def _level_of_target(form: StandardForm, equation: StateEquation) -> np.ndarray:
+def _level_of_target(form: StandardForm, model: ControlModel) -> np.ndarray:
     """In each field, the constant that costs least."""
-    level = np.zeros(equation.size)
-    for field in equation.structure.state_fields:
-        one = np.zeros(equation.size)
+    level = np.zeros(model.size)
+    for field in model.structure.state_fields:
+        one = np.zeros(model.size)
         one[field] = 1.0
         slope, curvature, trace = totals(
-            form.comm, form.c[equation.states] @ one, one @ equation.H.times(one), equation.H.diagonal() @ one
+            form.comm, form.c[model.states] @ one, one @ model.H.times(one), model.H.diagonal() @ one
         )
         level[field] = -slope / curvature if curvature > NEGLIGIBLE * trace else 0.0
     return level

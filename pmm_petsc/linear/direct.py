@@ -4,12 +4,12 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import lapack
 
-from pmm_petsc.backend import nests
 from pmm_petsc.backend.bordered import BorderedFactor, dense_rows
 from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.parallel import local_csr
 from pmm_petsc.backend.reductions import anywhere, totals
+from pmm_petsc.backend.tiles import stored_entries
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 from pmm_petsc.problem.scaled import ScaledProblem
 
@@ -159,7 +159,7 @@ class DenseNormal(Normal):
 
 def is_small_and_full(problem: ScaledProblem) -> bool:
     unknowns = problem.sizes[0]
-    entries = sum(nests.stored_entries(block.mat) for block in (problem.Q, problem.G) if block is not None)
+    entries = sum(stored_entries(block.mat) for block in (problem.Q, problem.G) if block is not None)
     return unknowns <= DENSE_UNKNOWNS and entries >= _FULL * unknowns**2
 
 

@@ -38,6 +38,10 @@ class Piecewise:
     left: np.ndarray
     right: np.ndarray
 
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.lower, self.upper, self.kink, self.left, self.right
+
     def __getitem__(self, index: slice | np.ndarray) -> Piecewise:
         return Piecewise(
             self.lower[index], self.upper[index], self.kink[index], self.left[index], self.right[index]

@@ -13,11 +13,11 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pmm_petsc.backend import nests
 from pmm_petsc.backend.lanczos import LeastEigenvalue, least_eigenvalue
+from pmm_petsc.backend.matrix import merged
 from pmm_petsc.backend.parallel import apply_in_place, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import maxima
-from pmm_petsc.backend.tiles import tiling_of
+from pmm_petsc.backend.tiles import frobenius_norm, stored_entries, tiling_of
 
 ROUND_OFF = 1e-4  # Scaled asymmetry and negative curvature that data in single precision can explain.
 NEGLIGIBLE = 1e-12  # A scaled entry that no solve notices.
@@ -32,7 +32,9 @@ class NotConvexError(ValueError):
     """Q has a direction of negative curvature."""
 
 
-def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[PETSc.Mat, float]:
+def checked_hessian(
+    Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool, has_steps: bool = False
+) -> tuple[PETSc.Mat, float]:
     """Return Q, or a new symmetric copy if round-off has spoilt its symmetry. Collective.
 
     Also return a γ with Q ≥ γ diag(Q), if the check happens to show one, and else 0.
@@ -41,7 +43,7 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[
     if (share := _share_by_blocks(Q, comm)) is not None:
         return Q, share
     largest_factorised, lanczos_steps = EFFORT[thorough]
-    entries = Q.getSize()[0] + nests.stored_entries(Q)
+    entries = Q.getSize()[0] + stored_entries(Q)
     with ExitStack() as cleanup:
         scaled = _ScaledMatrix(Q, comm, cleanup)
         asymmetry = scaled.check_symmetry_and_diagonal()
@@ -54,9 +56,9 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[
             convex = at_most >= -ROUND_OFF
     if not convex:
         raise NotConvexError("Q is not convex (positive semidefinite): it has a negative eigenvalue")
-    if asymmetry <= NEGLIGIBLE or tiling_of(Q):  # a symmetric copy would repeat the blocks for every step
+    if asymmetry <= NEGLIGIBLE or has_steps:  # a symmetric copy would repeat the blocks for every step
         return Q, share
-    symmetric = Q.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    symmetric = merged(Q)
     transpose = symmetric.transpose(PETSc.Mat())
     symmetric.axpy(1.0, transpose, PETSc.Mat.Structure.DIFFERENT)
     transpose.destroy()
@@ -65,7 +67,7 @@ def checked_hessian(Q: PETSc.Mat, comm: MPI.Intracomm, thorough: bool) -> tuple[
 
 
 def _share_by_blocks(Q: PETSc.Mat, comm: MPI.Intracomm) -> float | None:
-    """γ for a block-diagonal matrix of time steps, from each distinct block once. None if in doubt."""
+    """γ for a block-diagonal matrix, from each distinct block once. None if in doubt."""
     tiling = tiling_of(Q)
     if not (tiling and all(tile.row == tile.column and tile.factor > 0 for tile in tiling.tiles)):
         return None
@@ -74,7 +76,8 @@ def _share_by_blocks(Q: PETSc.Mat, comm: MPI.Intracomm) -> float | None:
         with ExitStack() as cleanup:
             scaled = _ScaledMatrix(block, comm, cleanup)
             try:
-                scaled.check_symmetry_and_diagonal()
+                if scaled.check_symmetry_and_diagonal() > NEGLIGIBLE:
+                    return None
             except ValueError:  # the test of the whole names the row
                 return None
             shares.append(scaled.least_eigenvalue(EFFORT[False][1]).at_least)
@@ -95,9 +98,10 @@ class _ScaledMatrix:
 
         Q.getDiagonal(self.diagonal)
         sizes = abs(self.diagonal.array_r)
-        largest = maxima(comm, sizes)[0] or nests.frobenius_norm(Q) or 1.0
-        spans = nests.spans(Q)[0] if nests.is_nest(Q) else [slice(None)]
-        for span in tiling.rows if (tiling := tiling_of(Q)) else spans:  # each block has its own units
+        largest = maxima(comm, sizes)[0] or frobenius_norm(Q) or 1.0
+        for span in (
+            tiling.rows if (tiling := tiling_of(Q)) else [slice(None)]
+        ):  # each block has its own units
             floor = SMALLEST_SCALE * (maxima(comm, sizes[span])[0] or largest)
             self.scale.array[span] = 1 / np.sqrt(np.maximum(sizes[span], floor))
         self.diagonal.array[:] *= self.scale.array_r**2

@@ -10,9 +10,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc.backend import nests
+from pmm_petsc.backend.matrix import as_aij
 from pmm_petsc.backend.parallel import Handover, Layout, local_csr, mat_from_csr, require, shared_errors
-from pmm_petsc.backend.tiles import tiling_of
+from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.tiles import from_nest, is_aij, tiles_of, tiling_of
 from pmm_petsc.problem import checks
 from pmm_petsc.problem.structure import Part, union
 from pmm_petsc.problem.terms import Vector
@@ -207,14 +208,21 @@ def local_part(name: str, value: Vector, local_size: int, comm: MPI.Intracomm) -
 
 
 def stored_matrix(
-    value: Any, rows: Layout, columns: Layout, comm: MPI.Intracomm, keep_nest: bool = False
+    value: Any,
+    rows: Layout,
+    columns: Layout,
+    comm: MPI.Intracomm,
+    keep_blocks: bool = False,
+    is_square: bool = False,
 ) -> PETSc.Mat:
-    """Return a converted matrix as an AIJ Mat, or a plain nest of them, that the caller must destroy."""
+    """Return a converted matrix as an AIJ Mat, or a block matrix, that the caller must destroy."""
     if isinstance(value, PETSc.Mat):
-        if nests.is_plain_aij(value) or (keep_nest and nests.is_plain_nest(value)):
+        if is_aij(value):
             return copy.copy(value)  # One more reference to the same Mat, which outlives the user's.
-        if tiling_of(value):
-            return mat_from_csr(local_csr(value), columns.local_size, comm)
+        is_nest = value.getType() == PETSc.Mat.Type.NEST
+        if blocks := from_nest(value) if is_nest else tiling_of(value) and copy.copy(value):
+            is_skew = is_square and anywhere(comm, tiles_of(blocks).rows != tiles_of(blocks).columns)
+            return blocks if keep_blocks and not is_skew else as_aij(blocks)
         aij = value.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
         csr = local_csr(aij)
         aij.destroy()

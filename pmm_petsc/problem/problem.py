@@ -9,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc.backend import nests
 from pmm_petsc.backend.parallel import INFINITE_BOUND, Layout, require, shared_errors
 from pmm_petsc.backend.requirements import check_scalar_type
+from pmm_petsc.backend.tiles import frobenius_norm
 from pmm_petsc.problem import checks, inputs
 from pmm_petsc.problem.convexity import checked_hessian
 from pmm_petsc.problem.inputs import Argument
@@ -45,10 +45,10 @@ class Problem:
         subject to  Ax = b (or b_lower <= Ax <= b_upper),  lower <= x <= upper
 
     PETSc arguments keep their layout and communicator, and are never changed; AIJ matrices are referenced,
-    not copied, and with `states` so are the AIJ blocks of a nest. Arrays and SciPy matrices must be the same
-    on every rank, and are distributed like the PETSc arguments, or else evenly over `comm`. A scalar stands
-    for a constant vector, and a bound of 1e19 or more in size for infinity, unless there are `states`. All
-    methods are collective, and bad input raises ValueError on every rank.
+    not copied, and with `states` so are those of a nest or a `block_matrix`. Arrays and SciPy matrices must
+    be the same on every rank, and are distributed like the PETSc arguments, or else evenly over `comm`. A
+    scalar stands for a constant vector, and a bound of 1e19 or more in size for infinity, unless there are
+    `states`. All methods are collective, and bad input raises ValueError on every rank.
 
     Parameters
     ----------
@@ -67,7 +67,7 @@ class Problem:
         The other unknowns, as an IS or a list of them. Each component of each then gets a unit of its own.
     prolongations
         AIJ matrices that interpolate the states from each mesh of a hierarchy to the next, coarsest first,
-        or such a list for each part of a mixed state. They give geometric multigrid in place of algebraic.
+        or such a list for each part of a mixed state. They give geometric multigrid and a coarse start.
     state_solver
         A function of the state operator and a flag, which returns a new KSP for that matrix or, if the flag
         is set, for its transpose. The solver frees it.
@@ -135,7 +135,7 @@ class Problem:
         if "states" in data and data["states"] is None:
             data = {
                 name: self._data[name] for name in ("Q", "A", "C")
-            } | data  # to merge them, if they are nests
+            } | data  # to merge them, if they are in blocks
         self._load(_arguments(data))
 
     def destroy(self) -> None:
@@ -173,7 +173,7 @@ class Problem:
                 checks.check_consistency(data, layouts)
             if new.get("Q") is not None:
                 data["Q"], data["convexity"] = checked_hessian(
-                    new["Q"], self.comm, thorough=data["states"] is None
+                    new["Q"], self.comm, thorough=data["states"] is None, has_steps=data["steps"] is not None
                 )
                 matrices.append(data["Q"])
             self._form = build_standard_form(data, new.keys(), self._form, layouts, self.comm)
@@ -212,7 +212,9 @@ class Problem:
                     new[name] = inputs.stored_block_matrix(name, value)
                 else:
                     shape = layouts[axes[0]], layouts["x"]
-                    new[name] = inputs.stored_matrix(value, *shape, self.comm, keep_nest=has_states)
+                    new[name] = inputs.stored_matrix(
+                        value, *shape, self.comm, keep_blocks=has_states, is_square=name == "Q"
+                    )
                 made.append(new[name])
                 self._require_finite(name, new[name])
         if "prolongations" in new:
@@ -231,7 +233,7 @@ class Problem:
         return matrix
 
     def _require_finite(self, name: str, matrix: PETSc.Mat) -> None:
-        finite = np.isfinite(nests.frobenius_norm(matrix))
+        finite = np.isfinite(frobenius_norm(matrix))
         require(self.comm, finite, f"{name} must be finite, but has a NaN, infinite or huge entry")
 
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc.backend import nests
-from pmm_petsc.backend.matrix import stacked_nest
+from pmm_petsc.backend.matrix import stacked
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
+from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.tiles import block_matrix, lengths, tiling_of
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.checks import check_index_range
@@ -39,7 +39,8 @@ class StandardForm:
     blocks: tuple[slice, ...]  # Where A, C and each term are among this rank's rows of G.
     weights: np.ndarray | None
     structure: Structure | None  # Of a control problem.
-    matrix_version: int  # Changes with Q, G, the weights, the states or their prolongations.
+    matrix_version: int = 0  # Changes with Q, G, the weights or the structure.
+    operator_version: int = 0  # Changes with A, the states, or what solves for them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,9 @@ def maximum_block(
 
 def _difference(C1: PETSc.Mat, C2: PETSc.Mat, comm: MPI.Intracomm) -> PETSc.Mat:
     first, second = tiling_of(C1), tiling_of(C2)
-    if not (first and second):
+    if not (
+        first and second and not anywhere(comm, (first.rows, first.columns) != (second.rows, second.columns))
+    ):
         return mat_from_csr(local_csr(C1) - local_csr(C2), C1.getLocalSize()[1], comm)
     tiles = first.tiles + [tile._replace(factor=-tile.factor) for tile in second.tiles]
     return block_matrix(tiles, lengths(first.rows), lengths(first.columns), comm)
@@ -116,14 +119,8 @@ def build_standard_form(
     rows, slices = stack_rows(blocks)
     c = sum((block.linear for block in blocks if block.linear is not None), start=_full(data["c"], size))
     restack = changed & {"A", "C", "terms"}
-    new_matrices = restack or changed & {
-        "Q",
-        "weights",
-        "states",
-        "controls",
-        "prolongations",
-        "state_solver",
-    }
+    new_operator = changed & {"A", "states", "prolongations", "state_solver"}
+    new_matrices = restack or new_operator or changed & {"Q", "weights", "controls"}
     return StandardForm(
         comm=comm,
         c=c,
@@ -137,6 +134,7 @@ def build_standard_form(
         weights=None if data["weights"] is None else _full(data["weights"], size),
         structure=previous.structure if previous and not new_matrices else Structure.of(data),
         matrix_version=previous.matrix_version + bool(new_matrices) if previous else 0,
+        operator_version=previous.operator_version + bool(new_operator) if previous else 0,
     )
 
 
@@ -154,8 +152,8 @@ def stack_matrices(blocks: Sequence[RowBlock], unknowns: Layout, comm: MPI.Intra
     matrices = [block.matrix for block in blocks if block.matrix is not None and block.matrix.getSize()[0]]
     if len(matrices) == 1:
         return matrices[0]
-    if matrices and (nests.is_nest(matrices[0]) or tiling_of(matrices[0])):
-        return stacked_nest(*matrices)
+    if matrices and tiling_of(matrices[0]):
+        return stacked(*matrices)
     parts = [local_csr(matrix) for matrix in matrices]
     with shared_errors(comm):
         rows, nonzeros = sum(matrix.getSize()[0] for matrix in matrices), sum(part.nnz for part in parts)

@@ -4,9 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
+from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, borrowed, writable_copy
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, total, totals
@@ -24,6 +27,24 @@ from pmm_petsc.problem.structure import Entries, Part, StateSolverFactory, field
 _NOISE = 0.1  # in a smooth probe, so that no response cancels
 #: Solvers of K, each sturdier and costlier than the one before.
 SOLVERS = ("user", "multigrid", "hypre", "mumps")
+
+
+def smooth_probe(comm: MPI.Intracomm, size: int) -> np.ndarray:
+    """Positive values that vary slowly along the numbering, and so break the symmetries of the mesh."""
+    probe = np.random.default_rng(comm.rank).uniform(0.5 - _NOISE, 0.5 + _NOISE, size)
+    probe += np.linspace(comm.rank / comm.size, (comm.rank + 1) / comm.size, size)
+    return probe
+
+
+class StateSpace(NamedTuple):
+    """What an operator is told beside its entries."""
+
+    parts: Sequence[Part]
+    weights: np.ndarray
+    hierarchy: Hierarchy  # of a state of one part
+    factory: StateSolverFactory | None
+    prefix: str
+    first_solver: str
 
 
 class Operator(ABC):
@@ -47,6 +68,11 @@ class Operator(ABC):
     @property
     @abstractmethod
     def is_singular(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_geometric(self) -> bool:
+        """Whether the hierarchy's cycle solves the problem's own K, so that coarse meshes resemble it."""
 
     @property
     def least_useful_shift(self) -> float:
@@ -73,11 +99,6 @@ class Operator(ABC):
     def pivots(self) -> np.ndarray:
         """The diagonal of K, with that of its Schur block on the multipliers."""
 
-    def smooth_probe(self, size: int) -> np.ndarray:
-        """Positive values that vary slowly along the numbering, and so break the symmetries of the mesh."""
-        ramp = (self.comm.rank + np.linspace(0, 1, size)) / self.comm.size
-        return 0.5 + ramp + self._random.uniform(-_NOISE, _NOISE, size)
-
     def typical_entry(self, diagonal: np.ndarray, field: Entries) -> float:
         """The geometric mean of a field's diagonal entries that are neither zero nor alone in their rows."""
         entries = np.abs(diagonal[field][~self.isolated[field]])
@@ -91,28 +112,24 @@ class Operator(ABC):
 
 
 class StateOperator(Operator):
-    """Frees its block if it raises, too."""
+    """Frees its block if it raises, too. What is known of a `finer` one is not found again."""
 
-    def __init__(
-        self,
-        K: Block,
-        parts: Sequence[Part],
-        weights: np.ndarray,
-        factory: StateSolverFactory | None,
-        prefix: str,
-        first_solver: str,
-    ) -> None:
+    def __init__(self, K: Block, space: StateSpace, finer: "StateOperator | None" = None) -> None:
         super().__init__(K)
-        self._parts, self._weights, self._factory, self.prefix = parts, weights, factory, prefix
-        self._fields = fields = fields_of(parts)
+        self._parts, self._weights, self.hierarchy, self._factory, self.prefix, first_solver = space
+        self._fields = fields = fields_of(self._parts)
+        self.is_shifted, self.failures, self._free_fields = False, [], []
+        if finer is not None:
+            self.symmetric, self.sign, self._is_multiplier = finer.symmetric, finer.sign, [False]
+            self.isolated = self._in_multiplier = np.zeros(self.size, dtype=bool)
+            self.solver, self._untried = self._new_solver("multigrid").set_up(), list[str]()
+            return
         self._probe()
-        self.is_shifted = False
         self._free_fields = [field for field in fields if annihilates_constant(self.K, field, fields)]
         if self._free_fields:
             self._shift_off_null_space()
 
         self._untried = self._candidates(first_solver)
-        self.failures = []
         if (solver := self._next_solver()) is None and not self.is_shifted:
             self._free_fields = []
             self._shift_off_null_space()
@@ -151,9 +168,12 @@ class StateOperator(Operator):
         return isinstance(self.solver, MatrixSolver) and len(self._parts) == 1
 
     @property
-    def prolongations(self) -> tuple:
-        """Those that the solver's multigrid uses."""
-        return tuple(self.solver.prolongations) if isinstance(self.solver, MatrixSolver) else ()
+    def uses_hierarchy(self) -> bool:
+        return isinstance(self.solver, MatrixSolver) and bool(self.solver.prolongations)
+
+    @property
+    def is_geometric(self) -> bool:
+        return not self.is_singular and self.uses_hierarchy
 
     @property
     def is_definite(self) -> bool:
@@ -162,7 +182,7 @@ class StateOperator(Operator):
             return False
         if not self.solver.is_factor:
             return True
-        source = self._weights * self.smooth_probe(self.size)
+        source = self._weights * smooth_probe(self.comm, self.size)
         return self.sign * total(self.comm, source @ self.solver.solve(source)) > 0
 
     def _candidates(self, first: str) -> list[str]:
@@ -180,7 +200,13 @@ class StateOperator(Operator):
             return UserSolver(K, self.prefix, self.symmetric, self._factory, self._parts)
         parts = [part if kind == "multigrid" else part._replace(prolongations=()) for part in self._parts]
         if len(parts) == 1 or kind == "mumps":
-            return MatrixSolver(K, self.prefix, self.symmetric, kind == "mumps", parts[0].prolongations)
+            return MatrixSolver(
+                K,
+                self.prefix,
+                self.symmetric,
+                kind == "mumps",
+                self.hierarchy if kind == "multigrid" else None,
+            )
         in_order = [parts[number] for number in np.argsort(self._is_multiplier, kind="stable")]
         return SystemSolver(
             K, self.prefix, self.symmetric, Splitting(in_order, sum(self._is_multiplier), self._weights)
@@ -193,7 +219,7 @@ class StateOperator(Operator):
                 solver.set_up()
                 # With each row over the root of its operator's size, fields in any units count alike.
                 row_unit = self.row_unit(solver)
-                source = self.compatible(self.smooth_probe(self.size)) * row_unit * ~self.isolated
+                source = self.compatible(smooth_probe(self.comm, self.size)) * row_unit * ~self.isolated
                 works = converges(solver, self.K, self.symmetric, source, row_unit)
                 if works and not (isinstance(solver, SystemSolver) and not solver.has_converged):
                     return solver

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from contextlib import closing
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.factor import Factor
+from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, plus_diagonal
 from pmm_petsc.backend.multigrid import BOOMERAMG, GalerkinMultigrid
@@ -58,23 +59,27 @@ class MatrixSolver:
     """One V-cycle, or a factor, of a stored operator and of its transpose. Frees the operator's block."""
 
     def __init__(
-        self, operator: Block, prefix: str, symmetric: bool, is_factor: bool, prolongations: Sequence = ()
+        self,
+        operator: Block,
+        prefix: str,
+        symmetric: bool,
+        is_factor: bool,
+        hierarchy: Hierarchy | None = None,
     ) -> None:
-        self.symmetric, self.is_factor = symmetric, is_factor
-        self.prolongations, self._prefix = prolongations, prefix
+        self.symmetric, self.is_factor, self._prefix = symmetric, is_factor, prefix
+        self.prolongations = hierarchy.prolongations if hierarchy else ()
+        coarse = hierarchy.levels(operator.mat)[1:] if hierarchy else []
+        levels = [operator, *(Block(copy.copy(mat)) for mat in coarse)]
 
-        def cycle(block: Block) -> BlockSolver:
-            if prolongations:
-                return GalerkinMultigrid([block], prefix + "schur_", prolongations)
-            return BlockSolver(block, prefix + "schur_", BOOMERAMG)
+        def cycle(levels: list[Block]) -> BlockSolver:
+            if coarse:
+                return GalerkinMultigrid(levels, prefix + "schur_", self.prolongations)
+            return BlockSolver(levels[0], prefix + "schur_", BOOMERAMG)
 
-        self._forward = (
-            Factor(operator, prefix + "factor_", symmetric=False) if is_factor else cycle(operator)
-        )
+        self._forward = Factor(operator, prefix + "factor_", symmetric=False) if is_factor else cycle(levels)
         self._backward = self._forward
-        if not (symmetric or is_factor):
-            # BoomerAMG's transposed cycle is unreliable, so the transpose gets a hierarchy of its own.
-            self._backward = cycle(Block(operator.mat.transpose(PETSc.Mat())))
+        if not (symmetric or is_factor):  # BoomerAMG's transposed cycle is unreliable
+            self._backward = cycle([Block(level.mat.transpose(PETSc.Mat())) for level in levels])
 
     def set_up(self) -> MatrixSolver:
         """Raises Breakdown if the operator has no factor."""
@@ -84,7 +89,8 @@ class MatrixSolver:
         return self
 
     def like(self, operator: Block) -> MatrixSolver:
-        return MatrixSolver(operator, self._prefix, self.symmetric, self.is_factor, self.prolongations)
+        with closing(Hierarchy(self.prolongations)) as hierarchy:
+            return MatrixSolver(operator, self._prefix, self.symmetric, self.is_factor, hierarchy)
 
     def shifted(self, diagonal: np.ndarray) -> MatrixSolver:
         forward, backward = self._forward, self._backward

@@ -9,12 +9,14 @@ inverse mass that suits Stokes flow. The second suits Darcy flow, long channels 
 """
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal
 from pmm_petsc.backend.reductions import anywhere, total, totals
@@ -52,7 +54,8 @@ class _Cycle:
                 raise Breakdown("a part of the state has some zeros on its diagonal")
             if any(_is_nearly_free(block, field) for field in fields):
                 shift_off_constants(block, fields, weights, prefix)
-            solver = MatrixSolver(block, prefix, True, False, part.prolongations)
+            with closing(Hierarchy(part.prolongations)) as hierarchy:
+                solver = MatrixSolver(block, prefix, True, False, hierarchy)
             self.solve, self.destroy = solver.solve, solver.destroy
             solver.set_up()
         except Breakdown:

@@ -14,9 +14,9 @@ from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.reductions import anywhere, maxima
 from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
 from pmm_petsc.control.equation.growth import MILD_GROWTH, growth
-from pmm_petsc.control.equation.operator import Operator, StateOperator
+from pmm_petsc.control.equation.operator import Operator, StateOperator, StateSpace, smooth_probe
 from pmm_petsc.control.equation.state_solver import StateSolver, converges
-from pmm_petsc.problem.structure import Entries, Part, StateSolverFactory, fields_of
+from pmm_petsc.problem.structure import Entries, fields_of
 
 _MILD = 1.0  # of a shift over a step's operator, up to which the unshifted cycle will do
 _SMALL_SYSTEM = 10_000  # unknowns of a mixed step, whose one factor then serves far quicker than GMRES
@@ -104,26 +104,20 @@ class SteppedOperator(Operator):
 
     symmetric = False
 
-    def __init__(
-        self,
-        K: Block,
-        parts: Sequence[Part],
-        weights: np.ndarray,
-        factory: StateSolverFactory | None,
-        prefix: str,
-        first_solver: str,
-    ) -> None:
+    def __init__(self, K: Block, space: StateSpace, finer: SteppedOperator | None = None) -> None:
         tiling, distinct = tiles_of(K.mat), dict[int, StateOperator]()
         diagonal, first = [tile for tile in tiling.tiles if tile.row == tile.column], tiling.rows[0]
-        parts = [part._replace(mask=part.mask[first]) for part in parts]
-        if len(parts) > 1 and first_solver != "user" and diagonal[0].mat.getSize()[0] <= _SMALL_SYSTEM:
-            first_solver = "mumps"
+        parts, weights = [part._replace(mask=part.mask[first]) for part in space.parts], space.weights
+        if len(parts) > 1 and space.first_solver != "user" and diagonal[0].mat.getSize()[0] <= _SMALL_SYSTEM:
+            space = space._replace(first_solver="mumps")
         with K, ExitStack() as on_failure:
             on_failure.callback(K.destroy)
             for step, _, mat, _ in diagonal:
                 if mat.handle not in distinct:
-                    known = parts, weights[tiling.rows[step]], factory, prefix, first_solver
-                    distinct[mat.handle] = StateOperator(Block(copy.copy(mat)), *known)
+                    own = space._replace(parts=parts, weights=weights[tiling.rows[step]])
+                    distinct[mat.handle] = StateOperator(
+                        Block(copy.copy(mat)), own, finer and finer._steps[step]
+                    )
                     on_failure.callback(distinct[mat.handle].destroy)
             on_failure.pop_all()
             self._operators, self._factors = list(distinct.values()), [tile.factor for tile in diagonal]
@@ -135,23 +129,29 @@ class SteppedOperator(Operator):
             self._spans, sizes = tiling.rows, lengths(tiling.rows)
             super().__init__(Block(block_matrix(tiles, sizes, sizes, tiling.comm)))
 
-        probe = self._random.standard_normal(self.size)
         self.isolated = np.concatenate([step.isolated for step in self._steps])
-        self.isolated &= np.isclose(self.K.times(probe), self.K.diagonal() * probe, atol=0, rtol=1e-14)
         self._is_mixed, self._plain_tiles, self._discounts = (
             len(parts) > 1,
             tiles_of(self.K.mat).tiles,
             np.ones(1),
         )
         self._follow_steps()
+        if finer is not None:
+            return
+        probe = self._random.standard_normal(self.size)
+        self.isolated &= np.isclose(self.K.times(probe), self.K.diagonal() * probe, atol=0, rtol=1e-14)
         self._find_discounts(fields_of(parts), weights[first])
         if not self._sweep_converges():
             self.take_sturdier_solver("its sweep through time does not converge")
 
+    @property
+    def is_geometric(self) -> bool:
+        return self.growth == 1 and all(step.is_geometric for step in self._operators)
+
     def _find_discounts(self, fields: Sequence[Entries], weights: np.ndarray) -> None:
         """Take away the growth of an unstable plant, twice over, so that it decays as fast as it grew."""
         first = self._steps[0]
-        probe = first.compatible(first.smooth_probe(weights.size)) * ~first.isolated
+        probe = first.compatible(smooth_probe(self.comm, weights.size)) * ~first.isolated
         steps = [(step.solver, factor) for step, factor, _ in self._each_step()]
         for _ in range(_MOST_DISCOUNTS):
             grown = growth(self.comm, self.solver, steps, fields, probe)
@@ -210,7 +210,7 @@ class SteppedOperator(Operator):
             return True
         units = {step: step.row_unit(step.solver) for step in self._operators}
         row_unit = np.concatenate([np.sqrt(abs(a)) * units[step] for step, a, _ in self._each_step()])
-        source = self.compatible(self.smooth_probe(self.size)) * row_unit * ~self.isolated
+        source = self.compatible(smooth_probe(self.comm, self.size)) * row_unit * ~self.isolated
         return converges(self.solver, self.K, False, source, row_unit)
 
     def _each_step(self) -> zip[tuple[StateOperator, float, slice]]:

@@ -11,8 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pmm_petsc.backend.memory import free_bytes
+from pmm_petsc.control.equation.hessian import BlockHessianSolver, HessianSolver, hessian_solver
 from pmm_petsc.control.preconditioners.border import Border
-from pmm_petsc.control.preconditioners.hessian import BlockHessianSolver, HessianSolver, hessian_solver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
@@ -34,8 +34,8 @@ class ControlPreconditioner(Preconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        self.equation = self.problem.equation
-        self.H = self.equation.H
+        self.model = self.problem.model
+        self.H = self.model.H
         self._border: Border | None = None
 
     @property
@@ -47,16 +47,16 @@ class ControlPreconditioner(Preconditioner):
         return self._work()[3:]
 
     def _work(self) -> list[np.ndarray]:
-        states = self.equation.size
+        states = self.model.size
         return self.problem.scratch(*[states] * 3, *[self.problem.n - states] * 2)
 
     @cached_property
     def control_solver(self) -> HessianSolver | BlockHessianSolver:
-        return self.keep("control block", hessian_solver(self.equation.C, self.prefix))
+        return self.keep("control block", hessian_solver(self.model.C, self.prefix))
 
     @property
     def name(self) -> str:
-        return f"{super().name} ({self.equation.solver.name})"
+        return f"{super().name} ({self.model.solver.name})"
 
     @abstractmethod
     def _refresh(self) -> bool: ...

@@ -13,9 +13,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.reductions import anywhere, norms, typical
+from pmm_petsc.control.equation.hessian import HessianSolver, MassSolver
 from pmm_petsc.control.equation.state_solver import StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
-from pmm_petsc.control.preconditioners.hessian import HessianSolver, MassSolver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
@@ -32,18 +32,18 @@ _SLIGHT = 3.0
 
 def applies_to(problem: ScaledControl) -> bool:
     """MINRES needs definite blocks, and lumping needs Hessians that are like masses."""
-    equation = problem.equation
-    if not (K := equation.elliptic) or equation.has_actuators:
+    model = problem.model
+    if not (K := model.elliptic) or model.has_actuators:
         return False
-    if not (K.symmetric and K.is_definite and equation.control_is_like_a_mass):
+    if not (K.symmetric and K.is_definite and model.facts.control_is_like_a_mass):
         return False
-    if not equation.H.is_like_a_mass(equation.H.times(np.ones(equation.size))):
+    if not model.facts.state_is_like_a_mass:
         return False
     # The first block must also cover the cost of the control that a state takes. It does not where the
     # control sets the state directly, as through a stiff Robin condition: there sD outweighs K + H/s.
     _, controls, rows = problem.parts(problem.scale)
     s = math.sqrt(typical(problem.comm, problem.curvature[problem.controls]))
-    BBt = rows**2 * np.abs(equation.B.times(controls**2 * equation.B.transpose_times(np.ones(equation.size))))
+    BBt = rows**2 * np.abs(model.B.times(controls**2 * model.B.transpose_times(np.ones(model.size))))
     first = s * np.abs(problem.operator_diagonal()) + problem.curvature[problem.states]
     return not anywhere(problem.comm, (BBt > _MISMATCH * np.maximum(first, 1.0)).any())
 
@@ -54,18 +54,18 @@ class BlockDiagonal(ControlPreconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        problem, equation = self.problem, self.equation
-        assert equation.elliptic is not None
-        self._sign = equation.elliptic.sign
+        problem, model = self.problem, self.model
+        assert model.elliptic is not None
+        self._sign = model.elliptic.sign
         states, controls, rows = problem.parts(problem.scale)
         self._lumped = problem.curvature[problem.states] / states**2
-        self._column_sums = equation.B.transpose_times(np.ones(equation.size))
+        self._column_sums = model.B.transpose_times(np.ones(model.size))
         self._curvature = typical(problem.comm, problem.curvature[problem.controls])
         # The scaled K is this multiple of the user's, in the scaling of the states.
         self._ratio = typical(problem.comm, rows / states)
         self.krylov = MINRES | {"ksp_max_it": _PATIENCE}
         kind = MassSolver if problem.least_control_curvature >= CHEAP_FOR_MINRES else HessianSolver
-        self._on_controls = self.keep("control block", kind(equation.C, prefix))
+        self._on_controls = self.keep("control block", kind(model.C, prefix))
         self._shifts: dict[str, np.ndarray] = {}
         self._solvers: dict[str, StateSolver] = {}
 
@@ -73,7 +73,7 @@ class BlockDiagonal(ControlPreconditioner):
         first = not self._solvers
         on_states, on_controls, on_rows = self._added_diagonal()
         self._on_controls.shift(on_controls)
-        D = np.abs(self.equation.B.times(self._column_sums / self._on_controls.lumped)) - on_rows
+        D = np.abs(self.model.B.times(self._column_sums / self._on_controls.lumped)) - on_rows
         s = math.sqrt(self._curvature + self.system.proximal)
         s = self._s = self._ratio * s
         rebuilt = self._follow("state block", (self._lumped + on_states) / s)
@@ -81,12 +81,12 @@ class BlockDiagonal(ControlPreconditioner):
 
     def _follow(self, name: str, shift: np.ndarray) -> bool:
         """Have a solver of K + diag(shift) under this name, and say whether that took a set-up."""
-        problem, equation = self.problem, self.equation
+        problem, model = self.problem, self.model
         states, _, rows = problem.parts(problem.scale)
         scaled = shift * states * rows
         if not problem.count(scaled > _SLIGHT):
             self.drop(name)
-            self._solvers[name] = equation.solver
+            self._solvers[name] = model.solver
             return False
         # What counts is the change beside K + shift, whose least eigenvalue is one in scaled units.
         measure = np.log1p(scaled)
@@ -95,7 +95,7 @@ class BlockDiagonal(ControlPreconditioner):
             if change <= _STALE * size:
                 return False
         self.drop(name)
-        self._solvers[name] = self.keep(name, equation.operator.shifted_solver(self._sign * shift)).set_up()
+        self._solvers[name] = self.keep(name, model.operator.shifted_solver(self._sign * shift)).set_up()
         self._shifts[name] = measure
         return True
 
@@ -113,5 +113,5 @@ class BlockDiagonal(ControlPreconditioner):
         if plain := [name for name in self._solvers if name not in self.parts]:
             viewer.printfASCII(f"{' and '.join(plain)} (K alone, which outweighs the rest):\n")
             viewer.pushASCIITab()
-            self.equation.solver.view(viewer)
+            self.model.solver.view(viewer)
             viewer.popASCIITab()

@@ -43,7 +43,7 @@ class Border:
         np.einsum("ii->i", schur)[self._place] -= system.diagonal[self._own]
         comm.Allreduce(MPI.IN_PLACE, schur)
         #: The energy of a unit of each of this rank's rows' multipliers.
-        self.energy = np.zeros(problem.m - problem.equation.size)
+        self.energy = np.zeros(problem.m - problem.model.size)
         self.energy[self._own - problem.further.start] = np.abs(schur.diagonal()[self._place])
         self._inverse = _inverse((schur + schur.T) / 2 if definite else schur)
         self._values, self._work = np.empty(count), np.empty(problem.further.start)

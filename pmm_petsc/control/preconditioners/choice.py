@@ -23,12 +23,12 @@ class ControlCholeskySchur(CholeskySchur):
     problem: ScaledControl
 
     def _kept_columns(self) -> np.ndarray:
-        return super()._kept_columns() | self.problem.equation.is_state  # K's are far too large to drop
+        return super()._kept_columns() | self.problem.model.is_state  # K's are far too large to drop
 
 
 def preconditioners(problem: ScaledControl, settings: Settings) -> list[PreconditionerKind]:
     name = settings.preconditioner
-    if problem.equation.structure.steps and name not in ("normal", "direct"):
+    if problem.model.structure.steps and name not in ("normal", "direct"):
         return _in_time(problem, name)
     if name == "stepwise":
         raise ValueError("pmm_preconditioner stepwise needs time steps")
@@ -36,7 +36,7 @@ def preconditioners(problem: ScaledControl, settings: Settings) -> list[Precondi
         if name != "auto":
             raise ValueError(_FEW_ROWS_ONLY.format(name))
         return [PivotedDirect]
-    if name == "coupled" and len(problem.equation.structure.parts) > 1:
+    if name == "coupled" and len(problem.model.structure.parts) > 1:
         raise ValueError("pmm_preconditioner coupled does not apply to a mixed state")
     first: PreconditionerKind
     if name == "auto":
@@ -67,7 +67,7 @@ def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
         raise ValueError(f"pmm_preconditioner {name} does not apply to time steps")
     if name in ("triangular", "condensed") and problem.has_many_rows:
         raise ValueError(_FEW_ROWS_ONLY.format(name))
-    if problem.equation.operator.is_discounted and name != "triangular":
+    if problem.model.operator.is_discounted and name != "triangular":
         return [Stabilising, WidelyStabilising, PivotedDirect]
     sweeps: list[PreconditionerKind] = [] if name == "stepwise" or problem.has_many_rows else [Triangular]
     return [*sweeps, Stepwise, PivotedDirect]
@@ -75,10 +75,10 @@ def _in_time(problem: ScaledControl, name: str) -> list[PreconditionerKind]:
 
 def _by_coupling(problem: ScaledControl) -> PreconditionerKind:
     """MINRES, except where it does not apply or docs/performance.md shows another to be quicker."""
-    H, stiffest = problem.equation.H, maxima(problem.comm, problem.curvature[problem.states])[0]
+    H, stiffest = problem.model.H, maxima(problem.comm, problem.curvature[problem.states])[0]
     if H.product != H.mat and NEGLIGIBLE * stiffest > problem.least_control_curvature:
         return Condensed  # the others use the entries of H, whose round-off outweighs the control's cost
-    if problem.equation.solver.is_factor:
+    if problem.model.solver.is_factor:
         return Triangular  # its one factor serves all steps, and solves an expensive control at once
     curvature = 0.0 if problem.has_state_bounds else problem.least_control_curvature
     if curvature >= CHEAP_FOR_MINRES and applies_to(problem):
@@ -87,6 +87,6 @@ def _by_coupling(problem: ScaledControl) -> PreconditionerKind:
 
 
 def _can_couple(problem: ScaledControl) -> bool:
-    equation = problem.equation
-    cycles = equation.elliptic is not None and not equation.solver.is_factor
-    return cycles and equation.control_is_like_a_mass and not equation.has_actuators
+    model = problem.model
+    cycles = model.elliptic is not None and not model.solver.is_factor
+    return cycles and model.facts.control_is_like_a_mass and not model.has_actuators

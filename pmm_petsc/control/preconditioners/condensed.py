@@ -25,7 +25,7 @@ class Condensed(ControlPreconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        problem, states = self.problem, self.equation.size
+        problem, states = self.problem, self.model.size
         self._use_gmres(next_is_cheap=False)
         self._scale_states, self._scale, self._scale_rows = problem.parts(problem.scale)
         self._state_solve = self._solver("state", problem.state_operator, problem.state_cycle)
@@ -38,12 +38,10 @@ class Condensed(ControlPreconditioner):
         self._left_out, self._tolerance = np.inf, 0.0
 
     def _solver(self, name: str, operator: Action, cycle: Action) -> Action:
-        if self.equation.solver.is_factor:
+        if self.model.solver.is_factor:
             return cycle
         options = {"ksp_type": "fgmres", "ksp_max_it": 60}
-        krylov = Krylov(
-            self.problem.comm, self.equation.size, operator, cycle, self.prefix + "check_", options
-        )
+        krylov = Krylov(self.problem.comm, self.model.size, operator, cycle, self.prefix + "check_", options)
         self.keep(name, krylov)
         return lambda b, out: krylov.solve(b, out, self._tolerance)
 
@@ -78,7 +76,7 @@ class Condensed(ControlPreconditioner):
     ) -> None:
         """K·state = source − Bu and K'·adjoint = load − H·state, in scaled units."""
         work = self._on_states[3]
-        self.equation.B.times(np.multiply(self._scale, u, out=self._on_controls[2]), work)
+        self.model.B.times(np.multiply(self._scale, u, out=self._on_controls[2]), work)
         work *= self._scale_rows
         self._state_solve(np.subtract(source, work, out=work), state)
         self.H.times(np.multiply(self._scale_states, state, out=adjoint), work)
@@ -86,7 +84,7 @@ class Condensed(ControlPreconditioner):
         self._adjoint_solve(np.subtract(load, work, out=work), adjoint)
 
     def _pull(self, adjoint: np.ndarray, out: np.ndarray) -> None:
-        self.equation.B.transpose_times(np.multiply(self._scale_rows, adjoint, out=self._on_states[3]), out)
+        self.model.B.transpose_times(np.multiply(self._scale_rows, adjoint, out=self._on_states[3]), out)
         out *= self._scale
 
     def _control_solve(self, b: np.ndarray, out: np.ndarray) -> None:

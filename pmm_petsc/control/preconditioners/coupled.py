@@ -27,23 +27,23 @@ class Coupled(ControlPreconditioner):
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         self._use_gmres(next_is_cheap=self.problem.factor_is_cheap())
-        equation = self.equation
+        model = self.model
         self._patch = self.keep("contact set", ContactPatch(system, self.problem, prefix))
-        self._column_sums = equation.B.transpose_times(np.ones(equation.size))
-        self._mass, self._stiff = self.H.diagonal(), _STIFF * equation.K.diagonal() ** 2
-        self._pairs = np.empty((2, equation.size, 2))
+        self._column_sums = model.B.transpose_times(np.ones(model.size))
+        self._mass, self._stiff = self.H.diagonal(), _STIFF * model.K.diagonal() ** 2
+        self._pairs = np.empty((2, model.size, 2))
 
     @cached_property
     def _cycle(self) -> PairedMultigrid:
-        operator = self.equation.operator
+        operator = self.model.operator
         assert isinstance(operator, StateOperator)
-        cycle = PairedMultigrid(self.H, operator.K, operator.symmetric, operator.prolongations, self.prefix)
+        cycle = PairedMultigrid(self.H, operator, self.prefix)
         return self.keep("state and adjoint", cycle)
 
     def _refresh(self) -> bool:
         on_states, on_controls, on_rows = self._added_diagonal()
         self.control_solver.shift(on_controls)
-        D = np.abs(self.equation.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
+        D = np.abs(self.model.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
         self._cycle.shift(np.column_stack([on_states, -D]))
         if self.problem.has_state_bounds:
             in_contact = (on_states > self._mass) & (on_states * D > self._stiff)
@@ -55,7 +55,7 @@ class Coupled(ControlPreconditioner):
         for_state, for_control, for_rows = self._split(residual)
         _, adjoint, work = self._state_work
         control, control_work = self._control_work
-        (rhs, solution), B = self._pairs, self.equation.B
+        (rhs, solution), B = self._pairs, self.model.B
 
         rhs[:, 0] = for_state
         np.subtract(

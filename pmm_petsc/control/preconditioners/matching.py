@@ -11,9 +11,9 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.matrix import Block, borrowed, with_diagonal
 from pmm_petsc.backend.reductions import maxima, norms, total
+from pmm_petsc.control.equation.hessian import HessianSolver
 from pmm_petsc.control.equation.state_solver import MatrixSolver, ShiftableSolver, StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
-from pmm_petsc.control.preconditioners.hessian import HessianSolver
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
 
@@ -32,35 +32,35 @@ class Matching(ControlPreconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        pivots, self._sign = self.equation.operator.pivots(), np.empty(self.equation.size, dtype=np.int8)
-        for field in self.equation.structure.state_fields:  # each equation may have either sign
+        pivots, self._sign = self.model.operator.pivots(), np.empty(self.model.size, dtype=np.int8)
+        for field in self.model.structure.state_fields:  # each equation may have either sign
             self._sign[field] = math.copysign(1, total(self.problem.comm, np.sign(pivots[field]).sum()))
-        self.solver: StateSolver = self.equation.solver
-        self._operator = self.equation.K  # which the solver inverts
-        self._B_squared = self.keep("squares of B", self.equation.B.mapped(np.square))
+        self.solver: StateSolver = self.model.solver
+        self._operator = self.model.K  # which the solver inverts
+        self._B_squared = self.keep("squares of B", self.model.B.mapped(np.square))
         self.theta: np.ndarray | None = None
         self._last: np.ndarray | None = None
 
     def _refresh(self) -> bool:
-        problem, equation, operator = self.problem, self.equation, self.equation.operator
+        problem, model, operator = self.problem, self.model, self.model.operator
         on_states, on_controls, on_rows = self._added_diagonal()
         self._state_shift = on_states.copy()
         own_diagonal = self.H.diagonal()
         state_diagonal = own_diagonal + on_states
         control_diagonal = self.control_solver.shift(on_controls)
         scale_states, scale_controls, _ = problem.parts(problem.scale)
-        is_factor = equation.solver.is_factor or (self.needs_true_transpose and not operator.symmetric)
+        is_factor = model.solver.is_factor or (self.needs_true_transpose and not operator.symmetric)
 
         # In scaled units K⁻¹ and B have norm one, so a control with more curvature than that needs no Θ.
         observed = state_diagonal * scale_states**2
         strongest = maxima(problem.comm, observed, 1 / (control_diagonal * scale_controls**2)).prod()
-        is_weak = strongest < operator.least_useful_shift and is_factor == equation.solver.is_factor
+        is_weak = strongest < operator.least_useful_shift and is_factor == model.solver.is_factor
         if is_weak or operator.least_useful_shift == math.inf:
             first = self._last is None
             self.drop("Schur block")
             self.drop("matched operator")
-            self.solver, self.theta, self._last = equation.solver, None, np.zeros(0)
-            self._operator = equation.K
+            self.solver, self.theta, self._last = model.solver, None, np.zeros(0)
+            self._operator = model.K
             return first
 
         theta = np.sqrt((self._B_squared.times(1 / control_diagonal) - on_rows) / state_diagonal)
@@ -74,12 +74,12 @@ class Matching(ControlPreconditioner):
                 return False
         self._last, self.theta = measure.astype(np.float32), self._sign * theta
         self.drop("Schur block")
-        if isinstance(equation.solver, ShiftableSolver):
+        if isinstance(model.solver, ShiftableSolver):
             self._operator = borrowed(self.keep("matched operator", self._matched_operator(theta)))
             if is_factor:
-                solver: StateSolver = MatrixSolver(self._operator, equation.prefix, operator.symmetric, True)
+                solver: StateSolver = MatrixSolver(self._operator, model.prefix, operator.symmetric, True)
             else:
-                solver = equation.solver.like(self._operator)
+                solver = model.solver.like(self._operator)
         else:  # K is not one stored matrix, so H is lumped
             lumped = problem.curvature[problem.states] / scale_states**2 + on_states
             solver = operator.shifted_solver(self.theta * lumped)
@@ -90,7 +90,7 @@ class Matching(ControlPreconditioner):
         root = np.sqrt(theta)
         shift = Block(with_diagonal(self.H.scaled(self._sign * root, root)))
         shift.set_diagonal(self._sign * theta * (self.H.diagonal() + self._state_shift))
-        operator = self.equation.K.mat.duplicate(copy=True)
+        operator = self.model.K.mat.duplicate(copy=True)
         operator.axpy(1.0, shift.mat, PETSc.Mat.Structure.UNKNOWN)
         shift.destroy()
         return operator
@@ -102,7 +102,7 @@ class Matching(ControlPreconditioner):
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         super().view(pc, viewer)
-        if self.solver is self.equation.solver:
+        if self.solver is self.model.solver:
             viewer.printfASCII("Schur block (Θ = 0):\n")
             viewer.pushASCIITab()
             self.solver.view(viewer)
@@ -120,7 +120,7 @@ class MatchingSchur(Matching):
         super().__init__(system, prefix)
         self.state_solver: HessianSolver = self.keep("state block", HessianSolver(self.H, prefix))
         self._cycles = max(1, math.ceil(math.log(self.problem.stiffness / _ONE_CYCLE, _GAIN)))
-        self._cycle_work = np.empty((2, self.equation.size))
+        self._cycle_work = np.empty((2, self.model.size))
 
     def _refresh(self) -> bool:
         rebuilt = super()._refresh()

@@ -1,16 +1,17 @@
 """Multigrid for [H, K'; K, 0] plus a diagonal, whose sweeps solve for a node's state and adjoint at once."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc.backend.matrix import Block, with_diagonal
+from pmm_petsc.backend.hierarchy import Hierarchy
+from pmm_petsc.backend.matrix import Block, multiple, with_diagonal
 from pmm_petsc.backend.multigrid import SWEEPS, Multigrid, algebraic_prolongations, prefixed
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, chunks
+from pmm_petsc.control.equation.operator import StateOperator
 
 # Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
 _FEWEST_NODES, _MOST_NODES = 500, 5000
@@ -22,25 +23,24 @@ _SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its":
 class PairedMultigrid(Multigrid):
     """H and K are coarsened once. The diagonal is coarsened by lumping, so a new one costs few products."""
 
-    def __init__(
-        self, H: Block, K: Block, symmetric: bool, prolongations: Sequence[PETSc.Mat], prefix: str
-    ) -> None:
+    def __init__(self, H: Block, K: StateOperator, prefix: str) -> None:
         with ExitStack() as cleanup:
-
-            def temporary(mat: PETSc.Mat) -> PETSc.Mat:
-                cleanup.callback(mat.destroy)
-                return mat
-
-            hessian, operator, unused = H.mat, K.mat, list(prolongations)
-            self._levels, self._transfers = [Block(_paired(hessian, operator, symmetric))], []
+            hessian, factor = multiple(H.mat)
+            cleanup.callback(hessian.destroy)
+            operator, hierarchy = K.K.mat, K.hierarchy
+            unused = list(hierarchy.prolongations) if K.uses_hierarchy else []
+            self._levels, self._transfers = [Block(_paired(hessian, factor, operator, K.symmetric))], []
             while (nodes := operator.getSize()[0]) > _FEWEST_NODES:
                 if not unused and nodes > _MOST_NODES:
-                    unused = list(map(temporary, algebraic_prolongations(operator, prefix + "coupled_")))
+                    unused = algebraic_prolongations(operator, prefix + "coupled_")
+                    hierarchy = cleanup.enter_context(closing(Hierarchy(unused)))
+                    for P in unused:
+                        cleanup.callback(P.destroy)
                 if not unused or (nodes <= _MOST_NODES and unused[-1].getSize()[1] < _FEWEST_NODES):
                     break
                 P = unused.pop()
-                hessian, operator = temporary(hessian.ptap(P)), temporary(operator.ptap(P))
-                self._levels.append(Block(_paired(hessian, operator, symmetric)))
+                hessian, operator = (hierarchy.product(P, mat, P) for mat in (hessian, operator))
+                self._levels.append(Block(_paired(hessian, factor, operator, K.symmetric)))
                 self._transfers.append(Block(_doubled(P)))
         self._own_diagonals = [level.diagonal() for level in self._levels]
         coarsest = _FACTOR if self._levels[-1].mat.getSize()[0] <= 2 * _MOST_NODES else _SWEEPS_ALONE
@@ -62,12 +62,13 @@ class PairedMultigrid(Multigrid):
             block.destroy()
 
 
-def _paired(H: PETSc.Mat, K: PETSc.Mat, symmetric: bool) -> PETSc.Mat:
-    """[H, K'; K, 0] with the two fields interleaved, in 2 × 2 blocks."""
+def _paired(H: PETSc.Mat, factor: float, K: PETSc.Mat, symmetric: bool) -> PETSc.Mat:
+    """[factor·H, K'; K, 0] with the two fields interleaved, in 2 × 2 blocks."""
     transpose = K if symmetric else K.transpose(PETSc.Mat())
     parts = _on_one_pattern([H, K] if symmetric else [H, K, transpose])
     if not symmetric:
         transpose.destroy()
+    parts[0].data *= factor
     blocks = np.zeros((parts[0].nnz, 4))
     for part in chunks(len(blocks)):
         blocks[part, 0], blocks[part, 1], blocks[part, 2] = (parts[i].data[part] for i in (0, 1, -1))

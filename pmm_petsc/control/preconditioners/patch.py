@@ -17,10 +17,10 @@ class ContactPatch:
     """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside."""
 
     def __init__(self, system: NewtonSystem, problem: ScaledControl, prefix: str) -> None:
-        self._system, self._problem, self._equation = system, problem, problem.equation
+        self._system, self._problem, self._equation = system, problem, problem.model
         self._prefix = prefix + "factor_"
         self._factor: BorderedFactor | None = None
-        self._inner = np.zeros(problem.equation.size, dtype=bool)
+        self._inner = np.zeros(problem.model.size, dtype=bool)
 
     def cover(self, contact: np.ndarray) -> None:
         """Factorise the present system around the states that a mask marks, if that is cheap."""
@@ -37,19 +37,19 @@ class ContactPatch:
 
     def _lay_out(self, contact: np.ndarray) -> None:
         self.destroy()
-        problem, equation = self._problem, self._equation
+        problem, model = self._problem, self._equation
         # With random weights no sum over neighbours cancels.
-        noise = np.random.default_rng(problem.comm.rank).uniform(1, 2, equation.size)
+        noise = np.random.default_rng(problem.comm.rank).uniform(1, 2, model.size)
         layers = [contact]
         for _ in range(_LAYERS):
-            wider = layers[-1] | (equation.K.times(noise * layers[-1]) != 0)
+            wider = layers[-1] | (model.K.times(noise * layers[-1]) != 0)
             if not problem.factor_is_cheap(problem.count(wider)):
                 break
             layers.append(wider)
         rows, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
         x = np.zeros(problem.n, dtype=bool)
-        x[equation.states], x[equation.controls] = rows, equation.B.transpose_times(noise * rows) != 0
-        rows = np.pad(rows, (0, problem.m - equation.size))
+        x[model.states], x[model.controls] = rows, model.B.transpose_times(noise * rows) != 0
+        rows = np.pad(rows, (0, problem.m - model.size))
         self._entries = np.flatnonzero(np.concatenate([x, rows]))
         self._work = np.empty((2, self._entries.size))
 

@@ -53,7 +53,7 @@ class Stepwise(ControlPreconditioner):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        problem, steps = self.problem, self.equation.structure.steps
+        problem, steps = self.problem, self.model.structure.steps
         self._use_gmres(next_is_cheap=problem.factor_is_cheap())
         assert steps is not None
         self._steps = steps
@@ -62,7 +62,7 @@ class Stepwise(ControlPreconditioner):
         self._stages = self._find_stages(steps)
         self._factors: list[BorderedFactor] = []
         first = self._G.columns[0]
-        self._fields = fields_of([p._replace(mask=p.mask[first]) for p in self.equation.structure.parts])
+        self._fields = fields_of([p._replace(mask=p.mask[first]) for p in self.model.structure.parts])
         self._pull = np.empty(problem.n + problem.m)
         self._stage_work = np.empty((3, max(stage.entries.size for stage in self._stages)))
 

@@ -16,9 +16,9 @@ class Triangular(Matching):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        problem, equation = self.problem, self.equation
-        if equation.structure.steps:  # `stepwise` is next, and is no better at steady controls
-            self._use_gmres(next_is_cheap=problem.has_state_bounds or equation.solver.is_factor)
+        problem, model = self.problem, self.model
+        if model.structure.steps:  # `stepwise` is next, and is no better at steady controls
+            self._use_gmres(next_is_cheap=problem.has_state_bounds or model.solver.is_factor)
         else:
             self._use_gmres(next_is_cheap=problem.factor_is_cheap())
 
@@ -32,7 +32,7 @@ class Triangular(Matching):
         for_state, for_control, for_rows = self._split(residual)
         state, adjoint, work = self._state_work
         control, control_work = self._control_work
-        B = self.equation.B
+        B = self.model.B
 
         for_rows -= B.times(self.control_solver.solve_for_source(for_control, control), work)
         if self.theta is not None:

@@ -16,17 +16,17 @@ def infeasibility_proof(problem: ScaledControl, before: Point, after: Point) -> 
     drift = after.multiplier - before.multiplier
     y, states = drift[problem.rows], problem.states
     drift[states] = problem.piecewise[states].support(drift[states])[0]
-    y[problem.equation.size :] = problem.piecewise[problem.further].support(drift[problem.further])[0]
+    y[problem.model.size :] = problem.piecewise[problem.further].support(drift[problem.further])[0]
     if not farkas_margin(problem, y, drift[problem.x]) > 0:
         return None
-    prefix, correction = problem.equation.prefix + "check_", np.empty(problem.equation.size)
+    prefix, correction = problem.model.prefix + "check_", np.empty(problem.model.size)
     krylov = Krylov(
         problem.comm, correction.size, problem.adjoint_operator, problem.adjoint_cycle, prefix, _KRYLOV
     )
-    for _ in range(_REFINEMENTS if problem.equation.operator.is_shifted else 2):
+    for _ in range(_REFINEMENTS if problem.model.operator.is_shifted else 2):
         Gty = problem.products(np.zeros(problem.n), y).Gty
         krylov.solve(Gty[states] + drift[states], correction, _TOLERANCE)
-        y[problem.equation.rows] -= correction
+        y[problem.model.rows] -= correction
         if (proof := farkas_proof(problem, y, after, entries=problem.stiffness)) is not None:
             break
     krylov.destroy()

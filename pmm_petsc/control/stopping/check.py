@@ -56,12 +56,12 @@ def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Ch
     checked = test.assessment(point, candidate.objective, errors, sizes)
     at_round_off = checked.error > tolerance and (not is_sharp or is_round_off(test, checked, tolerance))
     poor = checked.size > _POOR_CYCLE * candidate.size and not at_round_off
-    if not problem.equation.operator.is_shifted:
+    if not problem.model.operator.is_shifted:
         checked = with_bound(test, checked, errors.bound, sizes.state, tolerance)
     if checked.error <= tolerance:
         gradient = (problem.c + products.Qx + corrections.hessian_state / 2)[problem.states]
         f, rows = problem.piecewise[problem.further], point.value[problem.further] + corrections.rows
-        on_rows = (f(rows) - f(products.Gx[problem.equation.size :])).sum()
+        on_rows = (f(rows) - f(products.Gx[problem.model.size :])).sum()
         objective = checked.objective + total(problem.comm, gradient @ corrections.state + on_rows)
         checked = checked._replace(point=_corrected(test, point, corrections), objective=objective)
     return Checked(checked, poor, at_round_off, sizes.state)
@@ -89,7 +89,7 @@ def _converged_corrections(
 
     def solver(operator: Action, cycle: Action, doubt: float) -> Solve:
         def solve(rhs: np.ndarray) -> tuple[np.ndarray, float]:
-            prefix, solution = problem.equation.prefix + "check_", np.empty_like(rhs)
+            prefix, solution = problem.model.prefix + "check_", np.empty_like(rhs)
             krylov = Krylov(problem.comm, rhs.size, operator, cycle, prefix, _KRYLOV)
             outcome = krylov.solve(rhs, solution, _TIGHTEST, doubt)
             krylov.destroy()

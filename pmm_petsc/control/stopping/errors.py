@@ -114,15 +114,13 @@ def control_errors(
 
     # Without strong convexity the control is taken to be wrong by no more than its own size.
     gap = (left + doubt) * max(size, left) + from_state**2 / 2 + contact
-    if (
-        problem.equation.operator.is_shifted
-    ):  # the state cannot be corrected, so its error costs in first order
+    if problem.model.operator.is_shifted:  # the state cannot be corrected, so its error costs in first order
         gap += norms(comm, point.multiplier[problem.adjoints])[0] * (state + state_doubt)
     # The errors of state and adjoint move no entry of the gradient by more than this.
     unsure = 2 * (in_H + state_doubt + adjoint_doubt)
     if (
         contact == 0
-        and not problem.equation.operator.is_shifted
+        and not problem.model.operator.is_shifted
         and not anywhere(comm, (margin <= unsure).any())
     ):
         bound = 0.0 if problem.is_strongly_convex else math.inf  # every control is held, and so is right
@@ -135,7 +133,7 @@ def control_errors(
         length, left_in_rows, row_doubt = repair(point, corrections.rows)
         # The state's share of R has a norm near one for each control field, by the power method.
         move = length * math.sqrt(
-            _GAIN * len(problem.equation.structure.control_fields) + problem.largest_curvature
+            _GAIN * len(problem.model.structure.control_fields) + problem.largest_curvature
         )
         rest = sum(_row_gap(problem, point, left_in_rows + sign * row_doubt) for sign in (-1, 1))
         energy = min(energy, move + (linear + move + math.sqrt((linear + move) ** 2 + 4 * rest)) / 2)
@@ -179,10 +177,10 @@ def best_residual(
 def _contact_gap(problem: ScaledControl, point: Point, state_error: np.ndarray) -> float:
     """|μ|'|ε| + ‖μ‖₁ max(violation), field by field, with this μ standing for the optimal one."""
     states, box = problem.states, problem.piecewise[problem.states]
-    root = np.sqrt(problem.equation.weights[states])
+    root = np.sqrt(problem.model.weights[states])
     state, multiplier = point.value[states] + state_error, np.abs(point.multiplier[states])
     violation = np.abs(state - np.clip(state, box.lower, box.upper)) / root
-    fields = problem.equation.structure.state_fields
+    fields = problem.model.structure.state_fields
     *masses, near = totals(
         problem.comm, *(multiplier[field] @ root[field] for field in fields), multiplier @ np.abs(state_error)
     )

@@ -66,18 +66,18 @@ class ReducedTest:
         adjoint_solve: Solve | None = None,
     ) -> Corrections:
         """ε = −K⁻¹·primal, and the adjoint that clears dual + θQε off the states. Overwrites `dual`."""
-        problem, equation = self.problem, self.problem.equation
+        problem, model = self.problem, self.problem.model
         _, scale_controls, scale_rows = problem.parts(problem.scale)
-        rhs = -primal[equation.rows]
+        rhs = -primal[model.rows]
         state, state_doubt = state_solve(rhs) if state_solve else (self._state_error(rhs), 0.0)
         whole = np.zeros(problem.n)
         whole[problem.states] = state
         hessian_state = problem.hessian_times(whole)
-        rows = primal[equation.size :] + problem.further_values(whole)
+        rows = primal[model.size :] + problem.further_values(whole)
         dual += np.multiply(hessian_state, problem.feedback, out=whole)
         rhs = -dual[problem.states]
         adjoint, adjoint_doubt = adjoint_solve(rhs) if adjoint_solve else (problem.adjoint_cycle(rhs), 0.0)
-        gradient = equation.B.transpose_times(scale_rows * adjoint)
+        gradient = model.B.transpose_times(scale_rows * adjoint)
         gradient *= scale_controls
         gradient += dual[problem.controls]
         return Corrections(state, hessian_state, adjoint, gradient, rows, (state_doubt, adjoint_doubt))
@@ -86,7 +86,7 @@ class ReducedTest:
         problem = self.problem
         error = problem.state_cycle(rhs)
         for _ in range(
-            _CONTACT_CYCLES - 1 if problem.has_state_bounds and not problem.equation.solver.is_factor else 0
+            _CONTACT_CYCLES - 1 if problem.has_state_bounds and not problem.model.solver.is_factor else 0
         ):
             residual = np.empty_like(error)
             problem.state_operator(error, residual)
@@ -97,7 +97,7 @@ class ReducedTest:
         problem, x = self.problem, point.value[self.problem.x]
         nonsmooth = slice(problem.first_nonsmooth, problem.n)
         l1 = problem.piecewise[nonsmooth](x[nonsmooth]).sum()
-        losses = problem.piecewise[problem.further](products.Gx[problem.equation.size :]).sum()
+        losses = problem.piecewise[problem.further](products.Gx[problem.model.size :]).sum()
         return total(problem.comm, problem.c @ x + x @ products.Qx / 2 + l1 + losses)
 
     def assessment(self, point: Point, objective: float, errors: ControlErrors, sizes: Sizes) -> Assessment:

@@ -20,11 +20,11 @@ _DEPENDENT = 1e-10  # rows count as such on the free controls, where their Gram 
 
 class RowRepair:
     def __init__(self, problem: ScaledControl) -> None:
-        self._problem, own = problem, problem.m - problem.equation.size
+        self._problem, own = problem, problem.m - problem.model.size
         first = problem.comm.scan(own) - own
         self._own = slice(first, first + own)
         self.applies = 0 < problem.further_rows and not (
-            problem.has_many_rows or problem.has_state_bounds or problem.equation.operator.is_shifted
+            problem.has_many_rows or problem.has_state_bounds or problem.model.operator.is_shifted
         )
 
     def __call__(self, point: Point, error: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -46,19 +46,19 @@ class RowRepair:
     @cached_property
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's derivative by the controls, through the state, and the residual of that solve."""
-        problem, equation = self._problem, self._problem.equation
+        problem, model = self._problem, self._problem.model
         _, scale_controls, scale_rows = problem.parts(problem.scale)
         slopes, doubts = np.empty((problem.further_rows, scale_controls.size)), np.zeros(problem.further_rows)
         operators = problem.adjoint_operator, problem.adjoint_cycle
-        krylov = Krylov(problem.comm, equation.size, *operators, equation.prefix + "check_", _KRYLOV)
-        unit, adjoint = np.zeros(problem.m), np.empty(equation.size)
+        krylov = Krylov(problem.comm, model.size, *operators, model.prefix + "check_", _KRYLOV)
+        unit, adjoint = np.zeros(problem.m), np.empty(model.size)
         for number, slope in enumerate(slopes):
-            unit[equation.size :] = np.arange(self._own.start, self._own.stop) == number
+            unit[model.size :] = np.arange(self._own.start, self._own.stop) == number
             row = problem.products(np.zeros(problem.n), unit).Gty
             slope[:] = row[problem.controls]
             if norms(problem.comm, row[problem.states])[0]:
                 doubts[number] = krylov.solve(row[problem.states], adjoint, _TOLERANCE).residual
-                slope -= scale_controls * equation.B.transpose_times(scale_rows * adjoint)
+                slope -= scale_controls * model.B.transpose_times(scale_rows * adjoint)
         krylov.destroy()
         return slopes, doubts
 

@@ -6,10 +6,7 @@ import pytest
 from firedrake import Constant, DirichletBC, Function, FunctionSpace, ds, dx, grad, inner
 
 from pde_models import ControlProblem, ControlSolver
-from pde_models.hierarchy.galerkin import CoarseSystem, find_multiples
-from pde_models.hierarchy.prolongation import cell_prolongations
-from pde_models.methods.model import Model
-from pmm_petsc.backend.matrix import times
+from pmm_petsc.control.start.galerkin import Restriction
 
 
 def posed(mesh, control=("CG", 1), measure=dx, reaction=lambda y: y):
@@ -23,21 +20,15 @@ def posed(mesh, control=("CG", 1), measure=dx, reaction=lambda y: y):
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize(("control", "measure", "count"), [("CG", dx, 2), ("DG", dx, 0), ("CG", ds(2), 0)])
-def test_restriction_is_what_the_coarse_mesh_assembles(control, measure, count):
-    meshes = fd.MeshHierarchy(fd.UnitSquareMesh(3, 3), 1)
-    coarse, fine = (Model(posed(m, (control, int(control == "CG")), measure)).update() for m in meshes)
-    (P,) = fine.prolongations
-    (on_controls,) = [P] if control == "CG" else cell_prolongations(fine.problem.u.function_space(), 1)
-    multiples = find_multiples(fine.discretisation.system) if control == "CG" else {}
-    assert len(multiples) == count
-    ours, theirs = CoarseSystem(fine.discretisation.system, P, on_controls, multiples).system, coarse.data
-    for name in "weights", "l1", "lower", "upper", "c", "constant":
-        np.testing.assert_allclose(ours.data[name], theirs[name], atol=1e-14)
-    x = np.random.default_rng(0).normal(size=theirs["c"].size)
-    x[ours.dirichlet] = coarse.discretisation.system.dirichlet_values
-    np.testing.assert_allclose(times(ours.data["Q"], x), times(theirs["Q"], x), atol=1e-14)
-    np.testing.assert_allclose(*(times(d["A"], x) - d["b"] for d in (ours.data, theirs)), atol=1e-13)
+@pytest.mark.parametrize(("control", "measure"), [("CG", dx), ("DG", dx), ("CG", ds(2))])
+def test_the_coarse_matrices_give_a_start_near_the_answer(control, measure, spy):
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(5, 5), 3)[-1]  # so many cells that controls are joined
+    problem, starts = posed(mesh, (control, int(control == "CG")), measure), spy(Restriction, "prolonged")
+    result = ControlSolver(problem).solve()
+    assert len(result.levels) == len(starts) == 3
+    start, answer = Function(problem.y), result.iterate.state
+    start.dat.data_wo[:] = starts[-1].x[: start.dat.data_ro.size]
+    assert fd.errornorm(answer, start) < 2e-2 * fd.norm(answer)
 
 
 def thin_shell():

@@ -155,8 +155,8 @@ def test_coarsened_problem_is_the_one_posed_on_the_coarse_mesh():
 
 
 def interval_problem(mesh, control="CG", **bounds):
-    """With a control in DG1 the coarse problems come from the forms, and else from the matrices."""
-    V = FunctionSpace(mesh, "CG", 1)
+    """With a control in DG1 the state is quadratic, and the coarse problems come from the forms."""
+    V = FunctionSpace(mesh, "CG", 1 if control == "CG" else 2)
     y, u, v = Function(V), Function(FunctionSpace(mesh, control, 1)), TestFunction(V)
     F = inner(grad(y), grad(v)) * dx + y * v * dx - u * v * dx
     return ControlProblem(F, (y - 2) ** 2 / 2 * dx + u**2 / 2 * dx, y, u, l1=0.5, **bounds)
@@ -190,16 +190,19 @@ def test_coarse_levels_that_fail_do_not_fail_the_solve(tmp_path):
     solver = ControlSolver(problem)
     assert solver.solve().objective == pytest.approx(1.4375)
     shown = view_of(solver, tmp_path)
-    assert "3 states: skipped, as control_bounds are crossed" in shown
-    assert "5 states: INFEASIBLE" in shown
+    assert "5 states: skipped, as control_bounds are crossed" in shown
+    assert "9 states: INFEASIBLE" in shown
 
 
-@pytest.mark.parametrize(("control", "step"), [("CG", "_solve_system"), ("DG", "coarsened")])
+@pytest.mark.parametrize(
+    ("control", "step"),
+    [("CG", "pmm_petsc.control.levels.Restriction"), ("DG", "pde_models.methods.coarse_start.coarsened")],
+)
 def test_an_error_that_may_strike_one_rank_alone_is_not_skipped(monkeypatch, control, step):
     def exhausted(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr(f"pde_models.methods.coarse_start.{step}", exhausted)
+    monkeypatch.setattr(step, exhausted)
     with pytest.raises(MemoryError):
         ControlSolver(interval_problem(MeshHierarchy(UnitIntervalMesh(2), 1)[-1], control)).solve()
 

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.multigrid import GalerkinMultigrid
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr
@@ -40,7 +41,9 @@ def test_a_shifted_cycle_inverts_the_shifted_operator(mass, is_shared, unit):
     exact = spsolve(shifted, source)
 
     transfers = [prolongation(points) for points in (15, 31, 63)]
-    base = GalerkinMultigrid([Block(distributed(K))], "test_", transfers)
+    base = GalerkinMultigrid(
+        list(map(Block, Hierarchy(transfers).levels(distributed(K)))), "test_", transfers
+    )
     base.set_up()
     before = base.solve(source[mine].copy())
     cycle = base.shifted(shift[mine])

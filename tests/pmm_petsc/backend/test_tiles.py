@@ -7,9 +7,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc import block_matrix
-from pmm_petsc.backend.matrix import borrowed, submatrix
+from pmm_petsc.backend.matrix import borrowed, stacked, submatrix
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr
-from pmm_petsc.backend.tiles import stacked_tiles, tiles_of
+from pmm_petsc.backend.tiles import tiles_of
 
 COMM = MPI.COMM_WORLD
 
@@ -71,7 +71,7 @@ def test_random_block_matrices():
         for name, (found, wanted) in made.items():
             assert whole(found) == pytest.approx(wanted), (seed, name)
             found.destroy()
-        twice = stacked_tiles(mat, mat)
+        twice = stacked(mat, mat)
         assert local_csr(twice).toarray() == pytest.approx(np.vstack([dense[rows]] * 2)), seed
         for part in twice, x, y, mat:
             part.destroy()

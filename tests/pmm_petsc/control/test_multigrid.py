@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pmm_petsc import Problem, Solver, Status, solve, to_numpy
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, vec_from
+from pmm_petsc.backend.tiles import tiles_in
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.pmm.smoothing import SmoothedPath
@@ -134,7 +135,7 @@ def test_parallel_matrix_types_on_one_rank(checked, which):
 def test_a_nest_for_q_need_not_have_square_blocks(split):
     data = blocks(7)
     expected = solve(Problem(**data))
-    Q = local_csr(data["Q"])
+    Q = local_csr(data["Q"].convert("aij", PETSc.Mat()))
     parts = [[Q[:30]], [Q[30:]]] if split == "rows" else [[Q[:, :30], Q[:, 30:]]]
     data["Q"] = PETSc.Mat().createNest([list(map(distributed, row)) for row in parts])
     assert to_numpy(solve(Problem(**data)).x) == pytest.approx(to_numpy(expected.x), abs=1e-9)
@@ -223,7 +224,9 @@ def test_the_blocks_of_a_nest_are_referenced_and_stay_unchanged(checked, precond
     ]
     before = [(leaf.getRefCount(), local_csr(leaf)) for leaf in leaves]
     problem = Problem(**data)
-    assert (problem.standard_form.Q, problem.standard_form.G) == (data["Q"], data["A"])
+    assert [
+        t.mat for mat in (problem.standard_form.Q, problem.standard_form.G) for t in tiles_in(mat)
+    ] == leaves
     problem.destroy()
     checked(data, pmm_preconditioner=preconditioner)
     for leaf, (references, entries) in zip(leaves, before, strict=True):

@@ -10,7 +10,7 @@ from scipy import sparse
 from pmm_petsc import Problem, Settings, Solver, Status, to_numpy
 from pmm_petsc.backend.bordered import BorderedFactor
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.control.analysis import Analysis
+from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.preconditioners.block_diagonal import BlockDiagonal
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.scaled import ScaledControl
@@ -90,7 +90,7 @@ def test_control_problem(view_of, parameters, shown, wind):
 
 def check_symmetric_and_definite(problem, kind, beta):
     form, comm = problem.standard_form, problem.comm
-    equation = None if form.structure is None else Analysis(form, Settings.read())
+    equation = None if form.structure is None else ControlModel(form, Settings.read())
     scaled = (
         ScaledProblem(form, equilibrated_units(form))
         if equation is None

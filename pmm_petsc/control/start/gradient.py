@@ -26,14 +26,14 @@ _MARGIN = 1.2  # over the curvature of the state's cost, which the power method 
 
 def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
     """The steps know of no bounds but the control's, and their length needs a Hessian like a mass."""
-    equation = problem.equation
+    model = problem.model
     # A few actuators have few modes, so the steps converge as they do for an expensive control.
-    curvature = math.inf if equation.has_actuators else problem.least_control_curvature
+    curvature = math.inf if model.has_actuators else problem.least_control_curvature
     if start.residuals.dual < next(afar for least, afar in _AFAR.items() if curvature >= least):
         return False
-    if problem.further_rows or equation.operator.is_shifted or problem.has_contact(start.point):
+    if problem.further_rows or model.operator.is_shifted or problem.has_contact(start.point):
         return False
-    return equation.control_is_like_a_mass and not equation.has_cross_terms
+    return model.facts.control_is_like_a_mass and not model.facts.has_cross_terms
 
 
 @PETSc.Log.EventDecorator("PMMDescent")
@@ -41,14 +41,14 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline, counts: 
     """A new point, whose state and adjoint lag a step behind its control."""
     states, controls, adjoints, f = problem.states, problem.controls, problem.adjoints, problem.control_terms
     point = Point(*(part.copy() for part in start))
-    x, adjoint, B = point.value[problem.x], point.multiplier[adjoints], problem.equation.B
+    x, adjoint, B = point.value[problem.x], point.multiplier[adjoints], problem.model.B
     _, scale_controls, scale_rows = problem.parts(problem.scale)
     # In scaled units the state's share of the reduced Hessian has norm one for each control field.
-    steepest = _MARGIN * len(problem.equation.structure.control_fields)
+    steepest = _MARGIN * len(problem.model.structure.control_fields)
     weights = steepest + problem.curvature[controls]
     least_share = problem.least_control_curvature / (steepest + problem.least_control_curvature)
     most_momentum = (1 - math.sqrt(least_share)) / (1 + math.sqrt(least_share))
-    last, work, run = x[controls].copy(), np.empty(problem.equation.size), 0
+    last, work, run = x[controls].copy(), np.empty(problem.model.size), 0
     last_length = math.inf
     for number in range(1, _MOST_STEPS + 1):
         counts.gradient += 1

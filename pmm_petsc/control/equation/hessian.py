@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import BlockSolver
-from pmm_petsc.backend.matrix import Block, borrowed, writable_copy
+from pmm_petsc.backend.matrix import Block, borrowed, multiple, writable_copy
 from pmm_petsc.backend.multigrid import BOOMERAMG
 from pmm_petsc.backend.tiles import Tiling, tiling_of
 
@@ -49,7 +49,8 @@ class MassSolver(BlockSolver):
     def __init__(self, block: Block, prefix: str) -> None:
         self._own = np.maximum(block.times(np.ones(block.shape[0])), block.diagonal())
         self._work = np.empty((2, block.shape[0]))
-        super().__init__(borrowed(block.mat), prefix + "hessian_", _sweeps(1))
+        stored, self._factor = multiple(block.mat)
+        super().__init__(Block(stored), prefix + "hessian_", _sweeps(1))
 
     def shift(self, diagonal: np.ndarray) -> None:
         self.lumped = self._own + diagonal
@@ -58,6 +59,7 @@ class MassSolver(BlockSolver):
     def solve(self, b: np.ndarray, out: np.ndarray | None = None, *, transpose: bool = False) -> np.ndarray:
         out, (work, swept) = np.divide(b, self.lumped, out=out), self._work
         super().solve(np.multiply(self._own, out, out=work), swept)
+        swept /= self._factor
         swept -= out
         swept *= np.divide(self._own, self.lumped, out=work)
         return np.add(out, swept, out=out)
@@ -121,4 +123,8 @@ class BlockHessianSolver:
 
 def hessian_solver(block: Block, prefix: str) -> HessianSolver | BlockHessianSolver:
     tiling = tiling_of(block.mat)
-    return BlockHessianSolver(block, tiling, prefix) if tiling else HessianSolver(block, prefix)
+    return (
+        BlockHessianSolver(block, tiling, prefix)
+        if tiling and len(tiling.rows) > 1
+        else HessianSolver(block, prefix)
+    )

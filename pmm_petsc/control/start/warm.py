@@ -28,7 +28,7 @@ def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray)
     # Controls keep their values, and the estimate of their multipliers counts only within their range.
     states, controls = problem.states, problem.controls
     value[states], multiplier[states], point.active[states] = problem.piecewise[states].project(
-        value[states], multiplier[states], np.broadcast_to(1.0, problem.equation.size)
+        value[states], multiplier[states], np.broadcast_to(1.0, problem.model.size)
     )
     f = problem.control_terms
     value[controls] = np.clip(value[controls], f.lower, f.upper)
@@ -65,14 +65,14 @@ def refined(test: ReducedTest, point: Point, tolerance: float) -> Point:
 
 def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray, enough: float) -> Point:
     """The controls after accelerated proximal gradient steps with the adjoint held."""
-    equation, f = problem.equation, problem.control_terms
+    model, f = problem.model, problem.control_terms
     scale, curvature = problem.scale[problem.controls], problem.curvature[problem.controls]
     weights = np.maximum(curvature, _LEAST_WEIGHT)
     now = f.project(start, descent, weights)
     moved, pull = (1 + _MOMENTUM) * (now.value - start), np.empty(start.size)  # where the next step sets out
     work = np.empty(start.size)
-    for _ in range(_MOST_STEPS if equation.control_is_like_a_mass else 0):
-        equation.C.times(np.multiply(scale, moved, out=work), pull)
+    for _ in range(_MOST_STEPS if model.facts.control_is_like_a_mass else 0):
+        model.C.times(np.multiply(scale, moved, out=work), pull)
         change = 0.0
         for part in chunks(start.size):
             slope = descent[part] - scale[part] * pull[part] - (weights[part] - curvature[part]) * moved[part]

@@ -1,0 +1,55 @@
+"""Prolongations between meshes, and the Galerkin products of matrices with them, each made once."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+
+from petsc4py import PETSc
+
+from pmm_petsc.backend.matrix import without_workspace
+
+
+class Hierarchy:
+    """The prolongations are coarsest first, and stay their owner's. The products are its own."""
+
+    def __init__(self, prolongations: Sequence[PETSc.Mat]) -> None:
+        self.prolongations = tuple(prolongations)
+        # Each product, and then references to its factors, so that no other matrix takes their addresses.
+        self._products: dict[tuple[int, ...], list[PETSc.Mat]] = {}
+
+    @property
+    def coarser(self) -> Hierarchy:
+        """The same without the finest mesh. The two share their products."""
+        below = copy.copy(self)
+        below.prolongations = self.prolongations[:-1]
+        return below
+
+    def product(self, left: PETSc.Mat | None, mat: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+        """left'·mat·right."""
+        factors = [mat, right] if left is None else [left, mat, right]
+        if (key := tuple(factor.handle for factor in factors)) not in self._products:
+            if left == right:
+                parts = [mat.ptap(right)]
+            else:
+                parts = [mat.matMult(right)]
+                parts += [] if left is None else [left.transposeMatMult(parts[0])]
+            self._products[key] = [without_workspace(*reversed(parts)), *map(copy.copy, factors)]
+        return self._products[key][0]
+
+    def levels(self, mat: PETSc.Mat) -> list[PETSc.Mat]:
+        """A matrix of the states on each mesh, finest first."""
+        found = [mat]
+        for P in reversed(self.prolongations):
+            found.append(self.product(P, found[-1], P))
+        return found
+
+    def close(self, but: Iterable[PETSc.Mat] = ()) -> None:
+        """Free all products but the levels of these matrices."""
+        kept = {mat.handle for mat in but}
+        for key, held in list(self._products.items()):  # each comes after the one that it was made from
+            if key[-2] in kept and key[0] == key[-1]:
+                kept.add(held[0].handle)
+            else:
+                for mat in self._products.pop(key):
+                    mat.destroy()
