@@ -1,5 +1,6 @@
 """A Krylov method of PETSc's on an operator and a preconditioner that are functions of local arrays."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,10 +10,14 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import inner_options
 from pmm_petsc.backend.parallel import apply_in_place, hollow_vec
-from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.reductions import anywhere, norms
 
 #: Writes the image of its first argument into its second.
 Action: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
+
+
+_GOOD_CYCLE = 0.3  # the contraction above which FGMRES repays its twenty vectors; Poisson's cycle has 0.1
+_MOST_ITERATIONS = 60  # a cycle that needs more is no solver of its operator
 
 
 class Convergence(NamedTuple):
@@ -70,3 +75,36 @@ class Krylov:
     def destroy(self) -> None:
         for part in (self.ksp, self._matrix, self._rhs, self._solution):
             part.destroy()
+
+
+def improve(
+    comm: MPI.Intracomm,
+    operator: Action,
+    cycle: Action,
+    b: np.ndarray,
+    x: np.ndarray,
+    rtol: float,
+    atol: float,
+    prefix: str,
+) -> Convergence:
+    """Correct x until its true residual is so small: by cycles while those gain much, then by FGMRES."""
+    residual, correction = np.empty_like(b), np.empty_like(b)
+    before, cycles = math.inf, 0
+    while True:
+        operator(x, residual)
+        size, first = norms(comm, np.subtract(b, residual, out=residual), b)
+        goal = max(rtol * first, atol)
+        if size <= goal or not size < _GOOD_CYCLE * before:
+            break
+        cycle(residual, correction)
+        x += correction
+        before, cycles = size, cycles + 1
+    if size <= goal or not math.isfinite(size):
+        return Convergence(bool(size <= goal), cycles, float(size))
+    krylov = Krylov(
+        comm, b.size, operator, cycle, prefix, {"ksp_type": "fgmres", "ksp_max_it": _MOST_ITERATIONS}
+    )
+    outcome = krylov.solve(residual, correction, 0.0, goal)
+    krylov.destroy()
+    x += correction
+    return outcome

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from itertools import zip_longest
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal
 from pmm_petsc.backend.reductions import anywhere
@@ -90,17 +91,20 @@ class GalerkinMultigrid(Multigrid):
         return bool(self.ksp.getPC().getType() == PETSc.PC.Type.MG)
 
     def shifted(self, diagonal: np.ndarray) -> "GalerkinMultigrid":
-        """A cycle for this operator plus a diagonal, which is coarsened by lumping.
+        """A cycle for this operator plus a diagonal.
 
-        A shift like a mass is lost on the fine levels, so those are shared.
+        A shift like a mass is lost on the fine levels, so those are shared and the diagonal passes them by
+        lumping. The level on which it first counts is copied, and coarsened anew.
         """
-        comm, levels = self.block.mat.comm.tompi4py(), list[Block]()
-        for level, P in zip_longest(self.levels, self._prolongations[::-1]):
-            counts = P is None or anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any())
-            levels.append(plus_diagonal(level, diagonal) if counts else Block(copy.copy(level.mat)))
-            if P is not None:
-                with borrowed(P) as transfer:
-                    diagonal = transfer.transpose_times(diagonal)
+        comm, levels, below = self.block.mat.comm.tompi4py(), list[Block](), list(self._prolongations)
+        for level in self.levels[:-1]:
+            if anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
+                break
+            levels.append(Block(copy.copy(level.mat)))
+            with borrowed(below.pop()) as transfer:
+                diagonal = transfer.transpose_times(diagonal)
+        with plus_diagonal(self.levels[len(levels)], diagonal) as top, closing(Hierarchy(below)) as hierarchy:
+            levels += [Block(copy.copy(mat)) for mat in hierarchy.levels(top.mat)]
         return GalerkinMultigrid(levels, self.options.options_prefix, self._prolongations)
 
 

@@ -181,9 +181,12 @@ class Tiling:
         for mat in sums.values():
             mat.destroy()
         self._places = {tile[:2]: tile for tile in self.tiles}
-        self._uses: dict[int, list[Tile]] = {}
+        uses: dict[int, list[Tile]] = {}
         for tile in self.tiles:
-            self._uses.setdefault(tile.mat.handle, []).append(tile)
+            uses.setdefault(tile.mat.handle, []).append(tile)
+        plain = {handle for handle, (mat, *_, product) in self._stored.items() if mat == product}
+        self._often = {key: alike for key, alike in uses.items() if len(alike) >= _OFTEN and key in plain}
+        self._seldom = [tile for tile in self.tiles if tile.mat.handle not in self._often]
         self._batched: dict[tuple[int, bool], BatchedProduct] = {}
 
     def _keep(self, mat: PETSc.Mat) -> PETSc.Mat:
@@ -215,12 +218,23 @@ class Tiling:
             rows, columns = self.rows[tile.row], self.columns[tile.column]
             return (vector[rows], out[columns]) if transpose else (vector[columns], out[rows])
 
-        out[:] = 0.0
-        for handle, alike in self._uses.items():
-            if len(alike) < _OFTEN or self._stored[handle][3] != alike[0].mat:
-                for tile in alike:
-                    self.add_product(tile, 1.0, *arrays(tile), transpose)
-                continue
+        blank = set(range(len(self.columns if transpose else self.rows)))  # blocks of `out`
+        for tile in self._seldom:
+            (x, target), place = arrays(tile), tile.column if transpose else tile.row
+            if place in blank and x.flags.writeable:
+                _, left, right, mat = self._stored[tile.mat.handle]
+                action = (mat.multTranspose, left, x, right) if transpose else (mat.mult, right, x, left)
+                apply_in_place(*action, target)
+                if tile.factor != 1:
+                    target *= tile.factor
+            else:
+                if place in blank:
+                    target[:] = 0.0
+                self.add_product(tile, 1.0, x, target, transpose)
+            blank.discard(place)
+        for place in blank:
+            out[(self.columns if transpose else self.rows)[place]] = 0.0
+        for handle, alike in self._often.items():
             if (handle, transpose) in self._batched and self._batched[handle, transpose].is_stale:
                 self._batched.pop((handle, transpose)).destroy()
             if (handle, transpose) not in self._batched:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.reductions import chunks, norms, total
 from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.linear.solver import Accuracy
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.newton import INEXACTNESS, Newton, Outcome
@@ -35,14 +36,33 @@ _CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once th
 class ControlSubproblem(Subproblem):
     problem: ScaledControl
 
+    def __init__(self, test: ReducedTest, centre: Point, proximal: float, beta: np.ndarray) -> None:
+        super().__init__(test.problem, centre, proximal, beta)
+        self._test = test
+
     def first_point(self) -> Point:
         return self.centre  # its rows hold as well as they were solved, and β would magnify what is left
 
-    def _bound_multipliers(self, dx: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def residual(self, point: Point) -> np.ndarray:
+        if (found := self._test.take(point)) is not None and point is self.centre:
+            return np.concatenate([found.dual, found.primal])
+        del found
+        return super().residual(point)
+
+    def _changes(self, solution: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On the states dz = β·dx, since their gradient holds K'dy, whose error is magnified by h⁻²."""
-        dz, states = super()._bound_multipliers(dx, gradient), self.problem.states
-        dz[states] = self.beta[states] * dx[states]
-        return dz
+        problem, states, controls = self.problem, self.problem.states, self.problem.controls
+        if problem.further_rows or problem.model.facts.has_cross_terms:
+            d_value, rhs = super()._changes(solution, rhs)
+        else:  # the equation's rows are active, so only the controls need products
+            d_value, du = solution.copy(), solution[controls]
+            gradient = problem.block_times(problem.model.C, controls, du)
+            gradient += problem.pull(solution[problem.adjoints])
+            gradient += self.proximal * du
+            rhs[controls] -= gradient
+            rhs[problem.rows] = solution[problem.rows]
+        rhs[states] = self.beta[states] * solution[states]
+        return d_value, rhs
 
     def guess(self, point: Point, step: Step, tolerance: float) -> tuple[Point, float]:
         """The point on the graph of ∂f after a full step, which it overwrites, and how far it had to move."""

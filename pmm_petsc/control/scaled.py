@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from pmm_petsc.backend.krylov import Convergence, improve
+from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.reductions import anywhere, maxima, typical
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
@@ -13,6 +15,7 @@ from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
+from pmm_petsc.problem.structure import Entries
 
 _STIFFNESS_PER_NODE = 1 / 7  # for the Laplacian, stiffness ≈ h⁻²/7
 # Flops: a factor's are about 10 × separator³; tens of iterations take 1e6 a state, and 1e10 go unnoticed.
@@ -82,6 +85,36 @@ class ScaledControl(ScaledProblem):
         states, _, rows = self.parts(self.scale)
         out = self.model.solver.solve_transpose(np.divide(b, states, out=self._cycle_work), out)
         return np.divide(out, rows, out=out)
+
+    def improve(
+        self, b: np.ndarray, x: np.ndarray, rtol: float, atol: float = 0.0, *, adjoint: bool
+    ) -> Convergence:
+        """Solve with the scaled K or K', from x and in its place."""
+        actions = (
+            (self.adjoint_operator, self.adjoint_cycle)
+            if adjoint
+            else (self.state_operator, self.state_cycle)
+        )
+        return improve(self.comm, *actions, b, x, rtol, atol, self.model.prefix + "check_")
+
+    def source(self, control: np.ndarray) -> np.ndarray:
+        """B·control, scaled."""
+        source = self.model.B.times(
+            np.multiply(self.scale[self.controls], control, out=self.scratch(control.size)[0])
+        )
+        return np.multiply(source, self.scale[self.adjoints], out=source)
+
+    def pull(self, adjoint: np.ndarray) -> np.ndarray:
+        """B'·adjoint, scaled."""
+        pull = self.model.B.transpose_times(
+            np.multiply(self.scale[self.adjoints], adjoint, out=self._cycle_work)
+        )
+        return np.multiply(pull, self.scale[self.controls], out=pull)
+
+    def block_times(self, block: Block, part: Entries, values: np.ndarray) -> np.ndarray:
+        """With H and the states, or with C and the controls, scaled."""
+        product = block.times(np.multiply(self.scale[part], values, out=self.scratch(values.size)[0]))
+        return np.multiply(product, self.scale[part], out=product)
 
     def operator_diagonal(self) -> np.ndarray:
         return self.model.K.diagonal() * self.scale[self.adjoints] * self.scale[self.states]

@@ -94,7 +94,7 @@ class ControlStrategy(Strategy):
     def solve_subproblem(
         self, newton: Newton, centre: Assessment, penalties: Penalties, most_steps: int
     ) -> Outcome:
-        subproblem = ControlSubproblem(self.problem, centre.point, penalties.proximal, penalties.beta)
+        subproblem = ControlSubproblem(self.assess, centre.point, penalties.proximal, penalties.beta)
         outcome = self._active_set.solve(newton, subproblem, centre)
         if outcome.solved or subproblem.proximal < _STRONG_PROXIMAL:
             return outcome
@@ -158,7 +158,7 @@ class ControlStrategy(Strategy):
     def _by_correction(self, checked: Checked, newton: Newton, as_given: bool) -> Assessment:
         problem, tolerance, answer = self.problem, self.settings.tol, checked.assessment
         point, last = corrected(
-            newton, problem, answer.point, checked.state_size, BOUND_PER_TOLERANCE * tolerance
+            newton, self.assess, answer.point, checked.state_size, BOUND_PER_TOLERANCE * tolerance
         )
         self._correction = max(last)
         if max(last) == math.inf:  # it may have passed in the norms of a shifted operator

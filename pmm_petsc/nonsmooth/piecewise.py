@@ -52,6 +52,13 @@ class Piecewise:
         offset = value - self.kink
         return offset * np.where(offset < 0, self.left, self.right)
 
+    def total(self, value: np.ndarray) -> float:
+        """This rank's sum of the finite part."""
+        offsets = ((part, value[part] - self.kink[part]) for part in chunks(value.size))
+        return float(
+            sum(self.left[i] @ np.minimum(s, 0.0) + self.right[i] @ np.maximum(s, 0.0) for i, s in offsets)
+        )
+
     def project(self, value: np.ndarray, multiplier: np.ndarray, weight: np.ndarray) -> Point:
         """The point on the graph of ∂f with the same weight·value + multiplier: a proximal map of f."""
         if value.size <= CHUNK:

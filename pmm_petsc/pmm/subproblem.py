@@ -56,21 +56,23 @@ class Subproblem:
         inactive = problem.n + np.flatnonzero(~active[rows])
         unmet, rhs[inactive] = rhs[inactive], 0.0
         solution = linear.solve(self.proximal, self.beta, active, rhs, accuracy)
-        dx, rhs[inactive] = solution[x], unmet
-
-        # [gradient; ds] = residual + [Q, G'; G, 0]·[dx; dy]. The arrays are large, so one serves twice.
-        d_value, d_multiplier = np.empty(rhs.size), rhs
-        problem.multiply(solution, out=d_value)
-        d_value -= rhs
-        d_multiplier[x], d_multiplier[rows] = self._bound_multipliers(dx, d_value[x]), solution[rows]
-        d_value[x] = dx
+        rhs[inactive] = unmet
+        d_value, d_multiplier = self._changes(solution, rhs)
         d_value *= ~active
         d_multiplier *= active
-        return Step(dx, d_value, d_multiplier)
+        return Step(solution[x], d_value, d_multiplier)
 
-    def _bound_multipliers(self, dx: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """dz = −gradient − dx/ρ. That equals β·dx, which would magnify the linear solve's error by β."""
-        return -gradient - self.proximal * dx
+    def _changes(self, solution: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the values and of the multipliers, from [gradient; ds] = [Q, G'; G, 0]·[dx; dy] − rhs.
+
+        dz = −gradient − dx/ρ equals β·dx, which would magnify the linear solve's error by β.
+        """
+        x, rows, d_value = self.problem.x, self.problem.rows, np.empty(rhs.size)
+        self.problem.multiply(solution, out=d_value)
+        d_value -= rhs
+        rhs[x], rhs[rows] = -d_value[x] - self.proximal * solution[x], solution[rows]
+        d_value[x] = solution[x]
+        return d_value, rhs
 
     def first_point(self) -> Point:
         """The centre's x, with the multipliers that the augmented Lagrangian has there."""

@@ -95,13 +95,12 @@ class ScaledProblem:
         Gx *= scale_rows
         return Products(Qx, Gty, Gx)
 
-    def residuals(self, point: Point) -> tuple[Products, np.ndarray, np.ndarray]:
-        """The products at a point, the primal residual Gx − s and the dual one, c + Qx + G'y + z."""
-        products = self.products(point.value[self.x], point.multiplier[self.rows])
-        dual = self.c + products.Qx
-        dual += products.Gty
-        dual += point.multiplier[self.x]
-        return products, products.Gx - point.value[self.rows], dual
+    def residuals(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Qx, the primal residual Gx − s, and the dual one, c + Qx + G'y + z."""
+        Qx, dual, primal = self.products(point.value[self.x], point.multiplier[self.rows])
+        for term in Qx, self.c, point.multiplier[self.x]:
+            dual += term
+        return Qx, np.subtract(primal, point.value[self.rows], out=primal), dual
 
     def row_values(self, x: np.ndarray) -> np.ndarray:
         values = self.G.times(np.multiply(self.scale[self.x], x, out=self.scratch(self.n)[0]))

@@ -41,8 +41,7 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline, counts: 
     """A new point, whose state and adjoint lag a step behind its control."""
     states, controls, adjoints, f = problem.states, problem.controls, problem.adjoints, problem.control_terms
     point = Point(*(part.copy() for part in start))
-    x, adjoint, B = point.value[problem.x], point.multiplier[adjoints], problem.model.B
-    _, scale_controls, scale_rows = problem.parts(problem.scale)
+    x, adjoint = point.value[problem.x], point.multiplier[adjoints]
     # In scaled units the state's share of the reduced Hessian has norm one for each control field.
     steepest = _MARGIN * len(problem.model.structure.control_fields)
     weights = steepest + problem.curvature[controls]
@@ -53,12 +52,12 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline, counts: 
     for number in range(1, _MOST_STEPS + 1):
         counts.gradient += 1
         problem.state_operator(x[states], work)
-        work += scale_rows * B.times(scale_controls * x[controls])
+        work += problem.source(x[controls])
         x[states] -= problem.state_cycle(np.subtract(work, point.value[adjoints], out=work))
         gradient = problem.c + problem.hessian_times(x)
         problem.adjoint_operator(adjoint, work)
         adjoint -= problem.adjoint_cycle(np.add(work, gradient[states], out=work))
-        gradient = gradient[controls] + scale_controls * B.transpose_times(scale_rows * adjoint)
+        gradient = gradient[controls] + problem.pull(adjoint)
 
         u, point.multiplier[controls], point.active[controls] = f.project(x[controls], -gradient, weights)
         step, move, way = u - x[controls], u - last, u - start.value[controls]

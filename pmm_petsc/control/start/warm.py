@@ -42,15 +42,14 @@ def refined(test: ReducedTest, point: Point, tolerance: float) -> Point:
     problem, states, controls = test.problem, test.problem.states, test.problem.controls
     if problem.has_many_rows:
         return point  # a step that holds their multipliers would tear the rows off their kinks
-    products, primal, dual = problem.residuals(point)
-    corrections = test.corrections(primal, dual)
-    del primal, dual
-    if test.nearly_passes(point, products, corrections, tolerance):
+    found = test.evaluate(point)
+    corrections = found.corrections
+    if test.nearly_passes(found, tolerance):
         # A step with the multipliers held would move a solution off its state and its rows.
         low, high = problem.control_terms.subgradients(point.value[controls])
         point.multiplier[controls] = np.clip(point.multiplier[controls] - corrections.gradient, low, high)
         return point
-    del products
+    del found
     is_clear = problem.is_clear_of_state_bounds
     if is_clear(point.value[states]) and is_clear(point.value[states] + corrections.state):
         point.value[states] += corrections.state

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from pmm_petsc.backend.krylov import Krylov
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.certificates import farkas_margin, farkas_proof
 
-_KRYLOV, _TOLERANCE = {"ksp_type": "fgmres", "ksp_max_it": 60}, 1e-10
+_TOLERANCE = 1e-10
 _REFINEMENTS = 8  # two reach round-off, but a singular K gains only a digit or two in each
 
 
@@ -19,15 +18,11 @@ def infeasibility_proof(problem: ScaledControl, before: Point, after: Point) -> 
     y[problem.model.size :] = problem.piecewise[problem.further].support(drift[problem.further])[0]
     if not farkas_margin(problem, y, drift[problem.x]) > 0:
         return None
-    prefix, correction = problem.model.prefix + "check_", np.empty(problem.model.size)
-    krylov = Krylov(
-        problem.comm, correction.size, problem.adjoint_operator, problem.adjoint_cycle, prefix, _KRYLOV
-    )
     for _ in range(_REFINEMENTS if problem.model.operator.is_shifted else 2):
         Gty = problem.products(np.zeros(problem.n), y).Gty
-        krylov.solve(Gty[states] + drift[states], correction, _TOLERANCE)
+        correction = np.zeros(problem.model.size)
+        problem.improve(Gty[states] + drift[states], correction, _TOLERANCE, adjoint=True)
         y[problem.model.rows] -= correction
         if (proof := farkas_proof(problem, y, after, entries=problem.stiffness)) is not None:
             break
-    krylov.destroy()
     return proof

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.krylov import Action, Krylov
 from pmm_petsc.backend.reductions import norms, total
 from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
@@ -18,13 +17,12 @@ from pmm_petsc.control.stopping.errors import (
     control_errors,
     point_sizes,
 )
-from pmm_petsc.control.stopping.estimate import ReducedTest, Solve
+from pmm_petsc.control.stopping.estimate import Evaluation, ReducedTest
 from pmm_petsc.control.stopping.round_off import EPSILON, is_round_off, rough_round_off, round_off
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import ROUND_OFF, Residuals
 
-_KRYLOV = {"ksp_type": "fgmres", "ksp_max_it": 60, "ksp_min_it": 1}
 _TIGHTEST = 1e-10  # round-off lets a residual fall no further
 _DOUBT_PER_ERROR = 5  # a solve may leave this much doubt beside the estimated error,
 _DOUBT_PER_ROOM = 0.4  # and this share of the room between that and the tolerance,
@@ -44,31 +42,34 @@ class Checked(NamedTuple):
 @PETSc.Log.EventDecorator("PMMCheck")
 def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Checked:
     problem, point = test.problem, candidate.point
-    products, primal, dual = problem.residuals(point)
-    corrections, is_sharp = _converged_corrections(test, candidate, primal, dual, tolerance)
-    del primal, dual
+    found = test.take(point) or test.evaluate(point)
+    corrections, is_sharp = _converged_corrections(test, candidate, found, tolerance)
+    Qx, on_rows = found.Qx, point.value[problem.further] + found.primal[problem.model.size :]
+    del found
     if corrections is None:
         unknown = Residuals(math.inf, math.inf, math.inf)
         return Checked(candidate._replace(residuals=unknown), cycle_is_poor=True, at_round_off=False)
 
     errors = control_errors(problem, point, corrections, test.repair)
-    sizes = point_sizes(problem, point, products, corrections)
+    sizes = point_sizes(problem, point, Qx, corrections)
     checked = test.assessment(point, candidate.objective, errors, sizes)
     at_round_off = checked.error > tolerance and (not is_sharp or is_round_off(test, checked, tolerance))
     poor = checked.size > _POOR_CYCLE * candidate.size and not at_round_off
     if not problem.model.operator.is_shifted:
         checked = with_bound(test, checked, errors.bound, sizes.state, tolerance)
     if checked.error <= tolerance:
-        gradient = (problem.c + products.Qx + corrections.hessian_state / 2)[problem.states]
-        f, rows = problem.piecewise[problem.further], point.value[problem.further] + corrections.rows
-        on_rows = (f(rows) - f(products.Gx[problem.model.size :])).sum()
-        objective = checked.objective + total(problem.comm, gradient @ corrections.state + on_rows)
+        f, error = problem.piecewise[problem.further], corrections.state
+        slopes = problem.c[problem.states], Qx[problem.states], corrections.hessian_state / 2
+        change = sum(slope @ error for slope in slopes) + f.total(
+            point.value[problem.further] + corrections.rows
+        )
+        objective = checked.objective + total(problem.comm, change - f.total(on_rows))
         checked = checked._replace(point=_corrected(test, point, corrections), objective=objective)
     return Checked(checked, poor, at_round_off, sizes.state)
 
 
 def _converged_corrections(
-    test: ReducedTest, estimate: Assessment, primal: np.ndarray, dual: np.ndarray, tolerance: float
+    test: ReducedTest, estimate: Assessment, found: Evaluation, tolerance: float
 ) -> tuple[Corrections | None, bool]:
     """None if a solve does not converge; and whether the solves left no more doubt than was asked."""
     problem, converged, sharp = test.problem, [], []
@@ -87,21 +88,14 @@ def _converged_corrections(
         state_doubt, tolerance * np.clip(_DOUBT_PER_EFFECT * effect, _LEAST_EFFECT * size, size)
     )
 
-    def solver(operator: Action, cycle: Action, doubt: float) -> Solve:
-        def solve(rhs: np.ndarray) -> tuple[np.ndarray, float]:
-            prefix, solution = problem.model.prefix + "check_", np.empty_like(rhs)
-            krylov = Krylov(problem.comm, rhs.size, operator, cycle, prefix, _KRYLOV)
-            outcome = krylov.solve(rhs, solution, _TIGHTEST, doubt)
-            krylov.destroy()
-            converged.append(outcome.converged)
-            sharp.append(outcome.residual <= doubt)
-            return solution, outcome.residual
+    def improve(rhs: np.ndarray, solution: np.ndarray, adjoint: bool) -> float:
+        doubt = share * energy * root if adjoint else state_doubt
+        outcome = problem.improve(rhs, solution, _TIGHTEST, doubt, adjoint=adjoint)
+        converged.append(outcome.converged)
+        sharp.append(outcome.residual <= doubt)
+        return outcome.residual
 
-        return solve
-
-    state_solve = solver(problem.state_operator, problem.state_cycle, state_doubt)
-    adjoint_solve = solver(problem.adjoint_operator, problem.adjoint_cycle, share * energy * root)
-    corrections = test.corrections(primal, dual, state_solve, adjoint_solve)
+    corrections = test.corrections(found.primal, found.dual, (found.corrections, improve))
     return corrections if all(converged) else None, all(sharp)
 
 

@@ -16,6 +16,7 @@ from pmm_petsc.backend.reductions import anywhere, norms
 from pmm_petsc.control.active_set import ControlSubproblem
 from pmm_petsc.control.penalties import exact_penalties
 from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.control.stopping.round_off import EPSILON
 from pmm_petsc.linear.solver import Accuracy
 from pmm_petsc.nonsmooth.piecewise import Point
@@ -42,13 +43,13 @@ class Corrected(NamedTuple):
 
 @PETSc.Log.EventDecorator("PMMCorrection")
 def corrected(
-    newton: Newton, problem: ScaledControl, point: Point, state_size: float, allowed: float
+    newton: Newton, test: ReducedTest, point: Point, state_size: float, allowed: float
 ) -> Corrected:
     """Correct until the active set stays, and a correction is within the allowed error or falls no more."""
-    proximal, beta = exact_penalties(problem)
+    proximal, beta = exact_penalties(problem := test.problem)
     before, first_residual = math.inf, None
     for _ in range(_MOST_CORRECTIONS):
-        subproblem = ControlSubproblem(problem, point, proximal, beta)
+        subproblem = ControlSubproblem(test, point, proximal, beta)
         if first_residual is None:
             first_residual = norms(problem.comm, subproblem.residual(point))[0]
         try:

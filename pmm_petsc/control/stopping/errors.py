@@ -18,7 +18,6 @@ from pmm_petsc.backend.reductions import anywhere, chunks, maxima, norms, totals
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.repair import RowRepair
 from pmm_petsc.nonsmooth.piecewise import Point
-from pmm_petsc.problem.scaled import Products
 
 BOUND_PER_TOLERANCE = 100  # OPTIMAL means an error bound of at most this many times pmm_tol
 _GAIN = 2  # by which the power method may fall short
@@ -28,7 +27,7 @@ class Corrections(NamedTuple):
     """What solves with K and K' say of a point, in scaled units."""
 
     state: np.ndarray  # ε: add it to the state
-    hessian_state: np.ndarray  # Q·[ε; 0]
+    hessian_state: np.ndarray  # Hε
     adjoint: np.ndarray  # add it to the adjoint
     gradient: np.ndarray  # the dual residual of the controls after these
     rows: np.ndarray  # the further rows' true values less the point's
@@ -57,16 +56,16 @@ class ControlErrors(NamedTuple):
     bound: float  # at least ‖e‖/‖u‖ in L², and in the norm of L
 
 
-def point_sizes(problem: ScaledControl, point: Point, products: Products, corrections: Corrections) -> Sizes:
+def point_sizes(problem: ScaledControl, point: Point, Qx: np.ndarray, corrections: Corrections) -> Sizes:
     controls, x = problem.controls, point.value[problem.x]
     u, z, f = x[controls], point.multiplier[controls], problem.piecewise[controls]
     # With v the move from the idle control and its state, the decrease is ½v'Qv − (gradient of the rest)'v.
     idle, curvature_at_idle = problem.idle
     moved = x - idle
-    quadratic = (x - 2 * idle) @ products.Qx + curvature_at_idle
-    slack = z @ moved[controls] - f(u).sum() + problem.idle_cost
+    quadratic = moved @ Qx - idle @ Qx + curvature_at_idle
+    slack = z @ moved[controls] - f.total(u) + problem.idle_cost
     state_move, adjoint = moved[problem.states], point.multiplier[problem.adjoints] + corrections.adjoint
-    cost = problem.c[controls] + products.Qx[controls]
+    cost = problem.c[controls] + Qx[controls]
     through_state = corrections.gradient - cost - z
     rows, at_idle = problem.further, problem.further_values(idle)
     on_rows = point.multiplier[rows] @ (point.value[rows] - at_idle)
@@ -100,7 +99,7 @@ def control_errors(
     residual, margin = best_residual(problem, point, corrections.gradient)
     in_L = residual @ (residual / L) if problem.is_strongly_convex else 0.0
     squares = (v @ v for v in (corrections.state, corrections.adjoint, corrections.gradient, residual, u))
-    in_H = corrections.state @ corrections.hessian_state[problem.states]
+    in_H = corrections.state @ corrections.hessian_state
     state, adjoint, gradient, left, size, in_H, in_L = np.sqrt(np.abs(totals(comm, *squares, in_H, in_L)))
     state_doubt, adjoint_doubt = corrections.doubt
     doubt = adjoint_doubt + theta * state_doubt

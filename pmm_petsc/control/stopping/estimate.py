@@ -6,7 +6,7 @@ state and the adjoint gives an estimate that steers the solve. The last check do
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -24,63 +24,85 @@ from pmm_petsc.control.stopping.errors import (
 from pmm_petsc.control.stopping.repair import RowRepair
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
-from pmm_petsc.problem.scaled import Products
 from pmm_petsc.result import Residuals
 
 _CONTACT_CYCLES = 3  # the largest violation of a state bound is a small difference, which one would blur
 _NEARLY = 10  # times the tolerance
-#: Solves with the scaled K or K', and also returns the norm of the residual that it is seen to leave.
-Solve: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, float]]
+#: Improves a solution with the scaled K, or with K' if the flag is set, and returns the norm of its residual.
+Improve: TypeAlias = Callable[[np.ndarray, np.ndarray, bool], float]
+
+
+class Evaluation(NamedTuple):
+    """What the test has found at a point. The next Newton step, or else the last check, goes on from it."""
+
+    point: Point
+    Qx: np.ndarray
+    primal: np.ndarray
+    dual: np.ndarray
+    corrections: Corrections
 
 
 class ReducedTest:
     def __init__(self, problem: ScaledControl) -> None:
         self.problem, self.repair = problem, RowRepair(problem)
+        self._last: Evaluation | None = None
 
     @PETSc.Log.EventDecorator("PMMResiduals")
     def __call__(self, point: Point) -> Assessment:
-        products, primal, dual = self.problem.residuals(point)
-        corrections = self.corrections(primal, dual)
-        errors = control_errors(self.problem, point, corrections, self.repair)
-        sizes = point_sizes(self.problem, point, products, corrections)
-        return self.assessment(point, self.objective(point, products), errors, sizes)
+        self._last = None
+        self._last = found = self.evaluate(point)
+        errors = control_errors(self.problem, point, found.corrections, self.repair)
+        sizes = point_sizes(self.problem, point, found.Qx, found.corrections)
+        return self.assessment(point, self.objective(found), errors, sizes)
 
-    def nearly_passes(
-        self, point: Point, products: Products, corrections: Corrections, tolerance: float
-    ) -> bool:
+    def evaluate(self, point: Point) -> Evaluation:
+        Qx, primal, dual = self.problem.residuals(point)
+        return Evaluation(point, Qx, primal, dual, self.corrections(primal, dual))
+
+    def take(self, point: Point) -> Evaluation | None:
+        """The last one, if it is of this point. It is let go in any case, being as large as two points."""
+        last, self._last = self._last, None
+        return last if last is not None and last.point is point else None
+
+    def nearly_passes(self, found: Evaluation, tolerance: float) -> bool:
         """As an earlier answer does, whose state the last check has corrected."""
-        sizes = point_sizes(self.problem, point, products, corrections)
-        if relative(norms(self.problem.comm, corrections.state)[0], sizes.state) > tolerance:
+        problem, point, corrections = self.problem, found.point, found.corrections
+        sizes = point_sizes(problem, point, found.Qx, corrections)
+        if relative(norms(problem.comm, corrections.state)[0], sizes.state) > tolerance:
             return False  # the usual case, which needs no bound
-        errors = control_errors(self.problem, point, corrections, self.repair)
-        return (
-            self.assessment(point, self.objective(point, products), errors, sizes).error
-            <= _NEARLY * tolerance
-        )
+        errors = control_errors(problem, point, corrections, self.repair)
+        return self.assessment(point, self.objective(found), errors, sizes).error <= _NEARLY * tolerance
 
     def corrections(
-        self,
-        primal: np.ndarray,
-        dual: np.ndarray,
-        state_solve: Solve | None = None,
-        adjoint_solve: Solve | None = None,
+        self, primal: np.ndarray, dual: np.ndarray, rough: tuple[Corrections, Improve] | None = None
     ) -> Corrections:
-        """ε = −K⁻¹·primal, and the adjoint that clears dual + θQε off the states. Overwrites `dual`."""
-        problem, model = self.problem, self.problem.model
-        _, scale_controls, scale_rows = problem.parts(problem.scale)
-        rhs = -primal[model.rows]
-        state, state_doubt = state_solve(rhs) if state_solve else (self._state_error(rhs), 0.0)
-        whole = np.zeros(problem.n)
-        whole[problem.states] = state
-        hessian_state = problem.hessian_times(whole)
-        rows = primal[model.size :] + problem.further_values(whole)
-        dual += np.multiply(hessian_state, problem.feedback, out=whole)
-        rhs = -dual[problem.states]
-        adjoint, adjoint_doubt = adjoint_solve(rhs) if adjoint_solve else (problem.adjoint_cycle(rhs), 0.0)
-        gradient = model.B.transpose_times(scale_rows * adjoint)
-        gradient *= scale_controls
-        gradient += dual[problem.controls]
-        return Corrections(state, hessian_state, adjoint, gradient, rows, (state_doubt, adjoint_doubt))
+        """ε = −K⁻¹·primal, and the adjoint that clears dual + θQε off the states.
+
+        Each takes one cycle, unless `rough` ones are to be improved. Those are overwritten.
+        """
+        problem, model, doubt = self.problem, self.problem.model, [0.0, 0.0]
+        rhs, rows, gradient = -primal[model.rows], primal[model.size :], dual[problem.controls]
+        if rough:
+            doubt[0] = rough[1](rhs, state := rough[0].state, False)
+        else:
+            state = self._state_error(rhs)
+        hessian_state = problem.block_times(model.H, problem.states, state)
+        if model.facts.has_cross_terms or problem.further_rows:
+            whole = np.zeros(problem.n)
+            whole[problem.states] = state
+            rows = rows + problem.further_values(whole)
+            if model.facts.has_cross_terms:
+                gradient = gradient + problem.feedback * problem.hessian_times(whole)[problem.controls]
+        np.multiply(hessian_state, -problem.feedback, out=rhs)
+        rhs -= dual[problem.states]
+        if rough:
+            doubt[1] = rough[1](rhs, adjoint := rough[0].adjoint, True)
+        else:
+            adjoint = problem.adjoint_cycle(rhs)
+        pull = problem.pull(adjoint)
+        return Corrections(
+            state, hessian_state, adjoint, np.add(pull, gradient, out=pull), rows, (doubt[0], doubt[1])
+        )
 
     def _state_error(self, rhs: np.ndarray) -> np.ndarray:
         problem = self.problem
@@ -93,12 +115,14 @@ class ReducedTest:
             error += problem.state_cycle(np.subtract(rhs, residual, out=residual))
         return error
 
-    def objective(self, point: Point, products: Products) -> float:
-        problem, x = self.problem, point.value[self.problem.x]
-        nonsmooth = slice(problem.first_nonsmooth, problem.n)
-        l1 = problem.piecewise[nonsmooth](x[nonsmooth]).sum()
-        losses = problem.piecewise[problem.further](products.Gx[problem.model.size :]).sum()
-        return total(problem.comm, problem.c @ x + x @ products.Qx / 2 + l1 + losses)
+    def objective(self, found: Evaluation) -> float:
+        problem, value = self.problem, found.point.value
+        x, nonsmooth = value[problem.x], slice(problem.first_nonsmooth, problem.n)
+        on_rows = value[problem.further] + found.primal[problem.model.size :]
+        terms = problem.piecewise[nonsmooth].total(x[nonsmooth]) + problem.piecewise[problem.further].total(
+            on_rows
+        )
+        return total(problem.comm, problem.c @ x + x @ found.Qx / 2 + terms)
 
     def assessment(self, point: Point, objective: float, errors: ControlErrors, sizes: Sizes) -> Assessment:
         # A control that is still zero is judged by the step that its gradient asks for.

@@ -9,12 +9,11 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from pmm_petsc.backend.krylov import Krylov
 from pmm_petsc.backend.reductions import norms
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
 
-_KRYLOV, _TOLERANCE = {"ksp_type": "fgmres", "ksp_max_it": 60}, 1e-4  # what is left stays in the bound
+_TOLERANCE = 1e-4  # what is left stays in the bound
 _DEPENDENT = 1e-10  # rows count as such on the free controls, where their Gram matrix falls off so far
 
 
@@ -47,19 +46,18 @@ class RowRepair:
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's derivative by the controls, through the state, and the residual of that solve."""
         problem, model = self._problem, self._problem.model
-        _, scale_controls, scale_rows = problem.parts(problem.scale)
-        slopes, doubts = np.empty((problem.further_rows, scale_controls.size)), np.zeros(problem.further_rows)
-        operators = problem.adjoint_operator, problem.adjoint_cycle
-        krylov = Krylov(problem.comm, model.size, *operators, model.prefix + "check_", _KRYLOV)
-        unit, adjoint = np.zeros(problem.m), np.empty(model.size)
+        slopes, doubts = np.empty((problem.further_rows, model.B.shape[1])), np.zeros(problem.further_rows)
+        unit = np.zeros(problem.m)
         for number, slope in enumerate(slopes):
             unit[model.size :] = np.arange(self._own.start, self._own.stop) == number
             row = problem.products(np.zeros(problem.n), unit).Gty
             slope[:] = row[problem.controls]
             if norms(problem.comm, row[problem.states])[0]:
-                doubts[number] = krylov.solve(row[problem.states], adjoint, _TOLERANCE).residual
-                slope -= scale_controls * model.B.transpose_times(scale_rows * adjoint)
-        krylov.destroy()
+                adjoint = np.zeros(model.size)
+                doubts[number] = problem.improve(
+                    row[problem.states], adjoint, _TOLERANCE, adjoint=True
+                ).residual
+                slope -= problem.pull(adjoint)
         return slopes, doubts
 
     def _summed(self, array: np.ndarray) -> np.ndarray:
