@@ -28,7 +28,7 @@ _PROXIMAL_RESIDUALS = 10  # residuals within this many times those of the proxim
 # The loosest linear tolerance, and the power of the error that it falls with, from a scaled curvature of the
 # control up. The cheaper the control, the less a step gains before the active set changes again.
 _FORCING = {1.0: (1e-2, 1 / 2), 1e-2: (0.1, 1 / 2), -math.inf: (0.1, 1 / 3)}
-_LAST_STEP, _LOOSEST_LAST_STEP = 0.2, 0.1  # the last step aims at this share of the tolerance
+_LAST_STEP = 0.3  # the last step aims at this share of the tolerance
 _STRETCH = 10  # a solve goes so much further than it must, if that may make it the last
 _CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once they are seen to be too loose
 
@@ -130,7 +130,7 @@ class PrimalDualActiveSet:
     def accuracy(self, closest: Assessment, loosest: float) -> Accuracy:
         """A root of the error, for superlinear convergence, or what the last step needs if in reach."""
         error = closest.distance
-        last_step = min(_LOOSEST_LAST_STEP, _LAST_STEP * self._tolerance / closest.error)
+        last_step = _LAST_STEP * min(self._tolerance / closest.error, 1.0)
         forcing = min(loosest, error**self._power)
         return Accuracy(
             self._caution * (last_step if last_step > forcing / _STRETCH else forcing), closest.size
