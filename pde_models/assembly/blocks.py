@@ -1,17 +1,20 @@
 """A matrix made of blocks of forms, of which only the changed ones are assembled again."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
+import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly.sparsity import new_matrix
 from pde_models.forms.mass import mass_multiple
+from pmm_petsc import block_matrix
 from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.tiles import Tile
 
 
 class Term(NamedTuple):
@@ -24,55 +27,80 @@ class Term(NamedTuple):
 
 #: The terms that add up to each block.
 TermGrid: TypeAlias = list[list[list[Term]]]
+#: What tells a mass matrix from others, and the factor by which a form is that matrix.
+Mass: TypeAlias = tuple[Hashable, float]
 
 
-class BlockMatrix:
-    """A nest of AIJ blocks, which the solver reads without copying them."""
+class Blocks:
+    """The tiles of one stage's Jacobian or Hessian. Multiples of one mass matrix share a stored one."""
 
-    def __init__(self, rows: Sequence[PETSc.IS], columns: Sequence[PETSc.IS]) -> None:
-        self._rows, self._columns = rows, columns
-        self._terms: TermGrid = [[[] for _ in columns] for _ in rows]
-        self.mat = PETSc.Mat()
+    def __init__(self) -> None:
+        self._tiles: dict[tuple[int, int], Tile] = {}
+        self._forms: dict[tuple[int, int], list[ufl.Form]] = {}
+        self._masses: dict[tuple[int, int], Mass] = {}  # of the stored matrices, without their tiles' factors
+
+    @property
+    def tiles(self) -> list[Tile]:
+        return [self._tiles[place] for place in sorted(self._tiles)]
 
     def update(
         self,
         grid: TermGrid,
         has_changed: Callable[[Term], bool],
         assemble: Callable[[list[Term], int, int], PETSc.Mat],
-    ) -> bool:
-        """Bring `mat` up to date, and say whether it is new. `assemble(terms, i, j)` makes block (i, j)."""
-        stale = {
-            (i, j)
-            for i, row in enumerate(grid)
-            for j, terms in enumerate(row)
-            if [id(term.form) for term in terms] != [id(term.form) for term in self._terms[i][j]]
-            or any(map(has_changed, terms))
-        }
-        if self.mat and not stale:
+        as_mass: Callable[[list[Term], int, int], Mass | None] = lambda *_: None,
+    ) -> None:
+        """The last two functions are given the terms of block (i, j)."""
+        for i, j in np.ndindex(len(grid), len(grid[0])):
+            terms, before = grid[i][j], self._forms.get((i, j), [])
+            if [id(term.form) for term in terms] == list(map(id, before)) and not any(
+                map(has_changed, terms)
+            ):
+                continue
+            mass, old = as_mass(terms, i, j), self._tiles.get((i, j))
+            alike = [place for place, held in self._masses.items() if mass and held[0] == mass[0]]
+            if mass and alike:
+                self._masses[i, j] = held = self._masses[alike[0]]
+                self._tiles[i, j] = Tile(i, j, copy.copy(self._tiles[alike[0]].mat), mass[1] / held[1])
+            else:
+                self._masses.pop((i, j), None)
+                self._tiles.pop((i, j), None)
+                self._tiles |= {(i, j): Tile(i, j, assemble(terms, i, j))} if terms else {}
+                self._masses |= {(i, j): mass} if mass else {}
+            self._forms[i, j] = [term.form for term in terms]
+            if old is not None:
+                old.mat.destroy()
+
+    def destroy(self) -> None:
+        while self._tiles:
+            self._tiles.popitem()[1].mat.destroy()
+        self._forms, self._masses = {}, {}
+
+
+class TiledMatrix:
+    """A `block_matrix` that stays the same object while its tiles do, so that the solver keeps its work."""
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self.mat, self.comm, self._built = PETSc.Mat(), comm, list[Tile]()
+
+    def update(self, tiles: list[Tile], rows: Sequence[int], columns: Sequence[int]) -> bool:
+        """Say whether `mat` is new."""
+        if self.mat and tiles == self._built:
             return False
-        with ExitStack() as cleanup:
-
-            def block(i: int, j: int) -> PETSc.Mat | None:
-                if not grid[i][j]:
-                    return None
-                mat = assemble(grid[i][j], i, j) if (i, j) in stale else self.mat.getNestSubMatrix(i, j)
-                cleanup.callback(mat.destroy)
-                return mat
-
-            blocks = [[block(i, j) for j in range(len(self._columns))] for i in range(len(self._rows))]
-            nest = PETSc.Mat().createNest(blocks, self._rows, self._columns, comm=self._rows[0].comm)
-            self.mat.destroy()
-            self.mat = nest
-        self._terms = grid
+        self.mat.destroy()
+        self.mat, self._built = block_matrix(tiles, rows, columns, self.comm), tiles
         return True
 
 
-@dataclass
-class _Scratch:
+def mass_of(form: ufl.Form) -> Mass | None:
+    """On every rank, or on none."""
+    spaces, mass = tuple(argument.function_space() for argument in form.arguments()), mass_multiple(form)
+    return None if anywhere(spaces[0].comm, mass is None) or mass is None else ((spaces, mass[0]), mass[1])
+
+
+class _Scratch(NamedTuple):
     matrix: fd.matrix.MatrixBase
-    numbering: tuple[PETSc.LGMap, PETSc.LGMap]
-    #: The measure and the factor, if it holds a multiple of a mass matrix.
-    mass: tuple[Hashable, float] | None
+    mass: Mass | None
 
 
 class BlockAssembler:
@@ -89,25 +117,15 @@ class BlockAssembler:
         spaces = tuple(argument.function_space() for argument in form.arguments())
         on_one_mesh = form.ufl_domains() == (spaces[0].mesh(),)
         pattern = spaces, frozenset(it.integral_type() for it in form.integrals()) if on_one_mesh else form
-        scratch, mass = self._scratch.get(pattern), mass_multiple(form)
-        if anywhere(spaces[0].comm, mass is None):
-            mass = None
+        scratch, mass = self._scratch.get(pattern), mass_of(form)
         if scratch and scratch.mass and mass and scratch.mass[0] == mass[0]:
             mat = scratch.matrix.petscmat.duplicate(copy=True)
             mat.scale(mass[1] / scratch.mass[1])
             return mat
-        if scratch:
-            scratch.matrix.petscmat.setLGMap(*scratch.numbering)
         matrix = fd.assemble(form, tensor=scratch.matrix if scratch else new_matrix(form), mat_type="aij")
-        self._scratch[pattern] = _Scratch(
-            matrix, scratch.numbering if scratch else matrix.petscmat.getLGMap(), mass
-        )
-        # Copies share the local numbering, from which a nest would build its own, at the cost of an assembly.
-        matrix.petscmat.setLGMap(PETSc.LGMap(), PETSc.LGMap())
+        self._scratch[pattern] = _Scratch(matrix, mass)
         return matrix.petscmat.duplicate(copy=True)
 
     def close(self) -> None:
         while self._scratch:
-            scratch = self._scratch.popitem()[1]
-            for part in (scratch.matrix.petscmat, *scratch.numbering):
-                part.destroy()
+            self._scratch.popitem()[1].matrix.petscmat.destroy()

@@ -10,11 +10,11 @@ import ufl
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.blocks import BlockAssembler, BlockMatrix, Term, TermGrid
+from pde_models.assembly.blocks import BlockAssembler, Blocks, Mass, Term, TermGrid, TiledMatrix, mass_of
 from pde_models.assembly.bounds import bounds, state_bounds
 from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
-from pde_models.assembly.fields import Fields, PrimalDual, consecutive, field_sets
+from pde_models.assembly.fields import Fields, PrimalDual, field_sets
 from pde_models.assembly.layout import joined
 from pde_models.assembly.roots import factored
 from pde_models.assembly.rows import Rows
@@ -22,10 +22,10 @@ from pde_models.assembly.sources import assembler_of
 from pde_models.assembly.system import System, decouple, global_rows
 from pde_models.assembly.weights import l1_weight
 from pde_models.forms.derivatives import Derivatives, FormGrid
-from pde_models.forms.spaces import argument_space
+from pde_models.forms.spaces import argument_space, is_real
 from pde_models.internals import boundary_value
 from pde_models.problem import Control, ControlProblem
-from pmm_petsc.backend.matrix import borrowed, times, with_diagonal
+from pmm_petsc.backend.matrix import borrowed, submatrix, times, with_diagonal
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.reductions import NEGLIGIBLE
 
@@ -55,12 +55,9 @@ class Discretisation:
         #: The arguments as they were last assembled.
         self.data: dict[str, Any] = {}
 
-        self._parts = consecutive(self.fields.sizes, self.comm)
-        self._rows = consecutive([self.fields.states.stop], self.comm)
-        self._kept = self.fields.kept_controls()
         self._assembler, self._chain = BlockAssembler(), Chain(forms)
-        self._Q = BlockMatrix(self._parts, self._parts)
-        self._A = BlockMatrix(self._rows, self._parts)
+        self.jacobian, self.hessian = Blocks(), Blocks()
+        self._Q, self._A = TiledMatrix(self.comm), TiledMatrix(self.comm)
 
     @property
     def step(self) -> "Discretisation":
@@ -110,6 +107,7 @@ class Discretisation:
         if changes.mesh_moved:
             if self._A.mat:
                 self.fields = Fields(problem)
+                self.hessian.destroy()
             data |= {
                 "weights": self.fields.weights,
                 **field_sets(self.fields.components, self.comm),
@@ -130,13 +128,14 @@ class Discretisation:
         self._chain.update(changes)
         self.objective, self.gradient = objective, self.fields.join(*self._chain.gradient(gradient))
         with closing(self._assembler):
-            if self._A.update(self._jacobian_terms(), self._has_changed, self._jacobian_block):
-                data["A"] = self._A.mat
-            if self._Q.update(
-                self._chain.terms(hessian or forms.hessian), self._has_changed, self._hessian_block
-            ):
-                data["Q"] = self._Q.mat
+            self.jacobian.update(self._jacobian_terms(), self._has_changed, self._jacobian_block)
+            terms = self._chain.terms(hessian or forms.hessian)
+            self.hessian.update(terms, self._has_changed, self._hessian_block, self._as_mass)
             new_rows, new_terms = self.rows.update(x, self.fields, changes, self._chain, self._assembler)
+        if self._A.update(self.jacobian.tiles, self.fields.sizes[:1], self.fields.sizes):
+            data["A"] = self._A.mat
+        if self._Q.update(self.hessian.tiles, self.fields.sizes, self.fields.sizes):
+            data["Q"] = self._Q.mat
         # `LinearRows.merged` puts the rows under these names.
         data |= ({"A": self._A.mat} if new_rows else {}) | ({"terms": ()} if new_terms else {})
 
@@ -157,7 +156,7 @@ class Discretisation:
         return objective, self._on_free_rows(nodal.values(residual))
 
     def destroy(self) -> None:
-        for part in (self._Q.mat, self._A.mat, self._chain, self.rows, *self._parts, *self._rows, self._kept):
+        for part in (self._Q.mat, self._A.mat, self._chain, self.rows, self.jacobian, self.hessian):
             part.destroy()
 
     def _move_to(self, point: PrimalDual | None) -> np.ndarray:
@@ -261,6 +260,16 @@ class Discretisation:
         slopes = [slope for row in self.fields.conditions.slopes.values() for slope in row]
         return self._changes.affect(term.form, *slopes) or self._chain.affects(term)
 
+    def _as_mass(self, terms: list[Term], i: int, j: int) -> Mass | None:
+        """If the block is the matrix of one form, and that a multiple of a mass."""
+        forms, numbers = self.forms, [*self.forms.groups[i], *self.forms.groups[j]]
+        if len(terms) != 1 or list(terms[0][1:]) != numbers:
+            return None
+        if any(is_real(forms.variables[k].function_space()) for k in numbers):
+            return None
+        mass = mass_of(terms[0].form)
+        return mass and ((mass[0], self.fields.drops_controls and (i, j)), mass[1])
+
     def _hessian_block(self, terms: list[Term], i: int, j: int) -> PETSc.Mat:
         is_one_form = (
             i == j == 0 and len(terms) == len(self.forms.states) == 1 and not self.forms.observations
@@ -314,7 +323,7 @@ class Discretisation:
         """Drop from block (i, j) the controls outside the measure."""
         if not self.fields.drops_controls or i == j == 0:
             return mat
-        selections = self._rows[0], self._kept
-        selected = mat.createSubMatrix(selections[i], selections[j])
+        selections = np.ones(self.fields.states.stop, bool), self.fields.kept
+        selected = submatrix(mat, selections[i], selections[j])
         mat.destroy()
         return selected

@@ -115,11 +115,6 @@ class Fields:
         """The numbers of this rank's states and controls in x."""
         return self.states.stop, self.weights.size - self.states.stop
 
-    def kept_controls(self) -> PETSc.IS:
-        """A new index set of the controls inside the measure, numbered as in their space."""
-        first = self.comm.scan(self.kept.size) - self.kept.size
-        return PETSc.IS().createGeneral((first + np.flatnonzero(self.kept)).astype(PETSc.IntType), self.comm)
-
 
 def consecutive(sizes: Sequence[int], comm: MPI.Intracomm) -> list[PETSc.IS]:
     """Index sets for parts of the given local sizes that follow each other on every rank."""

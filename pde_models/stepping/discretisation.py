@@ -14,7 +14,7 @@ from pde_models.forms.derivatives import FormGrid
 from pde_models.forms.parts import data_in
 from pde_models.forms.spaces import is_real
 from pde_models.stepping.fields import BEFORE, STATE, STEADY, TransientFields
-from pde_models.stepping.matrices import CONTROLS, STATES, Axis, SteppedMatrix, Store
+from pde_models.stepping.matrices import CONTROLS, STATES, SteppedMatrix, Store
 from pde_models.stepping.rows import TransientRows
 from pde_models.stepping.schedule import Schedule, data_restored, naming_the_step
 from pde_models.transient import TransientControlProblem
@@ -148,18 +148,11 @@ class TransientDiscretisation:
 
     def _add_matrices(self, number: int, x: np.ndarray) -> None:
         fields, length = self.fields, self.problem.lengths[number]
-        for j, across in enumerate((STATES, CONTROLS)):
-            blocks: list[tuple[SteppedMatrix, Any, Axis]] = [
-                (self._A, self.step.data["A"].getNestSubMatrix(0, j), None)
-            ]
-            blocks += [
-                (self._Q, self.step.data["Q"].getNestSubMatrix(i, j), down)
-                for i, down in enumerate((STATES, CONTROLS))
-            ]
-            for matrix, block, down in blocks:
-                if block:
-                    matrix.add(fields, number, block, (down, across), length, row=number)
-                    block.destroy()
+        axes = STATES, CONTROLS
+        for _, j, mat, factor in self.step.jacobian.tiles:
+            self._A.add(fields, number, mat, (None, axes[j]), length * factor, row=number)
+        for i, j, mat, factor in self.step.hessian.tiles:
+            self._Q.add(fields, number, mat, (axes[i], axes[j]), length * factor)
         for group in self.rows.groups:
             group.add_step(fields, number, x)
 

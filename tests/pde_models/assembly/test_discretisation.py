@@ -115,7 +115,7 @@ def test_only_what_changed_is_assembled(case, monkeypatch):
     assert assembled_after(lambda: None) == []
     assert assembled_after(lambda: case.l1.assign(0.2)) == []
     assert assembled_after(lambda: case.target.assign(1.0)) == [0, 1]
-    assert assembled_after(lambda: case.l2.assign(5.0)) == [0, 1, 2]
+    assert assembled_after(lambda: case.l2.assign(5.0)) == [0, 1]  # only the factor of a tile is new
     model.destroy()
 
 
