@@ -156,6 +156,8 @@ class Solver:
         monitor.view_settings(viewer, self.problem.standard_form, self._settings, self._kind().norms)
         if self._method is not None:
             viewer.pushASCIITab()
+            for line in self._method.strategy.view():
+                viewer.printfASCII(line + "\n")
             for level in self._levels:
                 viewer.printfASCII(f"coarse level, {level.note}\n")
             for failure in self._method_model.operator.failures if self._method_model else ():

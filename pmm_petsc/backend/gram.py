@@ -24,3 +24,10 @@ def gram(root: PETSc.Mat) -> PETSc.Mat:
 def for_products(mat: PETSc.Mat) -> PETSc.Mat:
     """A new reference to the Mat whose products stand for this one's: itself, unless it is a `gram`."""
     return mat.query(_KEY) or copy.copy(mat)
+
+
+def is_gram(mat: PETSc.Mat) -> bool:
+    product = for_products(mat)
+    differs = bool(product != mat)
+    product.destroy()
+    return differs

@@ -45,6 +45,9 @@ class Facts(NamedTuple):
 class ControlModel:
     """On a coarse mesh it takes over what is known of the `finer` one, if the two are alike."""
 
+    hierarchy: Hierarchy
+    _lends_facts: bool
+
     @PETSc.Log.EventDecorator("PMMStateSetUp")
     def __init__(self, form: StandardForm, settings: Settings, finer: ControlModel | None = None) -> None:
         structure = form.structure
@@ -107,7 +110,12 @@ class ControlModel:
             with Block(submatrix(self.Q, self.is_state, ~self.is_state)) as cross:
                 has_cross_terms = frobenius_norm(cross.mat) > 0
         whole = self.Q if has_cross_terms else None
-        return Facts(*masses, has_cross_terms, strong_convexity(self.C, whole, form.convexity, self.prefix))
+        return Facts(
+            masses[0],
+            masses[1],
+            has_cross_terms,
+            strong_convexity(self.C, whole, form.convexity, self.prefix),
+        )
 
     def take_sturdier_solver(self, cause: str) -> bool:
         """Change the state solver, if there is a sturdier one, and measure again with it."""
@@ -178,7 +186,8 @@ def _for_ksp(K: PETSc.Mat, block_size: int) -> PETSc.Mat:
     K = as_aij(K)
     if block_size in (1, K.getBlockSize()) and not (K.getNullSpace() or K.getTransposeNullSpace()):
         return K
-    copied = submatrix(K, *[np.ones(K.getLocalSize()[0], dtype=bool)] * 2, block_size)
+    every = np.ones(K.getLocalSize()[0], dtype=bool)
+    copied = submatrix(K, every, every, block_size)
     copied.setNullSpace(PETSc.NullSpace())
     copied.setTransposeNullSpace(PETSc.NullSpace())
     K.destroy()

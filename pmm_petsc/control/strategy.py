@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.reductions import total
+from pmm_petsc.control import policy
 from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
-from pmm_petsc.control.preconditioners.choice import preconditioners
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start.gradient import descended, is_worth_descending
 from pmm_petsc.control.start.warm import nearest_point, refined
@@ -86,7 +87,17 @@ class ControlStrategy(Strategy):
         return nearer if nearer.size < start.size else None
 
     def preconditioners(self) -> list[PreconditionerKind]:
-        return preconditioners(self.problem, self.settings)
+        self._rule = policy.chosen_rule(self.problem, self.settings)
+        return list(self._rule.ladder)
+
+    def view(self) -> list[str]:
+        remedies = [f"   {remedy.case} = {remedy.action}" for remedy in _REMEDIES]
+        return [
+            "preconditioners, by the first rule that holds",
+            *policy.view(self._rule),
+            "after a failed check",
+            *remedies,
+        ]
 
     def penalties(self, start: Assessment, preconditioner: Preconditioner) -> Penalties:
         return ControlPenalties(self.problem, start)
@@ -192,35 +203,54 @@ class ControlStrategy(Strategy):
 
     def recover(self, progress: Progress) -> Strategy | Verdict:
         assert self._checked is not None
-        checked, model = self._checked, self.problem.model
-        if self._correction is not None and (self._correction < math.inf or checked.at_round_off):
+        if self._correction is not None and (self._correction < math.inf or self._checked.at_round_off):
             self._at_round_off += 1
-        if self._at_round_off > _SECOND_CHANCES:
-            cause = (
-                f"round-off stops the solve at an error of {progress.best.error:.0e}: "
-                "raise pmm_tol above that, or give the control a larger cost"
-            )
-            return Verdict(Status.NUMERICAL_ERROR, message=cause)
-        if self._runs_away(progress) and model.operator.is_discounted:
-            model.discount(False)
-            return type(self)(self.problem.form, model, self.settings, self.deadline, None)
-        if self._runs_away(progress):
+        outcomes = (remedy.attempt(self, progress) for remedy in _REMEDIES)
+        return next(filter(None, outcomes), self)
+
+    def _is_stuck(self, progress: Progress) -> bool:
+        return self._at_round_off > _SECOND_CHANCES or self._runs_away(progress)
+
+    def _without_discount(self, progress: Progress) -> Strategy | None:
+        if not (self._is_stuck(progress) and self.problem.model.operator.is_discounted):
+            return None
+        self.problem.model.discount(False)
+        return type(self)(self.problem.form, self.problem.model, self.settings, self.deadline, None)
+
+    def _with_sturdier_solver(self, progress: Progress) -> Strategy | None:
+        assert self._checked is not None
+        # The small errors of the steps' solves add up, where the scheme does not damp them.
+        model = self.problem.model
+        stalls = model.structure.steps and progress.stalled >= _SUSPICIOUS
+        fault = (
+            "the last check found it wrong"
+            if self._checked.cycle_is_poor
+            else "PMM stalled"
+            if stalls
+            else ""
+        )
+        if self._is_stuck(progress) or not (fault and model.take_sturdier_solver(fault)):
+            return None
+        return type(self)(
+            self.problem.form, model, self.settings, self.deadline, self.estimate(progress.now.point)
+        )
+
+    def _give_up(self, progress: Progress) -> Verdict | None:
+        model = self.problem.model
+        if self._is_stuck(progress) and model.operator.growth > 1:
             cause = (
                 f"the state grows by {model.operator.growth:.0e} without control, and no control was found"
             )
             cause += " that holds it: widen the bounds, control more of the domain, or shorten the horizon"
-            return Verdict(Status.NUMERICAL_ERROR, message=cause)
-        # The small errors of the steps' solves add up, where the scheme does not damp them.
-        stalls = model.structure.steps and progress.stalled >= _SUSPICIOUS
-        fault = "the last check found it wrong" if checked.cycle_is_poor else "PMM stalled" if stalls else ""
-        if fault and model.take_sturdier_solver(fault):
-            start = self.estimate(progress.now.point)
-            return type(self)(self.problem.form, model, self.settings, self.deadline, start)
-        if progress.now.error == math.inf:
+        elif self._is_stuck(progress):
+            cause = f"round-off stops the solve at an error of {progress.best.error:.0e}"
+            cause += ": raise pmm_tol above that, or give the control a larger cost"
+        elif progress.now.error == math.inf:
             cause = f"the state equation cannot be solved accurately, even with {model.solver.name}"
             cause += ": check that it has one solution for each control"
-            return Verdict(Status.NUMERICAL_ERROR, message=cause)
-        return self
+        else:
+            return None
+        return Verdict(Status.NUMERICAL_ERROR, message=cause)
 
     def seek_certificate(self, progress: Progress, before: Assessment) -> Verdict:
         problem, now = self.problem, progress.now
@@ -241,3 +271,18 @@ class ControlStrategy(Strategy):
     @property
     def factor_is_cheap(self) -> bool:
         return self.problem.factor_is_cheap()
+
+
+class _Remedy(NamedTuple):
+    case: str
+    action: str
+    attempt: Callable[[ControlStrategy, Progress], Strategy | Verdict | None]
+
+
+_REMEDIES = (
+    _Remedy("an unstable plant runs away", "its plain operator", ControlStrategy._without_discount),
+    _Remedy(
+        "the state solver is poor", "multigrid, hypre and LU in turn", ControlStrategy._with_sturdier_solver
+    ),
+    _Remedy("nothing is left to try", "NUMERICAL_ERROR", ControlStrategy._give_up),
+)

@@ -14,7 +14,7 @@ from pmm_petsc.general.error_bound import error_bound
 from pmm_petsc.general.origin import find_origin, moved
 from pmm_petsc.general.penalties import GeneralPenalties
 from pmm_petsc.general.presolve import Presolve
-from pmm_petsc.general.stopping import EntrywiseTest
+from pmm_petsc.general.stopping import FLOOR, EntrywiseTest
 from pmm_petsc.general.units import equilibrated_units, with_objective_unit
 from pmm_petsc.linear.solver import Accuracy, LinearSolver, PreconditionerKind
 from pmm_petsc.linear.system import Preconditioner
@@ -23,7 +23,7 @@ from pmm_petsc.pmm.certificates import descent_ray, farkas_multiplier, without_o
 from pmm_petsc.pmm.loop import PATIENCE, ProximalMethod
 from pmm_petsc.pmm.messages import infeasible
 from pmm_petsc.pmm.newton import Newton, Outcome
-from pmm_petsc.pmm.optimality import FLOOR, Assessment
+from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.smoothing import SmoothedPath
 from pmm_petsc.pmm.strategy import STALL, Penalties, Progress, Strategy, Verdict
 from pmm_petsc.pmm.subproblem import Subproblem
@@ -74,7 +74,10 @@ class GeneralStrategy(Strategy):
     @staticmethod
     def check_options(settings: Settings) -> None:
         name = settings.preconditioner
-        if name in ("triangular", "coupled", "stepwise") or settings.schur_type not in (None, "cholesky"):
+        if name in ("triangular", "coupled", "condensed", "stepwise") or settings.schur_type not in (
+            None,
+            "cholesky",
+        ):
             option = (
                 f"pmm_schur_type {settings.schur_type}"
                 if settings.schur_type

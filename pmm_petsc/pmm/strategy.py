@@ -155,6 +155,10 @@ class Strategy(ABC):
         """Whether a point that meets the tolerance is worth another iteration."""
         return False
 
+    def view(self) -> list[str]:
+        """Lines on its policy."""
+        return []
+
     def destroy(self) -> None:
         self.assess.destroy()
         self.problem.destroy()

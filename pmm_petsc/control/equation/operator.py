@@ -114,6 +114,8 @@ class Operator(ABC):
 class StateOperator(Operator):
     """Frees its block if it raises, too. What is known of a `finer` one is not found again."""
 
+    sign: float  # of its diagonal
+
     def __init__(self, K: Block, space: StateSpace, finer: "StateOperator | None" = None) -> None:
         super().__init__(K)
         self._parts, self._weights, self.hierarchy, self._factory, self.prefix, first_solver = space

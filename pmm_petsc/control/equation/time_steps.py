@@ -103,6 +103,7 @@ class SteppedOperator(Operator):
     """Steps with the same matrix share one `StateOperator`, and so its analysis and its set-up."""
 
     symmetric = False
+    _steps: list[StateOperator]
 
     def __init__(self, K: Block, space: StateSpace, finer: SteppedOperator | None = None) -> None:
         tiling, distinct = tiles_of(K.mat), dict[int, StateOperator]()
@@ -116,7 +117,7 @@ class SteppedOperator(Operator):
                 if mat.handle not in distinct:
                     own = space._replace(parts=parts, weights=weights[tiling.rows[step]])
                     distinct[mat.handle] = StateOperator(
-                        Block(copy.copy(mat)), own, finer and finer._steps[step]
+                        Block(copy.copy(mat)), own, finer._steps[step] if finer else None
                     )
                     on_failure.callback(distinct[mat.handle].destroy)
             on_failure.pop_all()

@@ -20,8 +20,7 @@ from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
 
-#: The scaled curvature of the control below which it takes three times the iterations of `coupled`.
-CHEAP_FOR_MINRES = 1e-2
+CHEAP_FOR_MINRES = 1e-2  # the control's curvature below which Stadler's case takes 3 × coupled's iterations
 _STALE = 0.2  # relative change of a block's diagonal term at which its cycle is set up again
 _PATIENCE = 150  # iterations; a solve takes 5 to 40 where the blocks fit the problem
 _MISMATCH = 30  # between the two outer blocks, at which the iterations have about doubled
@@ -64,8 +63,10 @@ class BlockDiagonal(ControlPreconditioner):
         # The scaled K is this multiple of the user's, in the scaling of the states.
         self._ratio = typical(problem.comm, rows / states)
         self.krylov = MINRES | {"ksp_max_it": _PATIENCE}
-        kind = MassSolver if problem.least_control_curvature >= CHEAP_FOR_MINRES else HessianSolver
-        self._on_controls = self.keep("control block", kind(model.C, prefix))
+        is_costly = problem.least_control_curvature >= CHEAP_FOR_MINRES
+        self._on_controls = self.keep(
+            "control block", (MassSolver if is_costly else HessianSolver)(model.C, prefix)
+        )
         self._shifts: dict[str, np.ndarray] = {}
         self._solvers: dict[str, StateSolver] = {}
 

@@ -104,8 +104,13 @@ class Restriction:
         """Those of Q and of G, with blocks that are all states or all controls, and the sizes of G's."""
         model = self._model
         if model.structure.steps:
-            G = tiles_of(fine.G)
-            return [] if fine.Q is None else tiles_in(fine.Q), G.tiles, lengths(G.rows), lengths(G.columns)
+            given = tiles_of(fine.G)
+            return (
+                [] if fine.Q is None else tiles_in(fine.Q),
+                given.tiles,
+                lengths(given.rows),
+                lengths(given.columns),
+            )
 
         def tile(i: int, j: int, mat: PETSc.Mat) -> Tile:
             stored, factor = multiple(mat)

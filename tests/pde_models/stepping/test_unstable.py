@@ -62,11 +62,6 @@ class Reactor:
 
 
 SLOW = pytest.mark.slow(from_ranks=3)
-GIVES_UP = pytest.mark.xfail(
-    strict=True,
-    raises=ControlConvergenceError,
-    reason="it blames round-off before it tries the plain operator",
-)
 PLANTS = {
     "doubling": (dict(rate=0.5, tau=1.0, steps=100), 1),
     "four modes": (dict(rate=30, tau=0.03, steps=31), 4),
@@ -111,7 +106,7 @@ def test_bounds_and_an_l1_term_on_an_unstable_plant(plate):
 
 @pytest.mark.parallel([1, 3])
 @SLOW
-@pytest.mark.parametrize("steps", [17, pytest.param(20, marks=GIVES_UP)])
+@pytest.mark.parametrize("steps", [17, 20])
 def test_bounds_too_tight_to_hold_the_plant_and_then_wide_ones(plate, steps):
     """The state runs away upwards, so each control does all that it can."""
     reactor, limit = Reactor(plate, rate=0.5, tau=1.0, steps=steps), fd.Constant(0.1)

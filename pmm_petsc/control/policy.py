@@ -1,0 +1,131 @@
+"""Which preconditioners a control problem gets. The first rule that holds gives a ladder, on which each takes
+over when the one before it stalls. A factor of the whole Newton matrix is the last on every ladder.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pmm_petsc.backend.gram import is_gram
+from pmm_petsc.backend.reductions import NEGLIGIBLE, maxima
+from pmm_petsc.backend.tiles import tiles_in
+from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, BlockDiagonal, applies_to
+from pmm_petsc.control.preconditioners.condensed import Condensed
+from pmm_petsc.control.preconditioners.coupled import Coupled
+from pmm_petsc.control.preconditioners.matching import MatchingSchur
+from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
+from pmm_petsc.control.preconditioners.triangular import Triangular
+from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.linear.diagonal import CholeskySchur
+from pmm_petsc.linear.direct import PivotedDirect, normal_equations
+from pmm_petsc.linear.solver import PreconditionerKind
+from pmm_petsc.settings import Settings
+
+# The control's curvature, where the state's share of the reduced Hessian has norm one: 5e-2 for Stadler.
+_CHEAP = 1.0  # below it the state's share is the larger
+
+
+class Rule(NamedTuple):
+    case: str
+    holds: Callable[[ScaledControl], object]
+    ladder: tuple[PreconditionerKind, ...]
+
+
+class ControlCholeskySchur(CholeskySchur):
+    problem: ScaledControl
+
+    def _kept_columns(self) -> np.ndarray:
+        return super()._kept_columns() | self.problem.model.is_state  # K's are far too large to drop
+
+
+def _needs_the_root(problem: ScaledControl) -> bool:
+    """Whether round-off in the entries of H outweighs the control's cost. All but `condensed` read them."""
+    if not any(is_gram(tile.mat) for tile in tiles_in(problem.model.H.mat)) or problem.has_many_rows:
+        return False
+    return bool(
+        NEGLIGIBLE * maxima(problem.comm, problem.curvature[problem.states])[0]
+        > problem.least_control_curvature
+    )
+
+
+def _curvature(problem: ScaledControl) -> float:
+    """On a contact set the state's share has no limit."""
+    return 0.0 if problem.has_state_bounds else problem.least_control_curvature
+
+
+def _can_couple(problem: ScaledControl) -> bool:
+    model = problem.model
+    cycles = model.elliptic is not None and not model.solver.is_factor
+    return cycles and model.facts.control_is_like_a_mass and not model.has_actuators
+
+
+RULES = (
+    Rule("an unstable plant", lambda p: p.model.operator.is_discounted, (Stabilising, WidelyStabilising)),
+    Rule("a cost on the curl, and a cheap control", _needs_the_root, (Condensed,)),
+    Rule("many rows in time", lambda p: p.model.structure.steps and p.has_many_rows, (Stepwise,)),
+    Rule("time steps", lambda p: p.model.structure.steps, (Triangular, Stepwise)),
+    Rule("many rows", lambda p: p.has_many_rows, ()),
+    Rule("a state operator that needs a factor", lambda p: p.model.solver.is_factor, (Triangular,)),
+    Rule(
+        "one definite operator, and a costly control",
+        lambda p: _curvature(p) >= CHEAP_FOR_MINRES and applies_to(p),
+        (BlockDiagonal, Coupled, Triangular),
+    ),
+    Rule(
+        "one operator, and a cheap control or state bounds",
+        lambda p: _curvature(p) < _CHEAP and _can_couple(p),
+        (Coupled, Triangular),
+    ),
+    Rule("any other", lambda _: True, (Triangular,)),
+)
+
+
+def chosen_rule(problem: ScaledControl, settings: Settings) -> Rule:
+    """With the ladder as it is used."""
+    name = settings.preconditioner
+    if name == "auto" or (name == "stepwise" and problem.model.operator.is_discounted):
+        rule = next(rule for rule in RULES if rule.holds(problem))
+    else:
+        rule = Rule(f"pmm_preconditioner {name}", lambda _: True, _named(problem, settings))
+    ladder = list(rule.ladder)
+    if Triangular in ladder[1:] and problem.factor_is_cheap():
+        ladder.remove(Triangular)
+    return rule._replace(ladder=(*ladder, PivotedDirect))
+
+
+def view(chosen: Rule) -> list[str]:
+    """The table, with an arrow at the rule in use."""
+    rules = [
+        chosen if rule.case == chosen.case else rule._replace(ladder=(*rule.ladder, PivotedDirect))
+        for rule in RULES
+    ]
+    return [
+        f"{'->' if rule is chosen else '  '} {rule.case} = "
+        + ", then ".join(kind.description.partition(":")[0] for kind in rule.ladder)
+        for rule in (rules if chosen in rules else [chosen])
+    ]
+
+
+def _named(problem: ScaledControl, settings: Settings) -> tuple[PreconditionerKind, ...]:
+    name, schur, steps = settings.preconditioner, settings.schur_type, problem.model.structure.steps
+    takes_rows = name in ("normal", "direct", "stepwise") or schur == "cholesky"
+    refusals = {
+        "does not apply to time steps": steps and name in ("diagonal", "coupled"),
+        "needs time steps": name == "stepwise" and not steps,
+        "takes only a few rows beside the state equation": problem.has_many_rows and not takes_rows,
+        "does not apply to a mixed state": name == "coupled" and len(problem.model.structure.parts) > 1,
+    }
+    for refusal in filter(refusals.get, refusals):
+        raise ValueError(f"pmm_preconditioner {name} {refusal}")
+    if schur == "cholesky":
+        return (ControlCholeskySchur,)
+    if name == "diagonal":
+        return (
+            (BlockDiagonal, Triangular) if schur != "matching" and applies_to(problem) else (MatchingSchur,)
+        )
+    in_time = (Stepwise,) if steps else ()
+    ladders: dict[str, tuple[PreconditionerKind, ...]]
+    ladders = {"triangular": (Triangular, *in_time), "condensed": (Condensed, *in_time), "stepwise": in_time}
+    ladders |= {"coupled": (Coupled, Triangular), "direct": ()}
+    return (normal_equations(problem),) if name == "normal" else ladders[name]
