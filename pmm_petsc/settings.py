@@ -138,7 +138,10 @@ class Settings:
 
     @property
     def has_state_options(self) -> bool:
-        return any(name.startswith("pmm_state_") for name in self.options.parameters)
+        return self.has_options("state")
+
+    def has_options(self, solver: str) -> bool:
+        return any(name.startswith(f"pmm_{solver}_") for name in self.options.parameters)
 
     @property
     def prefix(self) -> str:

@@ -11,12 +11,24 @@ from pmm_petsc.backend.matrix import without_workspace
 
 
 class Hierarchy:
-    """The prolongations are coarsest first, and stay their owner's. The products are its own."""
+    """The prolongations are coarsest first. Those that are given stay their owner's."""
+
+    is_algebraic = False
 
     def __init__(self, prolongations: Sequence[PETSc.Mat]) -> None:
         self.prolongations = tuple(prolongations)
         # Each product, and then references to its factors, so that no other matrix takes their addresses.
         self._products: dict[tuple[int, ...], list[PETSc.Mat]] = {}
+
+    @classmethod
+    def with_levels(cls, mat: PETSc.Mat, levels: Sequence[tuple[PETSc.Mat, PETSc.Mat]]) -> Hierarchy:
+        """An algebraic one, which takes over each prolongation with the matrix below it, coarsest first."""
+        hierarchy = cls([P for P, _ in levels])
+        hierarchy.is_algebraic = True
+        for P, coarse in reversed(levels):
+            hierarchy._products[P.handle, mat.handle, P.handle] = [coarse, copy.copy(mat), P]
+            mat = coarse
+        return hierarchy
 
     @property
     def coarser(self) -> Hierarchy:
@@ -45,8 +57,9 @@ class Hierarchy:
         return found
 
     def close(self, but: Iterable[PETSc.Mat] = ()) -> None:
-        """Free all products but the levels of these matrices."""
+        """Free all products but the levels of these matrices. With any, BoomerAMG's own stay too."""
         kept = {mat.handle for mat in but}
+        kept |= {key[1] for key in list(self._products)[:1] if kept and self.is_algebraic}
         for key, held in list(self._products.items()):  # each comes after the one that it was made from
             if key[-2] in kept and key[0] == key[-1]:
                 kept.add(held[0].handle)

@@ -108,15 +108,17 @@ class GalerkinMultigrid(Multigrid):
         return GalerkinMultigrid(levels, self.options.options_prefix, self._prolongations)
 
 
-def algebraic_prolongations(operator: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:
-    """References to those that BoomerAMG finds for an operator, coarsest first."""
-    options = {"pc_type": "hmg", "mg_levels_ksp_type": "preonly", "mg_coarse_pc_type": "none"}
-    prefix += "algebraic_"
-    options["hmg_inner_pc_type"] = "hypre"
+def algebraic_hierarchy(operator: PETSc.Mat, prefix: str, fewest: int) -> Hierarchy:
+    """BoomerAMG's prolongations and coarse operators, down to the last level with so many unknowns."""
+    options = {"pc_type": "hmg", "mg_levels_ksp_type": "preonly", "mg_levels_pc_type": "none"}
+    options |= {"mg_coarse_pc_type": "none", "hmg_inner_pc_type": "hypre"}
     inner = {name: value for name, value in BOOMERAMG.items() if name != "pc_type"}
-    solver = BlockSolver(Block(operator, owned=False), prefix, options | prefixed("hmg_inner_", inner))
+    solver = BlockSolver(borrowed(operator), prefix + "algebraic_", options | prefixed("hmg_inner_", inner))
     solver.set_up()
-    pc = solver.ksp.getPC()
-    prolongations = [pc.getMGInterpolation(level) for level in range(1, pc.getMGLevels())]
+    pc, found = solver.ksp.getPC(), []
+    for level in range(1, pc.getMGLevels()):
+        if (P := pc.getMGInterpolation(level)).getSize()[1] >= fewest:
+            found.append((P, pc.getMGSmoother(level - 1).getOperators()[0]))
+    hierarchy = Hierarchy.with_levels(operator, found)
     solver.destroy()
-    return prolongations
+    return hierarchy

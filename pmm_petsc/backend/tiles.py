@@ -56,7 +56,8 @@ def block_matrix(
         for sizes in rows, columns:
             if np.ndim(sizes) != 1 or not all(isinstance(size, Integral) and size >= 0 for size in sizes):
                 raise ValueError("rows and columns must be lists of this rank's sizes of the blocks")
-        tiles = [_checked(block, rows, columns, comm) for block in blocks]
+        sizes_of: dict[int, tuple[int, int]] = {}
+        tiles = [_checked(block, rows, columns, comm, sizes_of) for block in blocks]
     # Products are collective, so each rank must meet the same matrices in the same order.
     numbers: dict[int, int] = {}
     pattern = [(i, j, numbers.setdefault(mat.handle, len(numbers)), factor) for i, j, mat, factor in tiles]
@@ -68,7 +69,14 @@ def block_matrix(
     return mat
 
 
-def _checked(block: Any, rows: Sequence[int], columns: Sequence[int], comm: MPI.Intracomm) -> Tile:
+def _checked(
+    block: Any,
+    rows: Sequence[int],
+    columns: Sequence[int],
+    comm: MPI.Intracomm,
+    sizes: dict[int, tuple[int, int]],
+) -> Tile:
+    """`sizes` holds those of the matrices that have been checked."""
     if not isinstance(block, tuple | list) or len(block) not in (3, 4):
         raise ValueError("a block must be (row, column, Mat) or (row, column, Mat, factor)")
     i, j, mat, factor = Tile(*block)
@@ -77,15 +85,12 @@ def _checked(block: Any, rows: Sequence[int], columns: Sequence[int], comm: MPI.
     tile, name = Tile(int(i), int(j), mat), f"block ({i}, {j})"
     if not (0 <= tile.row < len(rows) and 0 <= tile.column < len(columns)):
         raise ValueError(f"{name} is outside the {len(rows)} x {len(columns)} places")
-    if not (
-        isinstance(mat, PETSc.Mat)
-        and mat
-        and mat.comm.size == comm.size
-        and is_aij(mat)
-        and mat.isAssembled()
-    ):
-        raise ValueError(f"{name} must be an assembled AIJ matrix on the communicator comm")
-    if (size := mat.getLocalSize()) != (wanted := (int(rows[tile.row]), int(columns[tile.column]))):
+    if not (isinstance(mat, PETSc.Mat) and mat.handle in sizes):
+        aij = "seqaij" if comm.size == 1 else "mpiaij"
+        if not (isinstance(mat, PETSc.Mat) and mat and mat.getType() == aij and mat.isAssembled()):
+            raise ValueError(f"{name} must be an assembled AIJ matrix on the communicator comm")
+        sizes[mat.handle] = mat.getLocalSize()
+    if (size := sizes[mat.handle]) != (wanted := (int(rows[tile.row]), int(columns[tile.column]))):
         raise ValueError(f"{name} has the local size {size}, not {wanted}")
     if not (isinstance(factor, Real) and math.isfinite(factor)):
         raise ValueError(f"the factor of {name} must be a finite number")

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.reductions import chunks, norms, total
+from pmm_petsc.backend.reductions import norms, total
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.linear.solver import Accuracy
@@ -73,8 +73,8 @@ class ControlSubproblem(Subproblem):
         # An entry that is tiny beside its L1 weight, and beside the other controls, is zero.
         size, slope = norms(problem.comm, guess.value[problem.controls], problem.control_terms.right)
         mismatch, tie = 0.0, min(tolerance / 2, max(tolerance * size / (slope or 1.0), _LEAST_TIE))
-        for part in chunks(problem.n, start=problem.first_nonsmooth):
-            f, curvature = problem.piecewise[part], problem.curvature[part] + self.proximal
+        for part, f in problem.nonsmooth_chunks():
+            curvature = problem.curvature[part] + self.proximal
             held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
             weight = np.where(point.active[part], held, _FREE_WEIGHT * curvature)
             np.copyto(weight, self.beta[part], where=problem.model.is_state[part])
@@ -91,7 +91,7 @@ class ControlSubproblem(Subproblem):
         if not problem.has_many_rows:  # held almost exactly, as the controls' terms are, and guessed likewise
             curvature = problem.largest_curvature + self.proximal
             beta = np.where(point.active[rows], 1 + curvature, _FREE_WEIGHT * curvature)
-        projected = problem.piecewise[rows].project(guess.value[rows], guess.multiplier[rows], beta)
+        projected = problem.further_terms.project(guess.value[rows], guess.multiplier[rows], beta)
         mismatch += (
             (guess.value[rows] - projected.value) ** 2 + (guess.multiplier[rows] - projected.multiplier) ** 2
         ).sum()

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import NamedTuple
 
+import numpy as np
+
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.tiles import tiles_in
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.start.galerkin import Restriction
 from pmm_petsc.control.strategy import ControlStrategy
+from pmm_petsc.control.units import uncontrolled_state
 from pmm_petsc.pmm.loop import ProximalMethod
 from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
@@ -71,6 +73,11 @@ def coarse_start(
                 return None
             return restriction.prolonged(strategy.estimate(method.progress.best.point))
 
-    start = start_for(form, model)
-    model.hierarchy.close(but=[tile.mat for block in (model.K, model.H) for tile in tiles_in(block.mat)])
+    origin = np.zeros(form.c.size)
+    if meshes and model.hierarchy.is_algebraic:  # its coarse functions vanish on the Dirichlet rows
+        origin[model.states] = uncontrolled_state(form, model)
+        form = form.about(origin)
+    if (start := start_for(form, model)) is not None and model.hierarchy.is_algebraic:
+        start.x[:] += origin
+    model.forget_levels(but=model.H)
     return start, levels

@@ -17,8 +17,9 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import FEW_ROWS, column_counts, dense_count
 from pmm_petsc.backend.hierarchy import Hierarchy
-from pmm_petsc.backend.matrix import Block, as_aij, multiple, submatrix, zero_matrix
+from pmm_petsc.backend.matrix import Block, as_aij, borrowed, multiple, submatrix, zero_matrix
 from pmm_petsc.backend.memory import free_bytes
+from pmm_petsc.backend.multigrid import algebraic_hierarchy
 from pmm_petsc.backend.reductions import anywhere, totals
 from pmm_petsc.backend.tiles import block_matrix, frobenius_norm, tiles_in
 from pmm_petsc.control.convexity import strong_convexity
@@ -30,6 +31,7 @@ from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.settings import Settings
 
 _FEW_ROWS_A_STEP, _BORDER_BYTES = 4, 48  # the bytes of a row for each entry of a vector, twice over
+_FEWEST_FOR_LEVELS, _FEWEST_ON_A_LEVEL = 10_000, 200  # states: below 100² cells a cold start is as quick
 FEW_CONTROLS = 1000  # a field with no more unknowns than this may be one of actuators
 
 
@@ -59,23 +61,31 @@ class ControlModel:
         if finer is None and (structure.state_solver or settings.has_state_options):
             first_solver = "user"
         first, *others = structure.parts
-        self.hierarchy = (
-            Hierarchy(() if others else first.prolongations) if finer is None else finer.hierarchy.coarser
-        )
+        K = submatrix(form.G, self._in_equation, self.is_state)
+        K = K if structure.steps else _for_ksp(K, 1 if others else first.block_size)
         self._is_coarse = finer is not None
+        self.hierarchy = (
+            finer.hierarchy.coarser if finer else Hierarchy(() if others else first.prolongations)
+        )
+        is_scalar = not (finer or others or structure.steps or first.prolongations) and first.block_size == 1
+        if (
+            is_scalar
+            and first_solver == "multigrid"
+            and not settings.has_options("schur")
+            and _is_worth_levels(K)
+        ):
+            self.hierarchy = algebraic_hierarchy(K, self.prefix, _FEWEST_ON_A_LEVEL)
         finer = finer if finer and finer._lends_facts else None
         weights = form.weights[self.states]
         space = StateSpace(
             structure.parts, weights, self.hierarchy, structure.state_solver, self.prefix, first_solver
         )
-        K = submatrix(form.G, self._in_equation, self.is_state)
         with ExitStack() as on_failure:
-            on_failure.callback(self._forget_levels)
+            on_failure.callback(self._free_levels)
             kind: Any = SteppedOperator if structure.steps else StateOperator
-            K = K if structure.steps else _for_ksp(K, 1 if others else first.block_size)
             self.operator: Operator = kind(Block(K), space, finer and finer.operator)
             on_failure.pop_all()
-        self.size, self._lends_facts = self.operator.size, self.operator.is_geometric
+        self.size, self._lends_facts = self.operator.size, self.operator.is_multilevel
         self._take_blocks(form, finer)
 
     @PETSc.Log.EventDecorator("PMMStateSetUp")
@@ -83,7 +93,7 @@ class ControlModel:
         """Take all but K from another form."""
         for block in self.B, self.H, self.C:
             block.destroy()
-        self.hierarchy.close(but=[tile.mat for tile in tiles_in(self.K.mat)])
+        self.forget_levels(but=self.K)
         vars(self).pop("has_actuators", None)
         self._take_blocks(form, None)
 
@@ -171,14 +181,26 @@ class ControlModel:
         largest = self.comm.allreduce(sum(form.G.getLocalSize()), MPI.MAX)
         return max(FEW_ROWS, min(_FEW_ROWS_A_STEP * steps, free_bytes(self.comm) / (_BORDER_BYTES * largest)))
 
-    def _forget_levels(self) -> None:
+    def forget_levels(self, but: Block) -> None:
+        """Those of K stay too."""
+        self.hierarchy.close(but=[tile.mat for block in (self.K, but) for tile in tiles_in(block.mat)])
+
+    def _free_levels(self) -> None:
         if not self._is_coarse:
             self.hierarchy.close()
 
     def destroy(self) -> None:
         for part in (self.operator, self.B, self.H, self.C):
             part.destroy()
-        self._forget_levels()
+        self._free_levels()
+
+
+def _is_worth_levels(K: PETSc.Mat) -> bool:
+    """A zero on the diagonal would leave hypre's error flag set."""
+    with borrowed(K) as block:
+        return K.getSize()[0] >= _FEWEST_FOR_LEVELS and not anywhere(
+            K.comm.tompi4py(), not block.diagonal().all()
+        )
 
 
 def _for_ksp(K: PETSc.Mat, block_size: int) -> PETSc.Mat:

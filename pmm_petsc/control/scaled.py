@@ -1,6 +1,7 @@
 """A control problem in the solver's units, and what its policy needs to know of it."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -8,10 +9,10 @@ from mpi4py import MPI
 
 from pmm_petsc.backend.krylov import Convergence, improve
 from pmm_petsc.backend.matrix import Block
-from pmm_petsc.backend.reductions import anywhere, maxima, typical
+from pmm_petsc.backend.reductions import anywhere, chunks, maxima, typical
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
-from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
@@ -31,7 +32,8 @@ class ScaledControl(ScaledProblem):
         #: Where the rows beside the equation are, and how many there are on all ranks.
         self.further, self.further_rows = slice(self.adjoints.stop, self.n + self.m), model.further_rows
         self.has_many_rows = model.has_many_rows
-        self.control_terms = self.piecewise[self.controls]
+        self.state_terms, self.control_terms = self.terms_of_x(self.states), self.terms_of_x(self.controls)
+        self.further_terms = self.terms_of_rows(slice(model.size, None))
         self._cycle_work = np.empty(model.size)
 
         #: The diagonal L that the reduced Hessian is sure to exceed.
@@ -55,6 +57,32 @@ class ScaledControl(ScaledProblem):
             moved = start.x[self.controls] / math.sqrt(self.objective_unit) - scale_controls * control
             x[self.states] = self.state_cycle(scale_rows * self.model.B.times(moved))
         self.idle, self.idle_cost = (x, float(x @ self.hessian_times(x))), float(f(control).sum())
+
+    def nonsmooth_chunks(self) -> Iterator[tuple[Entries, Piecewise]]:
+        f, kinds = self.state_terms, [(self.controls, self.control_terms)]
+        kinds += [(self.states, f)] * (self.has_state_bounds or bool(f.right.any()))
+        for entries, terms in kinds:
+            for part in chunks(terms.kink.size):
+                yield (
+                    slice(entries.start + part.start, entries.start + part.stop)
+                    if isinstance(entries, slice)
+                    else entries[part],
+                    terms[part],
+                )
+
+    def origin(self) -> Point:
+        """With the equation's rows at their right-hand side."""
+        point = Point(
+            np.zeros(self.scale.size), np.zeros(self.scale.size), np.zeros(self.scale.size, dtype=bool)
+        )
+        point.value[self.adjoints], point.active[self.adjoints] = (
+            self.terms_of_rows(self.model.rows).lower,
+            True,
+        )
+        for part, f in *self.nonsmooth_chunks(), (self.further, self.further_terms):
+            zero = np.zeros(f.kink.size)
+            point.value[part], point.multiplier[part], point.active[part] = f.project(zero, zero, zero + 1)
+        return point
 
     def control_unit(self) -> np.ndarray:
         """What a scaled 1 of each control is in the user's L² norm, up to a common factor."""
@@ -141,7 +169,7 @@ class ScaledControl(ScaledProblem):
 
     @cached_property
     def has_state_bounds(self) -> bool:
-        box = self.piecewise[self.states]
+        box = self.state_terms
         return anywhere(self.comm, np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
 
     @cached_property
@@ -157,7 +185,7 @@ class ScaledControl(ScaledProblem):
     def is_clear_of_state_bounds(self, state: np.ndarray) -> bool:
         if not self.has_state_bounds:
             return True
-        box = self.piecewise[self.states]
+        box = self.state_terms
         return not anywhere(self.comm, ((state <= box.lower) | (state >= box.upper)).any())
 
     def further_values(self, x: np.ndarray) -> np.ndarray:

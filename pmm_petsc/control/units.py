@@ -25,7 +25,7 @@ def control_units(form: StandardForm, model: ControlModel, gains: Gains, start: 
     x, adjoint = _field_units(model, gains)
     origin = np.zeros(x.size)
     idle = np.clip(0.0, form.variables.lower[controls], form.variables.upper[controls])
-    origin[states] = _uncontrolled_state(form, model, idle, x) if start is None else start.x[states]
+    origin[states] = uncontrolled_state(form, model) if start is None else start.x[states]
 
     gradient = form.c if form.Q is None else form.c + times(form.Q, origin)
     row_unit, row_push, row_distance = np.zeros(0), 0.0, 0.0
@@ -97,12 +97,11 @@ def _field_units(model: ControlModel, gains: Gains) -> tuple[np.ndarray, np.ndar
     return x, adjoint
 
 
-def _uncontrolled_state(
-    form: StandardForm, model: ControlModel, idle: np.ndarray, unit: np.ndarray
-) -> np.ndarray:
+def uncontrolled_state(form: StandardForm, model: ControlModel) -> np.ndarray:
     """Cycle until the corrections are small beside the misfit, or are round-off."""
+    idle = np.clip(0.0, form.variables.lower[model.controls], form.variables.upper[model.controls])
     residual = form.rows.lower[model.rows] - model.B.times(idle)
-    gradient, unit = form.c[model.states].copy(), unit[model.states]
+    gradient, unit = form.c[model.states].copy(), _field_units(model, model.gains)[0][model.states]
     state, last = np.zeros(model.size), math.inf
     if model.operator.is_shifted:  # a shift pulls the state to zero, which an offset must not change
         state, x = _level_of_target(form, model), np.zeros(form.c.size)

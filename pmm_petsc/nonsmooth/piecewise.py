@@ -52,6 +52,22 @@ class Piecewise:
         offset = value - self.kink
         return offset * np.where(offset < 0, self.left, self.right)
 
+    def in_units(self, origin: np.ndarray | None, unit: np.ndarray, objective: float) -> Piecewise:
+        """f(origin + unit·s)/objective. An array that stays all zero or infinite takes no memory."""
+
+        def position(given: np.ndarray, shift: np.ndarray | None) -> np.ndarray:
+            if given.size and (first := given[0]) in (0, -np.inf, np.inf) and (given == first).all():
+                if first or shift is None or not shift.any():
+                    return np.broadcast_to(first, given.shape)
+            return (given if shift is None else given - shift) / unit
+
+        slopes = [
+            s * unit / objective if s.any() else np.broadcast_to(0.0, s.shape)
+            for s in (self.left, self.right)
+        ]
+        kink = position(self.kink, origin if (self.left != self.right).any() else None)
+        return Piecewise(position(self.lower, origin), position(self.upper, origin), kink, *slopes)
+
     def total(self, value: np.ndarray) -> float:
         """This rank's sum of the finite part."""
         offsets = ((part, value[part] - self.kink[part]) for part in chunks(value.size))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -78,15 +79,20 @@ class Strategy(ABC):
         problem = self.problem
         if estimate is None:
             return problem.origin()
-        unit = problem.value_unit()
-        x = estimate.x if problem.x_origin is None else estimate.x - problem.x_origin
-        multiplier = np.concatenate([estimate.z, estimate.y]) * unit / problem.objective_unit
-        return self.start_near(x / unit[problem.x], multiplier)
+        root, scale = math.sqrt(problem.objective_unit), problem.scale
+        x = estimate.x / root if problem.x_origin is None else (estimate.x - problem.x_origin) / root
+        multiplier = np.empty(scale.size)
+        np.multiply(estimate.z, scale[problem.x], out=multiplier[problem.x])
+        np.divide(estimate.y, scale[problem.rows], out=multiplier[problem.rows])
+        multiplier /= root
+        return self.start_near(np.divide(x, scale[problem.x], out=x), multiplier)
 
     def estimate(self, point: Point) -> Estimate:
-        problem = self.problem
-        multiplier = point.multiplier * problem.objective_unit / problem.value_unit()
-        return Estimate(problem.user_x(point), multiplier[problem.rows], multiplier[problem.x])
+        problem, multiplier = self.problem, point.multiplier * math.sqrt(self.problem.objective_unit)
+        y, z = multiplier[problem.rows], multiplier[problem.x]
+        y *= problem.scale[problem.rows]
+        z /= problem.scale[problem.x]
+        return Estimate(problem.user_x(point), y, z)
 
     def next_start(self, point: Point) -> Estimate:
         """Where a later solve sets out, if this one ends at the point."""

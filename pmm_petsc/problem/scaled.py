@@ -1,15 +1,18 @@
 """The problem in the solver's units. Its local arrays hold the unknowns first and then the rows."""
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pmm_petsc.backend.matrix import Block, borrowed
-from pmm_petsc.backend.reductions import total
+from pmm_petsc.backend.reductions import chunks, total
 from pmm_petsc.backend.tiles import spans
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.problem.standard_form import StandardForm
+from pmm_petsc.problem.structure import Entries
 
 
 class Units(NamedTuple):
@@ -40,37 +43,31 @@ class ScaledProblem:
         # The scaled [Q G'; G 0] is the user's with this diagonal on both sides.
         self.scale = np.concatenate([units.x, units.objective / units.rows]) / np.sqrt(units.objective)
         self.x_origin, self._constant = units.origin, form.constant
-        gradient, origin = form.c, None
+        gradient = form.c
         if units.origin is not None:
-            origin = np.concatenate([units.origin, self.G.times(units.origin)])
             gradient = form.c if self.Q is None else form.c + self.Q.times(units.origin)
-            self._constant += total(self.comm, units.origin @ (form.c + gradient) / 2)
-        self.c = gradient * units.x / units.objective
-
-        value_unit = self.value_unit()
-        # A kink without slopes may stay at zero, where it takes no memory.
-        sloped = np.concatenate(
-            [form.variables.left != form.variables.right, form.rows.left != form.rows.right]
-        )
-        kinks_move = origin is not None and origin.any(where=sloped)
-
-        def joined(name: str, is_slope: bool = False) -> np.ndarray:
-            parts = (getattr(form.variables, name), self.x), (getattr(form.rows, name), self.rows)
-            moves = origin is not None and not is_slope and (name != "kink" or kinks_move)
-            values = np.zeros(value_unit.size)  # pages that are never written take no memory
-            for given, place in parts:
-                if origin is not None and moves:
-                    np.subtract(given, origin[place], out=values[place])
-                    values[place] /= value_unit[place]
-                elif (nonzero := given != 0).any():
-                    unit = units.objective / value_unit[place] if is_slope else value_unit[place]
-                    np.divide(given, unit, out=values[place], where=nonzero)
-            return values if values.any() else np.broadcast_to(0.0, values.shape)
-
-        left, right = joined("left", is_slope=True), joined("right", is_slope=True)
-        self.piecewise = Piecewise(joined("lower"), joined("upper"), joined("kink"), left, right)
+            self._constant += total(self.comm, units.origin @ form.c + units.origin @ gradient) / 2
+        self.c = gradient * units.x
+        self.c /= units.objective
+        self._row_origin = None if units.origin is None else self.G.times(units.origin)
         self._scratch = np.empty(0)
         self._assembled: list[Block] = []
+
+    @cached_property
+    def piecewise(self) -> Piecewise:
+        """Of the unknowns and the rows together. It is as large as five points."""
+        parts = self.terms_of_x(self.x), self.terms_of_rows(slice(None))
+        return Piecewise(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
+
+    def terms_of_x(self, part: Entries) -> Piecewise:
+        origin = None if self.x_origin is None else self.x_origin[part]
+        unit = math.sqrt(self.objective_unit) * self.scale[self.x][part]
+        return self.form.variables[part].in_units(origin, unit, self.objective_unit)
+
+    def terms_of_rows(self, part: slice) -> Piecewise:
+        origin = None if self._row_origin is None else self._row_origin[part]
+        unit = math.sqrt(self.objective_unit) / self.scale[self.rows][part]
+        return self.form.rows[part].in_units(origin, unit, self.objective_unit)
 
     def scratch(self, *sizes: int) -> list[np.ndarray]:
         """Work arrays, which the next product with the problem's matrices, or the next call, overwrites."""
@@ -172,15 +169,20 @@ class ScaledProblem:
 
     def user_x(self, point: Point) -> np.ndarray:
         """The unknowns in the user's units, exactly on their break points where they are active."""
-        x, f, user = point.value[self.x], self.piecewise[self.x], self.form.variables
-        unscaled = x * self.value_unit()[self.x]
+        unscaled = point.value[self.x] * self.scale[self.x]
+        unscaled *= math.sqrt(self.objective_unit)
         if self.x_origin is not None:
             unscaled += self.x_origin
-            np.copyto(unscaled, user.kink, where=(x == f.kink) & (f.left < f.right))
-        np.clip(unscaled, user.lower, user.upper, out=unscaled)
-        np.copyto(unscaled, user.upper, where=x == f.upper)
-        np.copyto(unscaled, user.lower, where=x == f.lower)
+        for part, f in self.nonsmooth_chunks():
+            x, user = point.value[part], self.form.variables[part]
+            own = np.where((x == f.kink) & (f.left < f.right), user.kink, unscaled[part])
+            own = np.where(x == f.upper, user.upper, np.clip(own, user.lower, user.upper))
+            unscaled[part] = np.where(x == f.lower, user.lower, own)
         return unscaled
+
+    def nonsmooth_chunks(self) -> Iterator[tuple[Entries, Piecewise]]:
+        """The unknowns that may have a bound or a kink, a few at a time."""
+        return ((part, self.piecewise[part]) for part in chunks(self.n, start=self.first_nonsmooth))
 
     def user_objective(self, scaled_objective: float) -> float:
         return self._constant + self.objective_unit * scaled_objective

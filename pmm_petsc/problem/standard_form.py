@@ -1,7 +1,9 @@
 """The form that the solver reads: one matrix, and one kind of function for its rows and for the unknowns."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence, Set
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -11,7 +13,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc.backend.matrix import stacked
+from pmm_petsc.backend.matrix import stacked, times
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.tiles import block_matrix, lengths, tiling_of
@@ -41,6 +43,12 @@ class StandardForm:
     structure: Structure | None  # Of a control problem.
     matrix_version: int = 0  # Changes with Q, G, the weights or the structure.
     operator_version: int = 0  # Changes with A, the states, or what solves for them.
+
+    def about(self, origin: np.ndarray) -> StandardForm:
+        """For x − origin, but for the constant."""
+        c, one = self.c if self.Q is None else self.c + times(self.Q, origin), np.ones(1)
+        rows = self.rows.in_units(times(self.G, origin), one, 1.0)
+        return replace(self, c=c, variables=self.variables.in_units(origin, one, 1.0), rows=rows)
 
 
 @dataclass(frozen=True, eq=False)

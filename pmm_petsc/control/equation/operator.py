@@ -71,7 +71,7 @@ class Operator(ABC):
 
     @property
     @abstractmethod
-    def is_geometric(self) -> bool:
+    def is_multilevel(self) -> bool:
         """Whether the hierarchy's cycle solves the problem's own K, so that coarse meshes resemble it."""
 
     @property
@@ -174,7 +174,7 @@ class StateOperator(Operator):
         return isinstance(self.solver, MatrixSolver) and bool(self.solver.prolongations)
 
     @property
-    def is_geometric(self) -> bool:
+    def is_multilevel(self) -> bool:
         return not self.is_singular and self.uses_hierarchy
 
     @property
@@ -189,7 +189,10 @@ class StateOperator(Operator):
 
     def _candidates(self, first: str) -> list[str]:
         kinds, parts = list(SOLVERS[SOLVERS.index(first) :]), self._parts
-        if not any(part.prolongations for part in parts) and "multigrid" in kinds:
+        if (
+            not (self.hierarchy.prolongations or any(part.prolongations for part in parts))
+            and "multigrid" in kinds
+        ):
             kinds.remove("multigrid")
         if len(parts) == 1 and anywhere(self.comm, not self.K.diagonal().all()):
             # A sweep would raise on one rank alone, and hypre's error flag would stay set.

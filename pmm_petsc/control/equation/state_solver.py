@@ -68,6 +68,7 @@ class MatrixSolver:
     ) -> None:
         self.symmetric, self.is_factor, self._prefix = symmetric, is_factor, prefix
         self.prolongations = hierarchy.prolongations if hierarchy else ()
+        self._kind = "algebraic" if hierarchy and hierarchy.is_algebraic else "geometric"
         coarse = hierarchy.levels(operator.mat)[1:] if hierarchy else []
         levels = [operator, *(Block(copy.copy(mat)) for mat in coarse)]
 
@@ -105,7 +106,7 @@ class MatrixSolver:
     @property
     def name(self) -> str:
         kind = str(self._forward.ksp.getPC().getType())
-        return {"mg": "geometric multigrid", "lu": "LU"}.get(kind, kind)
+        return {"mg": f"{self._kind} multigrid", "lu": "LU"}.get(kind, kind)
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._forward.solve(b, out)

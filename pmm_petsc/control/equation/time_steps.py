@@ -146,8 +146,8 @@ class SteppedOperator(Operator):
             self.take_sturdier_solver("its sweep through time does not converge")
 
     @property
-    def is_geometric(self) -> bool:
-        return self.growth == 1 and all(step.is_geometric for step in self._operators)
+    def is_multilevel(self) -> bool:
+        return self.growth == 1 and all(step.is_multilevel for step in self._operators)
 
     def _find_discounts(self, fields: Sequence[Entries], weights: np.ndarray) -> None:
         """Take away the growth of an unstable plant, twice over, so that it decays as fast as it grew."""

@@ -6,15 +6,15 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.matrix import Block, multiple, with_diagonal
-from pmm_petsc.backend.multigrid import SWEEPS, Multigrid, algebraic_prolongations, prefixed
+from pmm_petsc.backend.multigrid import SWEEPS, Multigrid, algebraic_hierarchy, prefixed
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, chunks
+from pmm_petsc.backend.tiles import stored_entries
 from pmm_petsc.control.equation.operator import StateOperator
 
 # Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
-_FEWEST_NODES, _MOST_NODES = 500, 5000
+_FEWEST_NODES, _MOST_ENTRIES = 500, 45_000
 _FACTOR = {"pc_type": "redundant"}
 # BoomerAMG stops coarsening where the mass outweighs the stiffness, and there sweeps are enough.
 _SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 3}
@@ -30,20 +30,19 @@ class PairedMultigrid(Multigrid):
             operator, hierarchy = K.K.mat, K.hierarchy
             unused = list(hierarchy.prolongations) if K.uses_hierarchy else []
             self._levels, self._transfers = [Block(_paired(hessian, factor, operator, K.symmetric))], []
-            while (nodes := operator.getSize()[0]) > _FEWEST_NODES:
-                if not unused and nodes > _MOST_NODES:
-                    unused = algebraic_prolongations(operator, prefix + "coupled_")
-                    hierarchy = cleanup.enter_context(closing(Hierarchy(unused)))
-                    for P in unused:
-                        cleanup.callback(P.destroy)
-                if not unused or (nodes <= _MOST_NODES and unused[-1].getSize()[1] < _FEWEST_NODES):
+            while True:
+                is_small = operator.getSize()[0] <= _FEWEST_NODES or stored_entries(operator) <= _MOST_ENTRIES
+                if not (unused or is_small):
+                    hierarchy = algebraic_hierarchy(operator, prefix + "coupled_", fewest=1)
+                    unused = list(cleanup.enter_context(closing(hierarchy)).prolongations)
+                if not unused or (is_small and unused[-1].getSize()[1] < _FEWEST_NODES):
                     break
                 P = unused.pop()
                 hessian, operator = (hierarchy.product(P, mat, P) for mat in (hessian, operator))
                 self._levels.append(Block(_paired(hessian, factor, operator, K.symmetric)))
                 self._transfers.append(Block(_doubled(P)))
         self._own_diagonals = [level.diagonal() for level in self._levels]
-        coarsest = _FACTOR if self._levels[-1].mat.getSize()[0] <= 2 * _MOST_NODES else _SWEEPS_ALONE
+        coarsest = _FACTOR if is_small else _SWEEPS_ALONE
         options = SWEEPS | prefixed("mg_coarse_", coarsest) if self._transfers else coarsest
         transfers = [transfer.mat for transfer in reversed(self._transfers)]
         super().__init__(self._levels[0], prefix + "coupled_", transfers, options, self._levels[:0:-1])

@@ -20,14 +20,16 @@ _LEAST_WEIGHT = 0.04  # of a proximal step, for a control that costs next to not
 
 def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray) -> Point:
     """With the equation's rows at their right-hand side, or its residual would pass into the adjoint."""
-    value = np.concatenate([x, problem.piecewise.lower[problem.rows]])
+    value = np.concatenate(
+        [x, problem.terms_of_rows(problem.model.rows).lower, np.zeros(problem.m - problem.model.size)]
+    )
     point = Point(value, multiplier, np.ones(value.size, dtype=bool))
     rows, values = problem.further, problem.further_values(x)
-    projected = problem.piecewise[rows].project(values, multiplier[rows], np.ones(values.size))
+    projected = problem.further_terms.project(values, multiplier[rows], np.ones(values.size))
     value[rows], multiplier[rows], point.active[rows] = projected
     # Controls keep their values, and the estimate of their multipliers counts only within their range.
     states, controls = problem.states, problem.controls
-    value[states], multiplier[states], point.active[states] = problem.piecewise[states].project(
+    value[states], multiplier[states], point.active[states] = problem.state_terms.project(
         value[states], multiplier[states], np.broadcast_to(1.0, problem.model.size)
     )
     f = problem.control_terms

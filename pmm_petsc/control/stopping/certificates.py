@@ -14,8 +14,8 @@ def infeasibility_proof(problem: ScaledControl, before: Point, after: Point) -> 
     """The adjoint drifts as loosely as it is solved for. Solve K'y = −μ for it properly, and test that."""
     drift = after.multiplier - before.multiplier
     y, states = drift[problem.rows], problem.states
-    drift[states] = problem.piecewise[states].support(drift[states])[0]
-    y[problem.model.size :] = problem.piecewise[problem.further].support(drift[problem.further])[0]
+    drift[states] = problem.state_terms.support(drift[states])[0]
+    y[problem.model.size :] = problem.further_terms.support(drift[problem.further])[0]
     if not farkas_margin(problem, y, drift[problem.x]) > 0:
         return None
     for _ in range(_REFINEMENTS if problem.model.operator.is_shifted else 2):

@@ -58,7 +58,7 @@ def last_check(test: ReducedTest, candidate: Assessment, tolerance: float) -> Ch
     if not problem.model.operator.is_shifted:
         checked = with_bound(test, checked, errors.bound, sizes.state, tolerance)
     if checked.error <= tolerance:
-        f, error = problem.piecewise[problem.further], corrections.state
+        f, error = problem.further_terms, corrections.state
         slopes = problem.c[problem.states], Qx[problem.states], corrections.hessian_state / 2
         change = sum(slope @ error for slope in slopes) + f.total(
             point.value[problem.further] + corrections.rows
@@ -122,7 +122,7 @@ def with_bound(
 def _corrected(test: ReducedTest, point: Point, corrections: Corrections) -> Point:
     """The same control with the state and the multipliers that the check has found for it."""
     problem, states, controls = test.problem, test.problem.states, test.problem.controls
-    value, multiplier, box = point.value.copy(), point.multiplier.copy(), problem.piecewise[states]
+    value, multiplier, box = point.value.copy(), point.multiplier.copy(), problem.state_terms
     value[states] = np.clip(value[states] + corrections.state * ~point.active[states], box.lower, box.upper)
     multiplier[problem.adjoints] += corrections.adjoint
     low, high = problem.control_terms.subgradients(value[controls])

@@ -58,7 +58,7 @@ class ControlErrors(NamedTuple):
 
 def point_sizes(problem: ScaledControl, point: Point, Qx: np.ndarray, corrections: Corrections) -> Sizes:
     controls, x = problem.controls, point.value[problem.x]
-    u, z, f = x[controls], point.multiplier[controls], problem.piecewise[controls]
+    u, z, f = x[controls], point.multiplier[controls], problem.control_terms
     # With v the move from the idle control and its state, the decrease is ½v'Qv − (gradient of the rest)'v.
     idle, curvature_at_idle = problem.idle
     moved = x - idle
@@ -69,7 +69,7 @@ def point_sizes(problem: ScaledControl, point: Point, Qx: np.ndarray, correction
     through_state = corrections.gradient - cost - z
     rows, at_idle = problem.further, problem.further_values(idle)
     on_rows = point.multiplier[rows] @ (point.value[rows] - at_idle)
-    on_rows += (problem.piecewise[rows](at_idle) - problem.piecewise[rows](point.value[rows])).sum()
+    on_rows += (problem.further_terms(at_idle) - problem.further_terms(point.value[rows])).sum()
     quadratic, slack, held, *squares = totals(
         problem.comm,
         quadratic,
@@ -175,7 +175,7 @@ def best_residual(
 
 def _contact_gap(problem: ScaledControl, point: Point, state_error: np.ndarray) -> float:
     """|μ|'|ε| + ‖μ‖₁ max(violation), field by field, with this μ standing for the optimal one."""
-    states, box = problem.states, problem.piecewise[problem.states]
+    states, box = problem.states, problem.state_terms
     root = np.sqrt(problem.model.weights[states])
     state, multiplier = point.value[states] + state_error, np.abs(point.multiplier[states])
     violation = np.abs(state - np.clip(state, box.lower, box.upper)) / root
@@ -189,7 +189,7 @@ def _contact_gap(problem: ScaledControl, point: Point, state_error: np.ndarray) 
 def _row_gap(problem: ScaledControl, point: Point, error: np.ndarray) -> float:
     """|f(v) − f(s) − y(v − s)| + ‖y‖ ‖violation‖ for the true values v of the rows beside the equation."""
     f, s, y = (
-        problem.piecewise[problem.further],
+        problem.further_terms,
         point.value[problem.further],
         point.multiplier[problem.further],
     )

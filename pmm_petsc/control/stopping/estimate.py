@@ -117,9 +117,8 @@ class ReducedTest:
 
     def objective(self, found: Evaluation) -> float:
         problem, value = self.problem, found.point.value
-        x, nonsmooth = value[problem.x], slice(problem.first_nonsmooth, problem.n)
-        on_rows = value[problem.further] + found.primal[problem.model.size :]
-        terms = problem.piecewise[nonsmooth].total(x[nonsmooth]) + problem.piecewise[problem.further].total(
+        x, on_rows = value[problem.x], value[problem.further] + found.primal[problem.model.size :]
+        terms = sum(f.total(x[part]) for part, f in problem.nonsmooth_chunks()) + problem.further_terms.total(
             on_rows
         )
         return total(problem.comm, problem.c @ x + x @ found.Qx / 2 + terms)
