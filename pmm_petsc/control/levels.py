@@ -8,6 +8,7 @@ import numpy as np
 
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.ksp import Breakdown
+from pmm_petsc.backend.reductions import total
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.start.galerkin import Restriction
 from pmm_petsc.control.strategy import ControlStrategy
@@ -73,6 +74,8 @@ def coarse_start(
                 return None
             return restriction.prolonged(strategy.estimate(method.progress.best.point))
 
+    if model.hierarchy.is_algebraic and _is_costly(model):
+        return None, levels
     origin = np.zeros(form.c.size)
     if meshes and model.hierarchy.is_algebraic:  # its coarse functions vanish on the Dirichlet rows
         origin[model.states] = uncontrolled_state(form, model)
@@ -81,3 +84,12 @@ def coarse_start(
         start.x[:] += origin
     model.forget_levels(but=model.H)
     return start, levels
+
+
+def _is_costly(model: ControlModel) -> bool:
+    """Whether the control's cost outweighs the state's. A few gradient steps then beat algebraic levels."""
+    diagonal, weights = model.C.diagonal(), model.weights[model.controls]
+    pairs = zip(model.structure.control_fields, model.gains.controls, strict=True)
+    return all(
+        total(model.comm, (unit**2 * diagonal[field] - weights[field]).sum()) > 0 for field, unit in pairs
+    )
