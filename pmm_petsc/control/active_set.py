@@ -12,7 +12,7 @@ from pmm_petsc.backend.reductions import norms, total
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.linear.solver import Accuracy
-from pmm_petsc.nonsmooth.piecewise import Point
+from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.pmm.newton import INEXACTNESS, Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.subproblem import Step, Subproblem
@@ -31,6 +31,11 @@ _FORCING = {1.0: (1e-2, 1 / 2), 1e-2: (0.1, 1 / 2), -math.inf: (0.1, 1 / 3)}
 _LAST_STEP = 0.3  # the last step aims at this share of the tolerance
 _STRETCH = 10  # a solve goes so much further than it must, if that may make it the last
 _CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once they are seen to be too loose
+
+
+def is_tied(f: Piecewise, value: np.ndarray, curvature: np.ndarray, share: float = _LEAST_TIE) -> np.ndarray:
+    """Marks the entries that are so small beside their L1 weight that they are zero."""
+    return (np.abs(value) * np.maximum(curvature, 1.0) < share * f.right) & (f.lower <= 0) & (f.upper >= 0)
 
 
 class ControlSubproblem(Subproblem):
@@ -80,8 +85,7 @@ class ControlSubproblem(Subproblem):
             np.copyto(weight, self.beta[part], where=problem.model.is_state[part])
             value, multiplier = guess.value[part], guess.multiplier[part]
             moved, slope, active = f.project(value, multiplier, weight)
-            tied = np.abs(moved) * np.maximum(curvature, 1.0) < tie * f.right
-            tied &= (f.lower <= 0) & (f.upper >= 0)
+            tied = is_tied(f, moved, curvature, tie)
             moved[tied] = 0.0
             mismatch += np.maximum(
                 curvature * (value - moved) ** 2, (multiplier - slope) ** 2 / curvature

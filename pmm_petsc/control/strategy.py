@@ -103,12 +103,15 @@ class ControlStrategy(Strategy):
         return ControlPenalties(self.problem, start)
 
     def solve_subproblem(
-        self, newton: Newton, centre: Assessment, penalties: Penalties, most_steps: int
+        self, newton: Newton, progress: Progress, penalties: Penalties, most_steps: int
     ) -> Outcome:
+        """By full steps and guesses. Where those fail, a line search is slower but sure."""
+        centre = progress.now
         subproblem = ControlSubproblem(self.assess, centre.point, penalties.proximal, penalties.beta)
-        outcome = self._active_set.solve(newton, subproblem, centre)
-        if outcome.solved or subproblem.proximal < _STRONG_PROXIMAL:
-            return outcome
+        if not (self.problem.further_rows and progress.smoothed and progress.stalled >= 2 * _CYCLING):
+            outcome = self._active_set.solve(newton, subproblem, centre)
+            if outcome.solved or subproblem.proximal < _STRONG_PROXIMAL:
+                return outcome
         return newton.solve(subproblem, self._active_set.accuracy(centre, _LOOSEST_FOR_SEARCH), most_steps)
 
     def can_smooth(self, progress: Progress, preconditioner: Preconditioner) -> bool:

@@ -103,8 +103,9 @@ class GeneralStrategy(Strategy):
         return GeneralPenalties(self.problem.n + self.problem.m, start, factorised=preconditioner.is_factor)
 
     def solve_subproblem(
-        self, newton: Newton, centre: Assessment, penalties: Penalties, most_steps: int
+        self, newton: Newton, progress: Progress, penalties: Penalties, most_steps: int
     ) -> Outcome:
+        centre = progress.now
         subproblem = Subproblem(self.problem, centre.point, penalties.proximal, penalties.beta)
         relative = float(np.clip(_LINEAR_ERROR / subproblem.largest_beta(), *_LINEAR_TOLERANCES))
         return newton.solve(subproblem, Accuracy(relative, centre.size), most_steps)

@@ -56,7 +56,9 @@ class ProximalMethod:
         """Solve the subproblem about the centre, move there, and update β and ρ."""
         progress, steps_before = self.progress, self.progress.counts.newton
         try:
-            outcome = self.strategy.solve_subproblem(self.newton, centre, self.penalties, self._most_steps())
+            outcome = self.strategy.solve_subproblem(
+                self.newton, progress, self.penalties, self._most_steps()
+            )
         except Breakdown as cause:
             progress.breakdowns, self._breakdown = progress.breakdowns + 1, str(cause)
             self.penalties.back_off()

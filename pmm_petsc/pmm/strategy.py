@@ -119,7 +119,7 @@ class Strategy(ABC):
 
     @abstractmethod
     def solve_subproblem(
-        self, newton: Newton, centre: Assessment, penalties: Penalties, most_steps: int
+        self, newton: Newton, progress: Progress, penalties: Penalties, most_steps: int
     ) -> Outcome: ...
 
     @abstractmethod

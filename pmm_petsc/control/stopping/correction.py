@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.reductions import anywhere, norms
-from pmm_petsc.control.active_set import ControlSubproblem
+from pmm_petsc.control.active_set import ControlSubproblem, is_tied
 from pmm_petsc.control.penalties import exact_penalties
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.estimate import ReducedTest
@@ -58,6 +58,10 @@ def corrected(
             break
         full = Point(point.value + step.value, point.multiplier + step.multiplier, point.active)
         del step
+        u = full.value[problem.controls]
+        full.value[problem.controls] = u * ~is_tied(
+            problem.control_terms, u, problem.curvature[problem.controls]
+        )
         last = distance(problem, point, full, state_size)
         start, point = point, problem.piecewise.within_pieces(point, full)
         stays = not anywhere(problem.comm, (point.active != start.active).any())
