@@ -17,8 +17,8 @@ from benchmarks.control import median_of
 from benchmarks.control_cases import Case, Grid, Reference
 from benchmarks.table import Row
 from pde_models import ControlConvergenceError, ControlProblem, ControlResult, ControlSolver
-from pde_models.assembly.discretisation import Discretisation
 from pde_models.cases import poisson_control, unit_mesh
+from pde_models.stages.discretisation import Discretisation
 
 WORLD = MPI.COMM_WORLD
 _STUDY_SOLVES = 11

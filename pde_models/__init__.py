@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from pde_models.problem import ControlProblem
     from pde_models.result import ControlConvergenceError, ControlResult, Iterate
     from pde_models.solver import ControlSolver
-    from pde_models.stepping.result import TransientControlResult
+    from pde_models.stages.result import TransientControlResult
     from pde_models.transient import TransientControlProblem
 
 __all__ = [
@@ -26,7 +26,7 @@ _MODULES = {
     "ControlProblem": "problem",
     "ControlSolver": "solver",
     "TransientControlProblem": "transient",
-    "TransientControlResult": "stepping.result",
+    "TransientControlResult": "stages.result",
 }
 
 

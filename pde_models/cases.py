@@ -10,8 +10,8 @@ import ufl
 from mpi4py import MPI
 
 from pde_models.problem import ControlProblem, Nodal
-from pde_models.stepping.schedule import Schedule, data_restored
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.schedule import Schedule
+from pde_models.stages.trajectory import Trajectory
 from pde_models.transient import TransientControlProblem, require_room
 
 __all__ = ["CASES", "HEAT_CASES", "heat_control", "heat_control_on"]
@@ -140,7 +140,7 @@ def targets_of(problem: TransientControlProblem) -> Trajectory:
             schedule.move_to(step)
             yield target
 
-    with data_restored(problem):
+    with schedule.restored():
         return Trajectory.of(at_each_step(), target, problem.times[1:], "target")
 
 

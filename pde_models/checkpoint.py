@@ -18,7 +18,7 @@ from pde_models.forms.spaces import each, is_real, pieces
 from pde_models.output import packs, series
 from pde_models.output.hdf5 import ReservingFile
 from pde_models.result import Iterate
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 from pmm_petsc.backend.files import on_root, short_path, staged
 
 __all__ = ["Checkpoint", "load", "save"]

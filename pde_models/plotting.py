@@ -15,7 +15,7 @@ from pde_models.output import figures, series
 from pde_models.output.panels import Curves, Panel
 from pde_models.output.paraview import write_paraview
 from pde_models.output.sampling import Raster, Trace
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 from pmm_petsc.backend.files import write_bytes
 
 __all__ = ["Trace", "plot", "write_paraview"]

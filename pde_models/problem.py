@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from enum import IntEnum
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -22,6 +23,19 @@ from pmm_petsc.backend.requirements import check_scalar_type
 
 #: Data given at the nodes: a number, a Constant, a Function or a UFL expression.
 Nodal = Any
+
+
+class Kind(IntEnum):
+    """Of an unknown. Each stage has a state and controls of its own, and all have the `SHARED` controls."""
+
+    STATE, CONTROL, SHARED = range(3)
+
+
+class Role(NamedTuple):
+    """What a Function in the forms of a stage stands for: an unknown of the stage `lag` before it."""
+
+    kind: Kind
+    lag: int = 0
 
 
 class Control(NamedTuple):
@@ -123,9 +137,18 @@ class ControlProblem:
         """The controls that F need not depend on."""
         return ()
 
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """One for each control. Equal ones are neighbours."""
+        return (Role(Kind.CONTROL),) * len(self.controls)
+
     def name_of_bounds(self, control: int) -> str:
-        names = [name for name in self.unknowns if name.startswith("control")]
-        return f"the control_bounds of u[{control}]" if len(names) > 1 else "control_bounds"
+        names = [name.removeprefix("control ") for name in self.unknowns if name.startswith("control")]
+        return (
+            f"the control_bounds of {names[control]}"
+            if len(names) > 1 and control < len(names)
+            else "control_bounds"
+        )
 
     def is_driven(self, bc: fd.DirichletBC) -> bool:
         """Whether a control stands in the value of a condition."""

@@ -13,7 +13,7 @@ from pde_models.assembly import nodal
 from pde_models.forms.parts import unrestricted
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlResult
-from pde_models.stepping.trajectory import Trajectory, stored_rows
+from pde_models.stages.trajectory import Trajectory, stored_rows
 from pmm_petsc.command_line import write_json
 
 __all__ = ["Summary"]

@@ -8,8 +8,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from pde_models.forms.parts import unrestricted
-from pde_models.forms.spaces import each
 from pmm_petsc import Result
 
 
@@ -35,14 +33,6 @@ class Iterate(NamedTuple):
             return tuple(new(function, f"{name}_{i}") for i, function in enumerate(like))
 
         return cls(*map(new, (y, u, y, y), cls._fields))
-
-
-def check_item(name: str, given: Any, like: Any) -> None:
-    """Raise ValueError unless a field of a start is in the space, or the spaces, of `like`."""
-    spaces = [unrestricted(f.function_space()) if isinstance(f, fd.Function) else None for f in each(given)]
-    if spaces != [unrestricted(f.function_space()) for f in each(like)]:
-        kind = "a Function for each control," if isinstance(like, tuple) else "a Function"
-        raise ValueError(f"the {name} of start must be {kind} in the problem's space for it")
 
 
 @dataclass(kw_only=True)

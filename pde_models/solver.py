@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from typing import Any, Self
 
 import firedrake as fd
@@ -11,7 +10,6 @@ import numpy as np
 from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from pde_models.assembly import nodal
 from pde_models.forms.spaces import each
 from pde_models.methods.agreement import disagreement, smooth_objective
 from pde_models.methods.causes import cause
@@ -21,9 +19,10 @@ from pde_models.methods.model import Model
 from pde_models.methods.one_mesh import prepare, refined, solve_level
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
-from pde_models.result import ControlConvergenceError, ControlResult, Iterate, check_item
-from pde_models.stepping.result import TransientControlResult, checked_start
-from pde_models.stepping.schedule import data_restored
+from pde_models.result import ControlConvergenceError, ControlResult, Iterate
+from pde_models.stages.result import TransientControlResult, checked_start
+from pde_models.stages.system import PrimalDual
+from pde_models.stages.trajectory import Trajectory
 from pde_models.transient import TransientControlProblem
 from pmm_petsc import Result, Status
 from pmm_petsc.backend.parallel import is_collective
@@ -56,8 +55,7 @@ class ControlSolver:
         self.problem = problem
         self._options = Options(solver_parameters, options_prefix, appctx, near_nullspace)
         self._model: Model | None = None
-        self._solution: Iterate | None = None  # where the next solve starts
-        self._multipliers = np.empty(0)  # with those of its constraints and terms
+        self._solution: PrimalDual | None = None  # where the next solve starts
         self._coarse, self._has_levels = CoarseLevels(), False
         self._sqp_steps: Counter[str] = Counter()
 
@@ -83,23 +81,23 @@ class ControlSolver:
             self._coarse = CoarseLevels()
             if self._model is not None and self._model.discretisation.is_outdated:
                 self._discard_model()
-            rows = self._multipliers if start is None else getattr(start, "row_multipliers", np.empty(0))
-            result, fault = self._attempt(
-                self._solution if start is None else self._checked(start), rows, clock, callback
-            )
+            given = None if start is None else checked_start(problem, start)
+            model, rows = self._take_model(clock), getattr(start, "row_multipliers", np.empty(0))
+            model.start = self._solution if given is None else model.fields.point(given, rows)
+            del given  # as large as the problem
+            result, point, fault = self._attempt(model, callback)
             if fault:  # such as data that changed unseen: assemble everything again
                 self._discard_model()
-                first = result
-                first.destroy()
-                result, fault = self._attempt(first.iterate, first.row_multipliers, clock, callback)
-                result.counts = first.counts + result.counts
+                result.destroy()
+                model, counts = self._take_model(clock), result.counts
+                model.start = point
+                result, point, fault = self._attempt(model, callback)
+                result.counts = counts + result.counts
             if fault:
                 result.status, result.message, result.error_bound = Status.NUMERICAL_ERROR, fault, math.inf
             self._finish(result, clock)
             if result.status in (Status.OPTIMAL, Status.MAX_ITERATIONS, Status.TIME_LIMIT):
-                is_shared = not isinstance(result, TransientControlResult)  # trajectories do not change
-                self._solution = self._copied(result.iterate) if is_shared else result.iterate
-                self._multipliers = result.row_multipliers.copy()
+                self._solution = point
         if result.status != Status.OPTIMAL:
             raise ControlConvergenceError(result)
         return result
@@ -114,7 +112,7 @@ class ControlSolver:
     def destroy(self) -> None:
         """Free the matrices and the last solution now, on every rank together. A later solve starts anew."""
         self._discard_model()
-        self._solution, self._multipliers = None, np.empty(0)
+        self._solution = None
 
     def __enter__(self) -> Self:
         return self
@@ -122,93 +120,70 @@ class ControlSolver:
     def __exit__(self, *_: object) -> None:
         self.destroy()
 
-    def _attempt(
-        self,
-        start: Iterate | None,
-        multipliers: np.ndarray,
-        clock: Clock,
-        callback: Callable[[ControlResult], None] | None,
-    ) -> tuple[ControlResult, str]:
-        """Solve and fill y and u. Also say how the forms disagree with an optimal answer, if they do."""
-        problem = self.problem
+    def _take_model(self, clock: Clock) -> Model:
+        """An error can leave it half way through an update, so it is put back only if there is none."""
         if self._model is None:
-            self._options.announce("Compiling and assembling the forms", problem.comm)
-        # An error can leave the model half way through an update, so it is kept only if there is none.
-        model, self._model = self._model or Model(problem, self._options, clock), None
-        model.clock, rows = clock, model.discretisation.rows
-        model.multipliers = multipliers if rows.fits(multipliers) else np.empty(0)
-        report = None if callback is None else lambda result: callback(self._in_functions(model, result))
-        # The next attempt, like the user, must find the data as they were.
-        with data_restored(problem) if isinstance(problem, TransientControlProblem) else nullcontext():
-            return self._solve_model(model, start, report)
+            self._options.announce("Compiling and assembling the forms", self.problem.comm)
+        model, self._model = self._model or Model(self.problem, self._options, clock), None
+        model.clock = clock
+        return model
 
-    def _solve_model(
-        self, model: Model, start: Iterate | None, report: Callable[[Result], None] | None
-    ) -> tuple[ControlResult, str]:
-        clock = model.clock
-        try:
-            model.start = start
-            prepare(model)
-            if start is self._solution and model.is_linear_quadratic and model.is_solved:
-                model.start = None  # the solver has kept the point that passed its check
-            elif start is None and self._options.settings.coarse_start:
-                model.start = self._coarse.start_for(model)
-            algebraic, self._sqp_steps = solve_level(model, report)
-            algebraic = refined(model, algebraic, report)
-        except Exception as error:
-            if is_collective(error):
-                model.destroy()
-            raise
-        self._model = model
-        result = self._in_functions(model, algebraic)
-        result.message = cause(model, result)
-        with clock.assembling():
-            x = model.discretisation.fields.x_of(result.iterate)
-            objective = smooth_objective(model, x)
-            result.objective = objective + model.l1_term(x)
-            return result, disagreement(model, x, objective) if result.status == Status.OPTIMAL else ""
+    def _attempt(
+        self, model: Model, callback: Callable[[ControlResult], None] | None
+    ) -> tuple[ControlResult, PrimalDual, str]:
+        """Solve and fill y and u. Also say how the forms disagree with an optimal answer, if they do."""
+        report = None if callback is None else lambda result: callback(self._in_functions(model, result)[0])
+        with model.stages.restored():  # the next attempt, like the user, must find the data as they were
+            try:
+                prepare(model)
+                if model.start is self._solution and model.is_linear_quadratic and model.is_solved:
+                    model.start = None  # the solver has kept the point that passed its check
+                elif model.start is None and self._options.settings.coarse_start:
+                    model.start = self._coarse.start_for(model)
+                algebraic, self._sqp_steps = solve_level(model, report)
+                algebraic = refined(model, algebraic, report)
+            except Exception as error:
+                if is_collective(error):
+                    model.destroy()
+                raise
+            self._model = model
+            result, point = self._in_functions(model, algebraic)
+            result.message = cause(model, result)
+            with model.clock.assembling():
+                objective = smooth_objective(model, point.x)
+                result.objective = objective + model.l1_term(point.x)
+                return (
+                    result,
+                    point,
+                    disagreement(model, point.x, objective) if result.status == Status.OPTIMAL else "",
+                )
 
     def _discard_model(self) -> None:
         if self._model is not None:
             self._model.destroy()
         self._model = None
 
-    def _checked(self, start: Any) -> Iterate:
-        given = start.iterate if isinstance(start, ControlResult) else start
-        if not isinstance(given, Sequence) or not 2 <= len(given) <= len(Iterate._fields):
-            raise ValueError(
-                "start must be a result, or Functions (state, control[, adjoint[, state_multiplier]])"
-            )
-        if isinstance(self.problem, TransientControlProblem):
-            return checked_start(self.problem, given)
-        y, u = self.problem.y, self.problem.u
-        for name, source, target in zip(Iterate._fields, given, (y, u, y, y), strict=False):
-            check_item(name, source, target)
-            nodal.require_finite(f"the {name} of start", nodal.values(source), None, self.problem.comm)
-        return self._copied(given)
-
-    def _copied(self, given: Sequence[Any]) -> Iterate:
-        iterate = Iterate.zero(self.problem.y, self.problem.u)
-        for source, target in zip(given, iterate, strict=False):
-            nodal.fill(target, nodal.values(source))
-        return iterate
-
-    def _in_functions(self, model: Model, algebraic: Result) -> ControlResult:
+    def _in_functions(self, model: Model, algebraic: Result) -> tuple[ControlResult, PrimalDual]:
         model.remove_free_modes(algebraic)
-        point, rows = model.point(algebraic), model.discretisation.rows
-        iterate = model.discretisation.fields.iterate(point)
-        kind = TransientControlResult if isinstance(self.problem, TransientControlProblem) else ControlResult
-        result = kind(
+        point, is_steady = model.point(algebraic, cleaned=True), model.stages.is_single
+        iterate, multipliers = (
+            model.fields.trajectories(point),
+            model.rows.in_functions(point.rows, with_terms=False),
+        )
+        if is_steady:
+            iterate = Iterate(*(field[0] for field in iterate))
+            multipliers = [m[0] if isinstance(m, Trajectory) else m.item() for m in multipliers]
+        result = (ControlResult if is_steady else TransientControlResult)(
             **vars(algebraic),
             iterate=iterate,
             local=not model.is_linear_quadratic,
-            constraint_multipliers=rows.in_functions(point.rows, with_terms=False),
-            row_multipliers=point.rows,
+            constraint_multipliers=multipliers,
+            row_multipliers=point.rows.copy(),
         )
         result.levels = self._coarse.counts + algebraic.levels
         self._has_levels = bool(result.levels)
         result.times = algebraic.times | model.clock.times()
-        return result
+        return result, point
 
     def _finish(self, result: ControlResult, clock: Clock) -> None:
         if self._options.settings.view:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import dropwhile
 from numbers import Real
 from types import MappingProxyType
@@ -14,9 +15,9 @@ import ufl
 from mpi4py import MPI
 
 from pde_models.forms.parts import (
-    aliases,
     data_in,
     name_of,
+    renamed,
     split_sources,
     terminals,
     unrestricted,
@@ -25,7 +26,7 @@ from pde_models.forms.parts import (
 from pde_models.forms.quadrature import with_fixed_quadrature
 from pde_models.forms.spaces import each, flattened, is_mixed, is_real, parts_of
 from pde_models.internals import boundary_value
-from pde_models.problem import ControlProblem
+from pde_models.problem import ControlProblem, Kind, Role
 from pmm_petsc.backend.memory import require_memory
 
 _ROUND_OFF = 4  # units in the last place of the times, within which two steps are equally long
@@ -35,17 +36,23 @@ _BYTES_AN_UNKNOWN, _BYTES_A_STEP = 380, 10_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StepProblem(ControlProblem):
-    """One step. The parts of the previous state are its last controls, so that it has derivatives by them."""
+    """One step. Its controls are those that vary, the steady ones, and the parts of the previous state."""
 
+    #: The number of each control in the user's list, and its kind.
+    origins: tuple[tuple[int, Kind], ...]
     before: tuple[fd.Function, ...]
     initial_controls: tuple[fd.Function, ...]
 
     @property
     def unknowns(self) -> dict[str, fd.Function]:
-        own = len(self.u) - len(self.before)
-        names = [f"control u[{i}]" for i in range(own)] if own > 1 else ["control u"]
+        own = [number for number, _ in self.origins]
+        names = [f"control u[{i}]" for i in own] if len(own) > 1 else ["control u"]
         names += [f"part {i} of the previous state" for i in range(len(self.before))]
         return {"state y": self.y} | dict(zip(names, self.u, strict=True))
+
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        return *(Role(kind) for _, kind in self.origins), *[Role(Kind.STATE, 1)] * len(self.before)
 
     @property
     def outside_equation(self) -> tuple[fd.Function, ...]:
@@ -185,7 +192,7 @@ class TransientControlProblem(ControlProblem):
             raise ValueError(
                 "initial must not depend on the state y, which a solve fills, or a test function"
             )
-        if any(leaf is key or self.overlap(leaf, key) for leaf in data_in(initial) for key in self.series):
+        if self.holds(initial, list(self.series)):
             raise ValueError(
                 "initial must not hold a key of series, which has no value before the first step"
             )
@@ -210,7 +217,7 @@ class TransientControlProblem(ControlProblem):
                     f"a key of series must be a Function or a Constant, not {type(key).__name__}"
                 )
             name = series_name(key)
-            if not any(leaf is key or self.overlap(leaf, key) for leaf in leaves):
+            if not self.holds(leaves, [key]):
                 raise ValueError(f"{name} changes nothing: its key does not stand in the problem")
             if isinstance(values, ufl.classes.Expr | ufl.BaseForm):
                 self.check_value(key, values)
@@ -224,6 +231,10 @@ class TransientControlProblem(ControlProblem):
     def overlap(self, first: Any, second: Any) -> bool:
         """Whether two Functions share values. Collective."""
         return not isinstance(second, fd.Constant) and self._shares_values(first, second)
+
+    def holds(self, value: Any, keys: Sequence[Any]) -> bool:
+        """Whether setting one of the keys can change the value. Collective."""
+        return any(leaf is key or self.overlap(leaf, key) for leaf in data_in(value) for key in keys)
 
     def check_length(self, key: Any, values: Sequence[Any] | np.ndarray) -> None:
         if len(values) != self.steps:
@@ -251,31 +262,30 @@ class TransientControlProblem(ControlProblem):
         V = unrestricted(self.y.function_space())
         before = tuple(fd.Function(part, name="previous") for part in parts_of(V))
         whole = {self.previous: flattened(before) if is_mixed(V) else before[0]}
-
-        def written(part: Any) -> Any:
-            names = {alias: ufl.replace(e, whole) for alias, e in aliases(self.previous, part).items()}
-            used = names or any(leaf is self.previous for leaf in terminals(part))
-            return ufl.replace(part, whole | names) if used else part
-
+        written = partial(renamed, functions=whole)
         J, free = written(self.J), len(before)
         if self.terminal is not None:  # each keeps the quadrature that it has alone
             J, terminal = map(with_fixed_quadrature, (J, written(self.terminal)))
             J += ufl.Form([it.reconstruct(self.at_end * it.integrand()) for it in terminal.integrals()])
         integrals, sources = split_sources(self.F)
+        kinds = (Kind.SHARED if self.is_steady(u) else Kind.CONTROL for u in each(self.u))
+        origins = sorted(enumerate(kinds), key=lambda origin: origin[1])
+        controls = [self.controls[number] for number, _ in origins]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "J does not depend")  # the user has been told
             return StepProblem(
                 with_sources(written(integrals), sources),
                 J,
                 self.y,
-                [*each(self.u), *before],
+                [*(control.function for control in controls), *before],
                 self.bcs,
-                l1=[control.l1 for control in self.controls] + [0.0] * free,
-                control_bounds=[control.bounds for control in self.controls] + [None] * free,
+                l1=[control.l1 for control in controls] + [0.0] * free,
+                control_bounds=[control.bounds for control in controls] + [None] * free,
                 state_bounds=self.state_bounds,
-                control_measure=[control.measure for control in self.controls] + [ufl.dx] * free,
+                control_measure=[control.measure for control in controls] + [ufl.dx] * free,
                 constraints=[replace(c, e=written(c.e)) for c in self.constraints],
                 nullspace=self.nullspace,
+                origins=tuple(origins),
                 before=before,
                 initial_controls=self.outside_equation,
             )

@@ -1,18 +1,16 @@
 """A matrix made of blocks of forms, of which only the changed ones are assembled again."""
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly.sparsity import new_matrix
 from pde_models.forms.mass import mass_multiple
-from pmm_petsc import block_matrix
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.tiles import Tile
 
@@ -75,21 +73,6 @@ class Blocks:
         while self._tiles:
             self._tiles.popitem()[1].mat.destroy()
         self._forms, self._masses = {}, {}
-
-
-class TiledMatrix:
-    """A `block_matrix` that stays the same object while its tiles do, so that the solver keeps its work."""
-
-    def __init__(self, comm: MPI.Intracomm) -> None:
-        self.mat, self.comm, self._built = PETSc.Mat(), comm, list[Tile]()
-
-    def update(self, tiles: list[Tile], rows: Sequence[int], columns: Sequence[int]) -> bool:
-        """Say whether `mat` is new."""
-        if self.mat and tiles == self._built:
-            return False
-        self.mat.destroy()
-        self.mat, self._built = block_matrix(tiles, rows, columns, self.comm), tiles
-        return True
 
 
 def mass_of(form: ufl.Form) -> Mass | None:

@@ -24,8 +24,9 @@ _AGREEMENT = 1e-9  # of a matrix with the interpolation that it stands for; a tr
 class Chain:
     """Holds the derivative of each observation by each unknown, as a matrix."""
 
-    def __init__(self, forms: Derivatives) -> None:
-        self._forms, self._unknowns = forms, len(forms.unknowns)
+    def __init__(self, forms: Derivatives, groups: Sequence[range]) -> None:
+        """Each group of unknowns, of which the first is the state, makes a row and a column of blocks."""
+        self._forms, self._groups, self._unknowns = forms, groups, len(forms.unknowns)
         self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
         self._is_new = False
         self._spaces = [variable.function_space() for variable in forms.variables]
@@ -58,9 +59,9 @@ class Chain:
         """Whether the last update changed a factor of the term."""
         return self.is_new(max(term.row, term.column))
 
-    def terms(self, forms: FormGrid, rows: int = 2) -> TermGrid:
-        """Sort forms into the blocks of states and controls that they add to. A Jacobian has one row."""
-        reach, groups = self._forms.reach, self._forms.groups
+    def terms(self, forms: FormGrid, rows: int | None = None) -> TermGrid:
+        """Sort forms into the blocks that they add to. A Jacobian has one row."""
+        reach, groups = self._forms.reach, self._groups
         given = [Term(f, k, m) for k, row in enumerate(forms) for m, f in enumerate(row) if f is not None]
         return [
             [
@@ -73,7 +74,7 @@ class Chain:
     def block(
         self, terms: Sequence[Term], i: int, j: int, assemble: Callable[[ufl.Form], PETSc.Mat]
     ) -> PETSc.Mat:
-        """Block (i, j), as a new matrix. 0 stands for all states, and 1 for all controls."""
+        """Block (i, j), as a new matrix."""
         reach, spaces = self._forms.reach, self._spaces
 
         def matrix(term: Term, a: int, b: int) -> PETSc.Mat:
@@ -88,7 +89,7 @@ class Chain:
             own = [matrix(term, a, b) for term in terms if a in reach[term.row] and b in reach[term.column]]
             return _sum(own) if own else None
 
-        down, across = self._forms.groups[i], self._forms.groups[j]
+        down, across = self._groups[i], self._groups[j]
         return merged(
             [[part(a, b) for b in across] for a in down], self._sizes(i), self._sizes(j), spaces[0].comm
         )
@@ -102,7 +103,7 @@ class Chain:
     ) -> PETSc.Mat:
         """The same for the derivatives, by each variable, of a form with a test function for `space`."""
         blocks = []
-        for b in self._forms.groups[j]:
+        for b in self._groups[j]:
             own = [(k, f) for k, f in enumerate(forms) if f is not None and b in self._forms.reach[k]]
             blocks.append(_sum(self._matrix(f, space, k, b, assemble) for k, f in own) if own else None)
         return merged([blocks], [nodal.local_size(space)], self._sizes(j), space.comm)
@@ -116,7 +117,7 @@ class Chain:
         return [joined([total[number] for number in group]) for group in self._forms.groups]
 
     def _sizes(self, group: int) -> list[int]:
-        return [nodal.local_size(self._spaces[number]) for number in self._forms.groups[group]]
+        return [nodal.local_size(self._spaces[number]) for number in self._groups[group]]
 
     def _matrix(
         self,

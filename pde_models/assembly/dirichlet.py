@@ -15,13 +15,15 @@ from ufl.algorithms import expand_derivatives, extract_type
 from pde_models.assembly import nodal
 from pde_models.assembly.chain import interpolation_matrix
 from pde_models.assembly.interpolation import interpolation, is_broken
-from pde_models.assembly.layout import side_by_side
-from pde_models.forms.parts import aliases, terminals
+from pde_models.assembly.layout import Layout, side_by_side
+from pde_models.forms.parts import renamed, terminals
 from pde_models.forms.sampling import differs_by_cell
 from pde_models.forms.spaces import argument_space
 from pde_models.internals import boundary_value, marks_facets
 from pde_models.problem import ControlProblem
+from pmm_petsc.backend.matrix import borrowed
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, typical
 
 
 class Dirichlet:
@@ -65,9 +67,9 @@ class Dirichlet:
             bc.apply(self._scratch)
         return nodal.values(self._scratch)[self.rows]
 
-    def matrix(self) -> PETSc.Mat:
-        """The derivative of the states' Dirichlet values by all unknowns of the controls' spaces."""
-        states, sizes = nodal.values(self._y).size, [nodal.values(u).size for u in self._controls]
+    def matrix(self, numbers: Sequence[int]) -> PETSc.Mat:
+        """The derivative of the states' Dirichlet values by all unknowns of these controls' spaces."""
+        states, sizes = nodal.values(self._y).size, [nodal.values(self._controls[k]).size for k in numbers]
         total = side_by_side([], states, sizes, self.comm)
         for number, slopes in self.slopes.items():
             bc, covered, holds = self._bcs[number], self._covered[number], self._holds[number]
@@ -76,11 +78,11 @@ class Dirichlet:
             rows = (space.block_size * nodes[:, None] + np.arange(space.block_size)).ravel()
             shape = states, space.node_set.size * space.block_size
             choice = sparse.csr_array((np.ones(holds.sum()), (covered[holds], rows[holds])), shape=shape)
-            blocks: list[sparse.csr_array | None] = [None] * len(slopes)
-            for k, slope in enumerate(slopes):
-                if slope is not None:
-                    mat = interpolation_matrix(slope, space, self._controls[k].function_space(), {})
-                    blocks[k] = _rows_of(local_csr(mat), choice)
+            blocks: list[sparse.csr_array | None] = [None] * len(numbers)
+            for place, k in enumerate(numbers):
+                if slopes[k] is not None:
+                    mat = interpolation_matrix(slopes[k], space, self._controls[k].function_space(), {})
+                    blocks[place] = _rows_of(local_csr(mat), choice)
                     mat.destroy()
             total = total + side_by_side(blocks, states, sizes, self.comm)
         return mat_from_csr(total, sum(sizes), self.comm)
@@ -102,10 +104,38 @@ class Dirichlet:
         bc, given = self._bcs[number], [control.function for control in problem.controls]
         self._controls = self._controls or [fd.Function(u.function_space()) for u in given]
         value, private = boundary_value(bc), dict(zip(given, self._controls, strict=True))
-        private |= {a: ufl.replace(e, private) for u in given for a, e in aliases(u, value).items()}
-        value = ufl.replace(value, private)
+        value = renamed(value, private)
         self.slopes[number] = affine_slopes("the value of a DirichletBC", value, self._controls)
         self._bcs[number] = fd.DirichletBC(bc.function_space(), value, bc.sub_domain)
+
+
+def decouple(K: PETSc.Mat, dirichlet: np.ndarray, components: Layout) -> np.ndarray:
+    """Leave only the diagonal in the Dirichlet rows and columns of the state operator, and return it there.
+
+    It keeps its size, so that a factor on an equation scales all its rows alike, and takes the sign of the
+    other rows, which multigrid needs to stay definite.
+    """
+    comm = K.comm.tompi4py()
+    if not comm.allreduce(dirichlet.size):
+        return np.empty(0)
+    with borrowed(K) as block:
+        diagonal = block.diagonal()
+        component = nodal.at_each_node(np.arange(len(components.fields)), components)[dirichlet]
+        entries = abs(diagonal[dirichlet])
+        missing = entries <= NEGLIGIBLE * nodal.largest_of_each(diagonal, components, comm)[component]
+        if anywhere(comm, missing.any()):
+            row_size = K.norm(PETSc.NormType.INFINITY) or 1.0
+            usual = np.array([typical(comm, diagonal[part]) or row_size for part in components.fields])
+            entries[missing] = usual[component[missing]]
+        entries *= np.where(nodal.sum_of_each(diagonal, components, comm) < 0, -1.0, 1.0)[component]
+        K.zeroRowsColumns(global_rows(K, dirichlet), 1.0)
+        diagonal[dirichlet] = entries
+        block.set_diagonal(diagonal)
+    return entries
+
+
+def global_rows(mat: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+    return (rows + mat.getOwnershipRange()[0]).astype(PETSc.IntType)
 
 
 def _facets_of(bc: fd.DirichletBC) -> Any:

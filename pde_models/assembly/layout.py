@@ -20,22 +20,30 @@ class Layout:
 
     sizes: tuple[int, ...]
     block_sizes: tuple[int, ...]
+    #: The first `repeated` parts come once for each of the stages, and the others follow them.
+    repeated: int = 0
+    stages: int = 1
 
     @cached_property
     def parts(self) -> list[Any]:
-        return spans(self.sizes)
+        own, period, added = spans(self.sizes), sum(self.sizes[: self.repeated]), self.size - sum(self.sizes)
+        tail = [slice(part.start + added, part.stop + added) for part in own[self.repeated :]]
+        if self.repeated == 1 or self.stages == 1:
+            return [slice(part.start, part.stop + added) for part in own[: self.repeated]] + tail
+        starts = period * np.arange(self.stages)[:, None]
+        return [(starts + np.arange(p.start, p.stop)).ravel() for p in own[: self.repeated]] + tail
 
     @cached_property
     def fields(self) -> list[Any]:
-        pairs = zip(self.parts, self.block_sizes, strict=True)
-        return [slice(part.start + i, part.stop, count) for part, count in pairs for i in range(count)]
+        return [
+            slice(part.start + i, part.stop, count) if isinstance(part, slice) else part[i::count]
+            for part, count in zip(self.parts, self.block_sizes, strict=True)
+            for i in range(count)
+        ]
 
     @property
     def size(self) -> int:
-        return sum(self.sizes)
-
-    def resized(self, sizes: Sequence[int]) -> "Layout":
-        return Layout(tuple(sizes), self.block_sizes)
+        return sum(self.sizes) + (self.stages - 1) * sum(self.sizes[: self.repeated])
 
 
 def joined(arrays: Sequence[np.ndarray]) -> np.ndarray:

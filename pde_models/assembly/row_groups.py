@@ -8,14 +8,13 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
+from scipy import sparse
 
 from pde_models.assembly import nodal
 from pde_models.assembly.bounds import bounds, checked
 from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
-from pde_models.assembly.fields import Fields
-from pde_models.assembly.layout import side_by_side
-from pde_models.assembly.linear_rows import Affine, Bounded, from_dense_rows
+from pde_models.assembly.fields import StageFields, scattered
 from pde_models.assembly.weights import mean_weight
 from pde_models.forms import sampling
 from pde_models.forms.constraint import Constraint
@@ -25,16 +24,42 @@ from pde_models.forms.nonsmooth import KinkedTerm, is_affine, is_multiple_of
 from pde_models.forms.parts import numbers_of
 from pde_models.forms.quadrature import with_fixed_quadrature
 from pde_models.forms.spaces import argument_space, is_real
+from pmm_petsc import block_matrix
 from pmm_petsc.backend.matrix import Block, borrowed, submatrix, times
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr, require
 from pmm_petsc.backend.reductions import NEGLIGIBLE
+from pmm_petsc.backend.tiles import lengths
+
+
+class Affine(NamedTuple):
+    """matrix·x + offset. The Dirichlet data are in the offset."""
+
+    matrix: PETSc.Mat
+    offset: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return times(self.matrix, x) + self.offset
+
+    def transpose_times(self, values: np.ndarray) -> np.ndarray:
+        with borrowed(self.matrix) as block:
+            return block.transpose_times(values)
+
+
+class Bounded(NamedTuple):
+    rows: Affine
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def violation(self, x: np.ndarray) -> np.ndarray:
+        values = self.rows(x)
+        return abs(values - np.clip(values, self.lower, self.upper))
 
 
 class Context(NamedTuple):
     """The point of the forms, and what assembles about it."""
 
     x: np.ndarray
-    fields: Fields
+    fields: StageFields
     changes: Changes
     chain: Chain
     assemble: Callable[[ufl.Form], PETSc.Mat]
@@ -75,9 +100,6 @@ class Group:
     def unscaled(self, assembled: Any) -> np.ndarray:
         return self._entries(assembled)[self.kept]
 
-    def rows_of(self, assembled: Any, step: int = 0) -> np.ndarray:
-        return self.unscaled(assembled) * self.scale
-
     def destroy(self) -> None:
         while self.linear:
             self.linear.pop().matrix.destroy()
@@ -87,24 +109,24 @@ class Group:
             return np.full(self.kept.size, float(assembled))
         return nodal.folded(nodal.values(assembled), self.space)
 
-    def _linearise(self, context: Context, rescaled: bool) -> tuple[bool, bool]:
-        """Say whether the matrices are new, and whether anything is."""
+    def _linearise(self, context: Context, rescaled: bool) -> bool:
+        """Say whether the matrices are new."""
         slopes = [slope for row in self._slopes for slope in row]
         observed = any(
             context.chain.is_new(k) for row in self._slopes for k, slope in enumerate(row) if slope
         )
         new = rescaled or observed or context.changes.affect(*slopes)
         if not (new or context.changes.affect(*self._forms)):
-            return False, False
+            return False
         if new:
             self.destroy()
             self.linear += (Affine(self._matrix(row, context), np.empty(0)) for row in self._slopes)
         for number, form in enumerate(self._forms):
-            matrix, values = self.linear[number].matrix, self.rows_of(fd.assemble(form))
+            matrix, values = self.linear[number].matrix, self.unscaled(fd.assemble(form)) * self.scale
             offset = values - times(matrix, context.x)
             nodal.require_finite(self.name, offset, form, self.comm)
             self.linear[number] = Affine(matrix, offset)
-        return new, True
+        return new
 
     def _matrix(self, slopes: list[ufl.Form | None], context: Context) -> PETSc.Mat:
         fields, comm = context.fields, self.comm
@@ -116,23 +138,33 @@ class Group:
                 np.zeros(size) if slope is None else nodal.values(fd.assemble(slope))
                 for slope, size in zip(slopes, sizes, strict=True)
             ]
-            return from_dense_rows([fields.join(*context.chain.gradient(parts)) * free], self.size, comm)
-        strips = []
-        for j, columns in enumerate((np.ones(fields.states.stop, bool), fields.kept)):
-            whole = context.chain.rows(slopes, self.space, j, context.assemble)
-            with Block(submatrix(whole, self.kept, columns)) as block:
-                scaled = block.scaled(self.scale, free[fields.controls if j else fields.states])
-            strips.append(local_csr(scaled))
-            for matrix in whole, scaled:
-                matrix.destroy()
-        rows = side_by_side(strips, self.size, fields.sizes, comm)
-        rows.eliminate_zeros()
-        return mat_from_csr(rows, free.size, comm)
+            row = fields.join(*context.chain.gradient(parts)) * free
+            blocks = [self._dense_row(row[slot.span]) for slot in fields.slots]
+        else:
+            blocks = []
+            for j, slot in enumerate(fields.slots):
+                with Block(context.chain.rows(slopes, self.space, j, context.assemble)) as whole:
+                    part = Block(submatrix(whole.mat, self.kept, slot.kept))
+                with part:
+                    scaled = part.scaled(self.scale, free[slot.span])
+                entries = local_csr(scaled)
+                entries.eliminate_zeros()
+                blocks.append(mat_from_csr(entries, scaled.getLocalSize()[1], comm))
+                scaled.destroy()
+        widths = lengths(slot.span for slot in fields.slots)
+        matrix = block_matrix([(0, j, block) for j, block in enumerate(blocks)], [self.size], widths, comm)
+        for block in blocks:
+            block.destroy()
+        return matrix
 
-    def _function(self, values: np.ndarray, name: str) -> fd.Function:
-        function, entries = fd.Function(self.space, name=name), np.zeros(self.kept.size)
-        entries[self.kept] = values
-        nodal.fill(function, entries)
+    def _dense_row(self, entries: np.ndarray) -> PETSc.Mat:
+        """From this rank's columns of it."""
+        with Block(mat_from_csr(sparse.csr_array(entries[:, None]), self.size, self.comm)) as column:
+            return column.mat.transpose(PETSc.Mat())
+
+    def _function(self, values: np.ndarray) -> fd.Function:
+        function = fd.Function(self.space)
+        nodal.fill(function, scattered(values, self.kept))
         return function
 
     def _prolonged(self, coarse: fd.Function) -> np.ndarray:
@@ -151,8 +183,8 @@ class _Constraint(Group):
     lagrangian: ufl.Form
     _bounds: tuple[np.ndarray, np.ndarray]
 
-    def update(self, context: Context) -> bool:
-        new, _ = self._linearise(context, context.changes.mesh_moved)
+    def update(self, context: Context) -> None:
+        self._linearise(context, context.changes.mesh_moved)
         rows, (lower, upper) = self.linear[0], self._bounds
         # As with state bounds, a row that the Dirichlet data meet is redundant.
         with borrowed(rows.matrix) as block, block.mapped(np.abs) as sizes:
@@ -161,11 +193,10 @@ class _Constraint(Group):
         size = max(nodal.largest(rows.offset, self.comm), nodal.largest(bound, self.comm))
         met &= abs(rows.offset - bound) <= NEGLIGIBLE * size
         self.bounded = Bounded(rows, np.where(met, -np.inf, lower), np.where(met, np.inf, upper))
-        return new
 
     def violation(self) -> np.ndarray:
         """At the point of the forms."""
-        values = self.rows_of(fd.assemble(self._forms[0]))
+        values = self.unscaled(fd.assemble(self._forms[0])) * self.scale
         return abs(values - np.clip(values, *self._bounds))
 
 
@@ -185,13 +216,13 @@ class BoundedIntegral(_Constraint):
         self.inputs += self._sides
         self._multipliers.append(self._multiplier)
 
-    def update(self, context: Context) -> bool:
+    def update(self, context: Context) -> None:
         pairs = zip(self._sides, (-np.inf, np.inf), strict=True)
         lower, upper = (
             np.full(self.size, none if side is None else numbers_of(side)) for side, none in pairs
         )
         self._bounds = checked(f"the bounds of {self.name}", self._sides, lower, upper, 1, self.comm)
-        return super().update(context)
+        super().update(context)
 
     def in_function(self, values: np.ndarray) -> float:
         return 0.0 - self.comm.allreduce(float(values.sum()))
@@ -226,15 +257,15 @@ class BoundedPoints(_Constraint):
         self.inputs += self._sides
         self._multipliers.append(self._multiplier)
 
-    def update(self, context: Context) -> bool:
+    def update(self, context: Context) -> None:
         if context.changes.mesh_moved and self.linear:
             self._measure()
         if context.changes.affect(*self._sides):
             self._bounds = bounds(f"the bounds of {self.name}", self._sides, self.space, slice(None))
-        return super().update(context)
+        super().update(context)
 
     def in_function(self, values: np.ndarray) -> fd.Function:
-        return self._function(0.0 - values * self.scale, "constraint_multiplier")
+        return self._function(0.0 - values * self.scale)
 
     def set_multiplier(self, values: np.ndarray) -> None:
         nodal.fill(self._multiplier, -values * self.scale)
@@ -275,16 +306,14 @@ class Term(Group):
             for u in forms.controls
         )
 
-    def update(self, context: Context) -> bool:
+    def update(self, context: Context) -> None:
         if rescaled := context.changes.affect(self._weight):
             if context.changes.mesh_moved and self.linear:
                 self._measure()
             self.scale = self.present_scale()
-        new, changed = self._linearise(context, rescaled)
-        if new and self.is_l1:
+        if self._linearise(context, rescaled) and self.is_l1:
             with borrowed(self.linear[0].matrix) as block, block.mapped(np.abs) as sizes:
                 self.l1 = sizes.transpose_times(np.ones(self.size))
-        return changed
 
     def present_scale(self) -> np.ndarray:
         """For the data as they are now."""
@@ -298,7 +327,7 @@ class Term(Group):
         return np.maximum(weight, 0.0) * self._shares[self.kept]
 
     def in_function(self, values: np.ndarray) -> fd.Function:
-        return self._function(values, "share")
+        return self._function(values)
 
     def prolonged(self, coarse: fd.Function) -> np.ndarray:
         return self._prolonged(coarse)

@@ -143,6 +143,13 @@ def aliases(unknown: fd.Function, *forms: ufl.BaseForm) -> dict[fd.Function, ufl
     return found
 
 
+def renamed(value: Any, functions: dict[fd.Function, Any]) -> Any:
+    """`ufl.replace`, for the `aliases` of the Functions too. The same object if it holds none of them."""
+    others = {a: ufl.replace(e, functions) for f in functions for a, e in aliases(f, value).items()}
+    is_used = others or any(leaf is f for leaf in terminals(value) for f in functions)
+    return ufl.replace(value, functions | others) if is_used else value
+
+
 def unrestricted(V: WithGeometry) -> WithGeometry:
     """The whole space of a RestrictedFunctionSpace, and any other space itself."""
     return fd.FunctionSpace(V.mesh(), V.ufl_element()) if not is_mixed(V) and V.boundary_set else V

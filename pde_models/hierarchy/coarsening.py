@@ -18,7 +18,7 @@ from pde_models.forms.spaces import each, is_mixed, is_real, pieces
 from pde_models.hierarchy.nesting import check_nested
 from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
-from pde_models.stepping.schedule import set_value, space_of
+from pde_models.stages.schedule import set_value, space_of
 from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
 

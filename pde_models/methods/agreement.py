@@ -28,25 +28,25 @@ _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-o
 
 
 def assembled(model: Model, form: ufl.BaseForm, x: np.ndarray) -> Iterator[tuple[float, Any]]:
-    """The length of each step, and the value there of one of the user's forms. Leaves the last in y and u."""
+    """The weight of each stage, and there the value of one of the user's forms. The last stays in y, u."""
     # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
     assemble = assembler_of(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
-    for length in model.discretisation.fields.visit(x):
-        for unknown in model.discretisation.step.problem.unknowns.values():
+    for length in model.fields.visit(x):
+        for unknown in model.stage.problem.unknowns.values():
             refresh_halo(unknown)
         yield length, assemble()
 
 
 def smooth_objective(model: Model, x: np.ndarray) -> float:
-    return sum(length * float(J) for length, J in assembled(model, model.discretisation.rows.smooth, x))
+    return sum(length * float(J) for length, J in assembled(model, model.stage.rows.smooth, x))
 
 
 def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
     """What differs, or "" if nothing does. `objective` is the `smooth_objective` at x."""
-    system, comm = model.discretisation.system, model.comm
-    states, weights = system.states, system.data["weights"]
+    fields, comm = model.fields, model.comm
+    states, weights = fields.states, fields.weights
     variation = x.copy()
-    variation[states] = nodal.centred(x[states], weights[states], system.components[0], comm)
+    variation[states] = nodal.centred(x[states], weights[states], fields.components[0], comm)
     # With random signs, a product shows the size of a row's terms, which may cancel in their sum.
     signs = np.random.default_rng(comm.rank).integers(2, size=x.size, dtype=np.int8) * 2 - 1
     accuracy = max(_LONG_SUM, _geometric_round_off(model))
@@ -61,8 +61,8 @@ def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
 
 def _in_l1_terms(model: Model, x: np.ndarray, accuracy: float) -> str:
     """The terms such as abs(u) * dx, which have no rows of their own."""
-    terms = [term for term in model.discretisation.step.rows.terms if term.is_l1]
-    if not terms or (weights := model.discretisation.rows.linear.l1) is None:
+    terms = [term for term in model.stage.rows.terms if term.is_l1]
+    if not terms or (weights := model.discretisation.expansion.l1_of_terms) is None:
         return ""
     given = sum(
         length * abs(term.unscaled(value)) @ term.present_scale()
@@ -76,25 +76,22 @@ def _in_l1_terms(model: Model, x: np.ndarray, accuracy: float) -> str:
 
 
 def _in_rows(model: Model, x: np.ndarray, accuracy: float) -> str:
-    rows, fixed = model.discretisation.rows, model.discretisation.fields.fixed
-    for group in (*rows.constraints, *rows.terms):
-        for form, linear in zip(group.given, group.linear, strict=True):
+    for group in model.rows.groups:
+        for form, linear in zip(group.group.given, group.linear, strict=True):
             steps = enumerate(assembled(model, form, x))
             values = joined([group.rows_of(value, step) for step, (_, value) in steps])
             difference = maxima(model.comm, abs(values - linear(x)))[0]
             with borrowed(linear.matrix) as block, block.mapped(np.abs) as sizes:
                 # The Dirichlet data are in the offset, where they may cancel.
-                terms = sizes.times(np.maximum(abs(x), _spread_over_fields(model, x, fixed))) + abs(
-                    linear.offset
-                )
+                terms = sizes.times(np.maximum(abs(x), _spread_over_fields(model, x))) + abs(linear.offset)
             if difference > (allowed := accuracy * maxima(model.comm, terms)[0]):
-                return _FAULT.format(group.name, difference, allowed)
+                return _FAULT.format(group.group.name, difference, allowed)
     return ""
 
 
-def _spread_over_fields(model: Model, x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+def _spread_over_fields(model: Model, x: np.ndarray) -> np.ndarray:
     """At each state, the largest Dirichlet value of its field."""
-    layout, sizes = model.discretisation.system.components[0], np.zeros(x.size)
+    layout, fixed, sizes = model.fields.components[0], model.fields.fixed, np.zeros(x.size)
     sizes[fixed] = x[fixed]
     sizes[: layout.size] = nodal.at_each_node(nodal.largest_of_each(sizes, layout, model.comm), layout)
     return sizes
@@ -103,14 +100,13 @@ def _spread_over_fields(model: Model, x: np.ndarray, fixed: np.ndarray) -> np.nd
 def _in_equation(
     model: Model, x: np.ndarray, variation: np.ndarray, signs: np.ndarray, accuracy: float
 ) -> str:
-    system = model.discretisation.system
-    A, b = system.data["A"], system.data["b"]
+    fields, A, b = model.fields, model.system.A, model.system.b
 
     def size(rows: np.ndarray) -> np.ndarray:
-        rows[system.dirichlet] = 0.0
-        return nodal.largest_of_each(np.nan_to_num(rows, copy=False), system.components[0], model.comm)
+        rows[fields.dirichlet] = 0.0
+        return nodal.largest_of_each(np.nan_to_num(rows, copy=False), fields.components[0], model.comm)
 
-    steps = assembled(model, model.discretisation.step.problem.F, x)
+    steps = assembled(model, model.stage.problem.F, x)
     residual = joined([length * nodal.values(F) for length, F in steps])
     difference = size(np.nan_to_num(residual, copy=False, nan=np.inf) - times(A, x) + b)
     allowed = accuracy * size(times(A, signs * variation))
@@ -128,20 +124,20 @@ def _in_equation(
 def _in_objective(
     model: Model, x: np.ndarray, step: np.ndarray, signs: np.ndarray, accuracy: float, objective: float
 ) -> str:
-    data, comm = model.data, model.comm
-    image = times(data["Q"], x)
-    sizes = abs(data["c"]) + abs(times(data["Q"], signs * x))
-    value, terms = totals(comm, x @ (data["c"] + image / 2), abs(x) @ sizes)
-    terms += abs(data["constant"])
-    difference, allowed = abs(objective - data["constant"] - value), accuracy * terms
+    system, comm = model.system, model.comm
+    image = times(system.Q, x)
+    sizes = abs(system.c) + abs(times(system.Q, signs * x))
+    value, terms = totals(comm, x @ (system.c + image / 2), abs(x) @ sizes)
+    terms += abs(system.constant)
+    difference, allowed = abs(objective - system.constant - value), accuracy * terms
     if allowed > _SHARP * abs(objective) and difference <= allowed and model.is_linear_quadratic:
         # Under an offset the model's constant cancels its other terms. It drops out of a difference.
         try:
             other = smooth_objective(model, x - step)
         finally:
-            deque(model.discretisation.fields.visit(x), maxlen=0)
+            deque(model.fields.visit(x), maxlen=0)
         slope, curvature, cross = totals(
-            comm, step @ (data["c"] + image), step @ times(data["Q"], step), abs(step) @ sizes
+            comm, step @ (system.c + image), step @ times(system.Q, step), abs(step) @ sizes
         )
         difference = abs(other - objective + slope - curvature / 2)
         # The last part is for a J that is itself written as large terms that cancel.
@@ -153,12 +149,10 @@ def _in_objective(
 
 def _geometric_round_off(model: Model) -> float:
     """Small cells far from the origin lose digits in their Jacobians, and not alike in every kernel."""
-    mesh, system = model.problem.mesh, model.discretisation.step.system
-    parts = zip(model.discretisation.forms.states, system.components[0].parts, strict=True)
+    mesh, fields = model.problem.mesh, model.stage.fields
+    parts = zip(model.stage.forms.states, fields.components[0].parts, strict=True)
     volumes = [part for state, part in parts if nodal.is_nodal(state.function_space())]
     if not volumes:
         return 0.0  # the weights of other elements are no volumes
-    width = nodal.largest(1 / system.data["weights"][volumes[0]], model.comm) ** (
-        -1 / mesh.topological_dimension
-    )
+    width = nodal.largest(1 / fields.weights[volumes[0]], model.comm) ** (-1 / mesh.topological_dimension)
     return 16 * _EPSILON * nodal.largest(nodal.values(mesh.coordinates), model.comm) / width

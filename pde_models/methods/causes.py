@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from pde_models.forms.spaces import each
 from pde_models.methods.model import Model
-from pde_models.transient import TransientControlProblem
 from pmm_petsc import Result, Status
 from pmm_petsc.backend.reductions import anywhere, maxima
 from pmm_petsc.result import Conflict
@@ -18,37 +16,31 @@ def cause(model: Model, result: Result) -> str:
         relax = f"no control meets {_in_conflict(model, result.conflict)}: relax one of them"
         return relax if model.is_linear_quadratic else f"{result.message}; near the last iterate, {relax}"
     if result.status in (Status.NUMERICAL_ERROR, Status.MAX_ITERATIONS):
-        return "; ".join(filter(None, (result.message, model.discretisation.rows.remark)))
+        return "; ".join(filter(None, (result.message, model.stage.rows.remark)))
     return _UNBOUNDED if result.status == Status.UNBOUNDED else result.message
 
 
 def _in_conflict(model: Model, conflict: Conflict) -> str:
-    problem, fields, comm = model.problem, model.discretisation.fields, model.comm
-    names, states = [], fields.states.stop
-    controls = list(problem.unknowns)[1:]
-    steady = problem.is_steady if isinstance(problem, TransientControlProblem) else lambda _: False
-    order = np.argsort(np.array([steady(u) for u in each(problem.u)]), kind="stable")
+    fields, comm, names, states = model.fields, model.comm, [], model.fields.states.stop
+    controls = list(model.stage.problem.unknowns)[1 : 1 + len(model.stages.order)]
     for side, mask in ("lower", conflict.lower), ("upper", conflict.upper):
         if anywhere(comm, mask[fields.states].any()):
             names.append(f"the {side} state_bounds{_when(model, mask[fields.states])}")
-        for number, part in zip(order, fields.components[1].parts, strict=True):
+        for name, part in zip(controls, fields.components[1].parts, strict=True):
             if anywhere(comm, mask[fields.controls][part].any()):
-                names.append(
-                    f"the {side} control_bounds" + f" of the {controls[number]}" * (len(controls) > 1)
-                )
-    rows = model.discretisation.rows
-    ends = states + np.cumsum([0, *(constraint.size for constraint in rows.constraints)])
-    for constraint, first, stop in zip(rows.constraints, ends, ends[1:], strict=False):
-        if anywhere(comm, conflict.rows[first:stop].any()):
-            names.append(constraint.name)
+                names.append(f"the {side} control_bounds" + f" of the {name}" * (len(controls) > 1))
+    for constraint, marks in zip(
+        model.rows.constraints, model.rows.split(conflict.rows[states:]), strict=False
+    ):
+        if anywhere(comm, marks.any()):
+            names.append(constraint.group.name)
     if anywhere(comm, conflict.rows[:states].any()):
-        names.append("F with its bcs" if problem.bcs else "F")
+        names.append("F with its bcs" if model.problem.bcs else "F")
     return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
 
 def _when(model: Model, on_states: np.ndarray) -> str:
-    if not isinstance(problem := model.problem, TransientControlProblem):
+    if model.stages.is_single:
         return ""
-    by_step = on_states.reshape(problem.steps, on_states.size // problem.steps)
-    steps = np.flatnonzero(maxima(model.comm, *by_step)) + 1
+    steps = np.flatnonzero(maxima(model.comm, *model.fields.by_stage(on_states))) + 1
     return f" at step {steps[0]}" if steps.size == 1 else f" in steps {steps[0]} to {steps[-1]}"

@@ -4,20 +4,20 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.fields import PrimalDual
-from pde_models.assembly.rows import Multiplier
-from pde_models.assembly.system import System
 from pde_models.forms.spaces import each
 from pde_models.hierarchy.coarsening import coarsened, coarser_mesh, transfer
 from pde_models.methods.model import Model, freed_after
 from pde_models.methods.one_mesh import prepare, solve_level
 from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
-from pde_models.stepping.trajectory import Trajectory
-from pmm_petsc import Result, Status
+from pde_models.stages.rows import Multiplier
+from pde_models.stages.system import PrimalDual
+from pde_models.stages.trajectory import Trajectory
+from pmm_petsc import Status
 from pmm_petsc.backend.bordered import FEW_ROWS
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
@@ -34,21 +34,16 @@ class CoarseLevels:
     #: Of the constraints and terms on the last level that was posed in forms.
     _multipliers: list[Multiplier] = field(default_factory=list)
 
-    def start_for(self, fine: Model) -> Iterate | None:
+    def start_for(self, fine: Model) -> PrimalDual | None:
         """None also if the algebraic solver restricts its matrices to the coarse meshes, which is quicker."""
-        discretisation = fine.discretisation
-        few_rows = discretisation.rows.linear.count <= FEW_ROWS  # the coarse matrices keep them all
-        if (
-            fine.is_linear_quadratic
-            and fine.prolongations
-            and few_rows
-            and not discretisation.step.fields.conditions.slopes
-        ):
+        few_rows = fine.comm.allreduce(fine.rows.size) <= FEW_ROWS  # the coarse matrices keep them all
+        is_driven = bool(fine.stage.fields.conditions.slopes)
+        if fine.is_linear_quadratic and fine.prolongations and few_rows and not is_driven:
             return None
-        start = self._from_forms(fine)
-        if start is not None:
-            fine.multipliers = discretisation.rows.prolonged(self._multipliers)
-        return start
+        return self._as_point(self._from_forms(fine), fine)
+
+    def _as_point(self, start: Iterate | None, model: Model) -> PrimalDual | None:
+        return start and model.fields.point(start, model.rows.prolonged(self._multipliers))
 
     @PETSc.Log.EventDecorator("ControlCoarse")
     def _from_forms(self, fine: Model) -> Iterate | None:
@@ -77,7 +72,9 @@ class CoarseLevels:
             while coarser_mesh(problems[-1].mesh) is not None:
                 problem = coarsened(problems[-1], with_unknowns=not fine.is_linear_quadratic)
                 if coarser_mesh(problem.mesh) is None:  # compile the kernels now, as part of assembly
-                    zero = Iterate.zero(problem.y, problem.u)
+                    zero = Iterate(
+                        *(Trajectory.of([f], f, np.zeros(1), "") for f in Iterate.zero(problem.y, problem.u))
+                    )
                     _prolonged(zero, problems[-1], _leading_to(fine, len(problems) - 1))
                 problems.append(problem)
         except Exception as error:
@@ -91,26 +88,22 @@ class CoarseLevels:
 
     def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
         with freed_after(model.destroy):
-            rows = model.discretisation.rows
-            model.multipliers = rows.prolonged(self._multipliers if start else [])
-            model.start = start
+            model.start = self._as_point(start, model)
             prepare(model)
             states = model.problem.y.function_space().dim()
-            result, _ = solve_level(
-                model, quiet=True, tolerance=model.options.settings.coarse_tolerance(states)
+            tolerance = model.options.settings.coarse_tolerance(states)
+            result, _ = solve_level(model, quiet=True, tolerance=tolerance)
+            self.counts.append(result.counts)
+            self.notes.append(f"{states} states: {result.counts.summary(result.status)}")
+            # Out of time, the best point so far is all that the finer levels will have.
+            point = (
+                model.point(result, cleaned=True)
+                if result.status in (Status.OPTIMAL, Status.TIME_LIMIT)
+                else None
             )
-            point = self._record(result, states, model.discretisation.system)
-            self._multipliers = rows.in_functions(point.rows) if point else []
-            return point and model.discretisation.fields.iterate(point)
-
-    def _record(self, result: Result, states: int, system: System) -> PrimalDual | None:
-        """Note how a level ended, and exchange its result for the solution, if that is of use."""
-        status, counts, point = result.status, result.counts, PrimalDual.of(result, system.states.stop)
-        result.destroy()
-        self.counts.append(counts)
-        self.notes.append(f"{states} states: {counts.summary(status)}")
-        # Out of time, the best point so far is all that the finer levels will have.
-        return point if status in (Status.OPTIMAL, Status.TIME_LIMIT) else None
+            result.destroy()
+            self._multipliers = model.rows.in_functions(point.rows) if point else []
+            return point and model.fields.trajectories(point)
 
 
 def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:
@@ -119,6 +112,7 @@ def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:
 
 
 def _prolonged(coarse: Iterate, problem: ControlProblem, prolongations: list[PETSc.Mat]) -> Iterate:
+    """Of trajectories."""
     fine = Iterate.zero(problem.y, problem.u)
     has_state_bounds = any(bound is not None for bound in problem.state_bounds)
 
@@ -135,7 +129,7 @@ def _prolonged(coarse: Iterate, problem: ControlProblem, prolongations: list[PET
     def carry_all(source: Trajectory, target: Any) -> Trajectory:
         return Trajectory.of((carry(item, target) for item in source), target, source.times, source.name)
 
-    return Iterate(*map(carry_all if isinstance(coarse.state, Trajectory) else carry, coarse, fine))
+    return Iterate(*map(carry_all, coarse, fine))
 
 
 def _size(problem: ControlProblem) -> str:

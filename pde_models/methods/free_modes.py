@@ -7,9 +7,8 @@ import firedrake as fd
 import numpy as np
 
 from pde_models.assembly import nodal
-from pde_models.assembly.discretisation import Discretisation
 from pde_models.forms.spaces import is_mixed, pieces
-from pde_models.stepping.discretisation import TransientDiscretisation
+from pde_models.stages.discretisation import Discretisation
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.reductions import anywhere, totals
 
@@ -22,13 +21,21 @@ class FreeModes:
     In time a mode is that of one step, and counts only if it is free at each step by itself.
     """
 
-    def __init__(self, discretisation: Discretisation | TransientDiscretisation) -> None:
-        self._system, self.comm = discretisation.system, discretisation.comm
-        step, problem = discretisation.step.system, discretisation.problem
-        layout, self._weights = step.components[0], step.data["weights"][step.states]
-        self._signs = np.random.default_rng(self.comm.rank).uniform(-1, 1, self._system.data["c"].size)
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._system, self._fields, self.comm = (
+            discretisation.system,
+            discretisation.fields,
+            discretisation.comm,
+        )
+        own, problem, gradient = (
+            discretisation.stage.fields,
+            discretisation.problem,
+            discretisation.expansion.gradient,
+        )
+        layout, self._weights = own.components[0], own.weights[own.states]
+        self._signs = np.random.default_rng(self.comm.rank).uniform(-1, 1, self._fields.size)
         # Unequal, so that the steps do not cancel, and the same on every rank.
-        self._amplitudes = np.random.default_rng(0).uniform(1, 2, self._system.data.get("steps", 1))
+        self._amplitudes = np.random.default_rng(0).uniform(1, 2, len(discretisation.stages))
         #: The numbers of the scalar parts of the state that have a free constant.
         self.constant_parts: list[int] = []
         # Orthonormal in the weights, each with whether it is free in the adjoint too.
@@ -36,14 +43,14 @@ class FreeModes:
         for mode in _given_modes(problem.nullspace, problem.y):
             if not self._is_free(mode):
                 raise ValueError("nullspace holds a state that changes F or the Dirichlet values")
-            self._add(mode, "a state in nullspace", discretisation.gradient)
+            self._add(mode, "a state in nullspace", gradient)
         for number, state in enumerate(discretisation.forms.states):
             V, part = state.function_space(), layout.parts[number]
             for component in range(V.block_size if nodal.is_nodal(V) else 0):
                 mode = np.zeros(layout.size)
                 mode[part][component :: V.block_size] = 1.0
                 if self._is_free(mode):
-                    self._add(mode, f"the constant in part {number} of the state", discretisation.gradient)
+                    self._add(mode, f"the constant in part {number} of the state", gradient)
                     self.constant_parts += [number] * (V.block_size == 1)
         del self._signs, self._system  # they are as large as the problem
 
@@ -73,31 +80,29 @@ class FreeModes:
         return bool(np.all(image <= _UNSEEN * terms))
 
     def _is_free(self, mode: np.ndarray) -> bool:
-        system = self._system
-        return self._is_round_off(self._images(system.data["A"], mode), system.states, system.components[0])
+        return self._is_round_off(
+            self._images(self._system.A, mode), self._fields.states, self._fields.components[0]
+        )
 
     def _is_free_in_adjoint(self, mode: np.ndarray) -> bool:
-        with borrowed(self._system.data["A"]) as A:
-            rows = ((self._in_x(mode) * factor)[self._system.states] for factor in (1.0, self._signs))
+        with borrowed(self._system.A) as A:
+            rows = ((self._in_x(mode) * factor)[self._fields.states] for factor in (1.0, self._signs))
             return self._vanishes_on_x([A.transpose_times(array) for array in rows])
 
     def _vanishes_on_x(self, images: list[np.ndarray]) -> bool:
-        parts = zip((self._system.states, self._system.controls), self._system.components, strict=True)
+        parts = zip((self._fields.states, self._fields.controls), self._fields.components, strict=True)
         return all(self._is_round_off(images, part, layout) for part, layout in parts)
 
     def _add(self, mode: np.ndarray, name: str, gradient: np.ndarray) -> None:
-        data, states, in_x = self._system.data, self._system.states, self._in_x(mode)
+        system, states, in_x = self._system, self._fields.states, self._in_x(mode)
         slope, terms = totals(self.comm, gradient @ in_x, abs(gradient) @ abs(in_x))
-        is_bounded = (np.isfinite(data["lower"]) | np.isfinite(data["upper"]))[states]
-        if self._system.rows.l1 is not None:
-            is_bounded |= self._system.rows.l1[states] != 0
-        rows = self._system.rows
-        blocks = [part.rows for part in rows.constraints] + [piece for term in rows.terms for piece in term]
+        is_bounded = (np.isfinite(system.lower) | np.isfinite(system.upper) | (system.l1 != 0))[states]
+        blocks = [part.rows for part in system.constraints] + system.pieces
         seen = {
             "a constraint or a term of J": not all(
                 self._is_round_off(self._images(block.matrix, mode), slice(None), 1) for block in blocks
             ),
-            "J": abs(slope) > _UNSEEN * terms or not self._vanishes_on_x(self._images(data["Q"], mode)),
+            "J": abs(slope) > _UNSEEN * terms or not self._vanishes_on_x(self._images(system.Q, mode)),
             "state_bounds": anywhere(self.comm, in_x[states][is_bounded].any()),
         }
         for cause in (cause for cause, sees in seen.items() if sees):

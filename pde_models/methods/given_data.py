@@ -20,15 +20,14 @@ from pde_models.assembly.bounds import SIGNS, cells_that_count, on_parts, readin
 from pde_models.assembly.infinities import suspects, without_infinities
 from pde_models.assembly.interpolation import has_dual_basis, interpolation
 from pde_models.assembly.sources import assembler_of
-from pde_models.forms.parts import data_in, entrywise, is_uniform, numbers_of, operators_in, unrestricted
+from pde_models.forms.parts import entrywise, is_uniform, numbers_of, operators_in, unrestricted
 from pde_models.forms.sampling import Sampling, at_nodes, differs_by_cell
 from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of
 from pde_models.internals import repeated_interpolation
 from pde_models.methods.model import Model
-from pde_models.stepping.fields import TransientFields
-from pde_models.stepping.rows import RepeatedGroup
-from pde_models.stepping.schedule import space_of
-from pde_models.transient import TransientControlProblem, series_name
+from pde_models.problem import Kind
+from pde_models.stages.schedule import space_of
+from pde_models.transient import series_name
 from pmm_petsc.backend.reductions import anywhere
 
 _TRACE = 1e-9  # of a node's weight: less is the round-off of a basis function at another node
@@ -38,14 +37,11 @@ Reader = Callable[[int], Any]
 
 def misread_data(model: Model, x: np.ndarray, accuracy: float) -> str:
     """What differs, or "" if nothing does."""
-    problem, fields = model.problem, model.discretisation.fields
-    checks: list[_Bound | _Series] = [*_bounds_on_unknowns(model, x), *_bounds_on_rows(model, x)]
-    steps = problem.steps if isinstance(problem, TransientControlProblem) else 1
-    if isinstance(problem, TransientControlProblem):
-        checks = [*_series(problem), *checks]
+    checks: list[_Bound | _Series] = [_Series(*pair, model.comm) for pair in model.stages.final_series()]
+    checks += [*_bounds_on_unknowns(model, x), *_bounds_on_rows(model, x)]
+    steps = len(model.stages)
     for step in range(steps if checks else 0):
-        if isinstance(fields, TransientFields):
-            fields.schedule.move_to(step)
+        model.stages.move_to(step)
         for check in checks:
             if check.fails(step, step == steps - 1, accuracy):
                 return f"the assembled model differs from {check.name} as given"
@@ -68,10 +64,7 @@ class _Bound:
         """`where` is the space, the measure and the unknowns. `arrays` read the model's bound, and x."""
         self.name, self._given, self._sign, self._comm = name, given, sign, model.comm
         (self._space, self._measure, self._kept), self._arrays = where, arrays
-        problem, self._is_steady = model.problem, is_steady
-        self._moves = isinstance(problem, TransientControlProblem) and _holds(
-            problem, given, problem.moving_data
-        )
+        self._is_steady, self._moves = is_steady, model.stages.moves(given)
         # Over the steps since the last comparison: the loosest and the tightest that the model has held.
         self._range: tuple[np.ndarray, np.ndarray] | None = None
         self._is_met: Any = False
@@ -133,45 +126,42 @@ class _Bound:
 
 
 def _bounds_on_unknowns(model: Model, x: np.ndarray) -> Iterator[_Bound]:
-    problem, fields, step = model.problem, model.discretisation.fields, model.discretisation.step.fields
+    problem, step, system = model.stage.problem, model.stage.fields, model.system
 
     def read(array: np.ndarray, part: slice, chosen: Any, number: int) -> np.ndarray:
-        return (fields.of_step(array, number) if isinstance(fields, TransientFields) else array)[part][chosen]
+        return model.fields.of_stage(array, number)[part][chosen]
 
     V, every = unrestricted(problem.y.function_space()), slice(None)
-    for side, (key, sign) in enumerate(zip(("lower", "upper"), SIGNS, strict=True)):
+    for side, (held, sign) in enumerate(zip((system.lower, system.upper), SIGNS, strict=True)):
         given = on_parts(problem.state_bounds[side], V)
         for bound, W, part in zip(given, parts_of(V), step.components[0].parts, strict=True):
             if bound is not None and (nodal.is_nodal(W) or is_real(W)):
-                arrays = partial(read, model.data[key], part, every), partial(read, x, part, every)
+                arrays = partial(read, held, part, every), partial(read, x, part, every)
                 yield _Bound(model, "state_bounds", bound, sign, (W, ufl.dx, every), arrays)
         for number, (u, _, pair, measure) in enumerate(problem.controls):
             U, own = u.function_space(), step.components[1].parts[number]
             if pair[side] is None or not (nodal.is_nodal(U) or is_real(U)):
                 continue
             part = slice(step.states.stop + own.start, step.states.stop + own.stop)
-            kept, chosen = step.kept[step.every_control.parts[number]], every
+            kept, chosen = step.kept[number], every
             if U.boundary_set:  # the restricted nodes keep their values, whatever the bounds
                 free = ~nodal.restricted_nodes(U)
                 kept, chosen = kept & free, free[kept]  # type: ignore[assignment]
-            arrays = partial(read, model.data[key], part, chosen), partial(read, x, part, chosen)
-            is_steady = isinstance(problem, TransientControlProblem) and problem.is_steady(u)
+            arrays = partial(read, held, part, chosen), partial(read, x, part, chosen)
+            is_steady = problem.roles[number].kind == Kind.SHARED
             where = unrestricted(U), measure, kept
             yield _Bound(model, problem.name_of_bounds(number), pair[side], sign, where, arrays, is_steady)
 
 
 def _bounds_on_rows(model: Model, x: np.ndarray) -> Iterator[_Bound]:
-    def read(group: Any, array: np.ndarray, number: int) -> np.ndarray | None:
-        return group.unweighted(array, number) if isinstance(group, RepeatedGroup) else array
-
-    groups = model.discretisation.rows.constraints, model.discretisation.step.rows.constraints
-    for constraint, group, own in zip(model.problem.constraints, *groups, strict=True):
-        rows, *sides = group.bounded
-        values, where = partial(read, group, rows(x)), (own.space, ufl.dx, slice(None))
-        for bound, held, sign in zip((constraint.lower, constraint.upper), sides, SIGNS, strict=True):
+    for given, part, (rows, *sides) in zip(
+        model.problem.constraints, model.rows.constraints, model.system.constraints, strict=True
+    ):
+        values, where = partial(part.unweighted, rows(x)), (part.group.space, ufl.dx, slice(None))
+        for bound, held, sign in zip((given.lower, given.upper), sides, SIGNS, strict=True):
             if bound is not None:
-                arrays = partial(read, group, held), values
-                yield _Bound(model, f"the bounds of {group.name}", bound, sign, where, arrays)
+                arrays = partial(part.unweighted, held), values
+                yield _Bound(model, f"the bounds of {part.group.name}", bound, sign, where, arrays)
 
 
 class _Series:
@@ -213,17 +203,3 @@ class _Series:
             return nodal.values(scratch)
 
         return interpolated
-
-
-def _series(problem: TransientControlProblem) -> Iterator[_Series]:
-    keys = list(problem.series)
-    for number, (key, values) in enumerate(problem.series.items()):
-        # A later key may set a part of this one anew, or of its data.
-        if not _holds(
-            problem, [key, values if isinstance(values, ufl.classes.Expr) else None], keys[number + 1 :]
-        ):
-            yield _Series(key, values, problem.comm)
-
-
-def _holds(problem: TransientControlProblem, value: Any, keys: list[Any]) -> bool:
-    return any(leaf is key or problem.overlap(leaf, key) for leaf in data_in(value) for key in keys)

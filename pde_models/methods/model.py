@@ -3,17 +3,16 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
+from operator import is_
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.discretisation import Discretisation
-from pde_models.assembly.fields import PrimalDual
-from pde_models.assembly.system import System
+from pde_models.assembly.layout import joined
 from pde_models.forms.derivatives import FormGrid
 from pde_models.hierarchy.prolongation import degree_prolongations, is_of_degree_one
 from pde_models.methods.clock import Clock
@@ -21,12 +20,12 @@ from pde_models.methods.free_modes import FreeModes
 from pde_models.methods.state_solver import new_ksp
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
-from pde_models.result import Iterate
-from pde_models.stepping.discretisation import TransientDiscretisation
-from pde_models.transient import TransientControlProblem
-from pmm_petsc import NotConvexError, Problem, Result, Solver, Start, Status
-from pmm_petsc.backend.parallel import Handover, is_collective
-from pmm_petsc.backend.reductions import total
+from pde_models.stages.discretisation import Discretisation
+from pde_models.stages.system import PrimalDual, System
+from pmm_petsc import Absolute, Maximum, NotConvexError, Problem, Result, Solver, Start, Status
+from pmm_petsc.backend.matrix import stacked
+from pmm_petsc.backend.parallel import Handover, is_collective, vec_from
+from pmm_petsc.backend.reductions import anywhere, total
 
 
 class Model:
@@ -45,13 +44,10 @@ class Model:
         self.problem, self.comm = problem, problem.comm
         self.options, self.clock = options or Options(None, None), clock or Clock(self.comm)
         with self.clock.assembling():
-            self.discretisation: Discretisation | TransientDiscretisation = (
-                TransientDiscretisation(problem)
-                if isinstance(problem, TransientControlProblem)
-                else Discretisation(problem)
-            )
-            self.is_linear_quadratic = self.discretisation.forms.is_linear_quadratic
-        spaces = [part.function_space() for part in self.discretisation.forms.states]
+            self.discretisation = own = Discretisation(problem)
+            self.is_linear_quadratic = own.forms.is_linear_quadratic
+        self.stages, self.stage, self.fields, self.rows = own.stages, own.stage, own.fields, own.rows
+        spaces = [part.function_space() for part in own.forms.states]
         if prolongations:
             self._levels = [[copy.copy(matrix) for matrix in prolongations]]
         else:
@@ -60,14 +56,11 @@ class Model:
         self.prolongations = self._levels[0] if len(spaces) == 1 and is_of_degree_one(spaces[0]) else []
         self._free_modes: FreeModes | None = None
         self._built: tuple[Problem, Solver] | None = None
-        #: Those of the constraints and terms, for a start that is given in Functions.
-        self.multipliers = np.empty(0)
+        self._loaded: System | None = None  # the last that the algebraic problem has accepted
         #: Where the next solve starts. It is as large as the problem, so `take_start` lets go of it.
-        self.start: Iterate | PrimalDual | None = None
+        self.start: PrimalDual | None = None
         #: Whether the solver holds a solution for the data as they are.
         self.is_solved = False
-        # Assembled, but not yet accepted by the algebraic problem.
-        self._pending: dict[str, Any] = {"prolongations": self._levels}
 
     @property
     def algebraic(self) -> Problem:
@@ -80,24 +73,20 @@ class Model:
         return self._built[1]
 
     @property
-    def data(self) -> dict[str, Any]:
-        """The arguments of the algebraic problem, with vectors as local arrays."""
-        return self.discretisation.data
+    def system(self) -> System:
+        return self.discretisation.system
 
     def update(self, point: PrimalDual | None = None, hessian: FormGrid | None = None) -> "Model":
         """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
         with self.clock.assembling():
-            self._pending |= self.discretisation.assemble(point, hessian)
-            self.is_solved &= (
-                isinstance(self.discretisation, Discretisation) and self.discretisation.is_as_before
-            )
+            self.discretisation.assemble(point, hessian)
+            self.is_solved &= self.discretisation.is_as_before
             self._describe_equation()
         try:
-            self._load(self._pending)
+            self._load(self.system)
         except NotConvexError as error:
             cause = "J is not convex: its Hessian has a negative eigenvalue"
-            raise NotConvexError("; ".join(filter(None, (cause, self.discretisation.rows.remark)))) from error
-        self._pending = {}
+            raise NotConvexError("; ".join(filter(None, (cause, self.stage.rows.remark)))) from error
         return self
 
     def _describe_equation(self) -> None:
@@ -106,28 +95,22 @@ class Model:
         has_solver = self.options.settings.has_state_options
         if len(forms.states) > 1 or problem.nullspace is not None or has_solver:
             self._free_modes = FreeModes(self.discretisation)
-        if self.is_linear_quadratic:  # only SQP needs it from here on, and it is large
-            self.discretisation.gradient = np.empty(0)
-        if has_solver and self._free_modes and "A" in self._pending:
-            observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
-            if observed or nodal.is_restricted(problem.y.function_space()):
-                raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
-            known = self.discretisation, self.options, self._free_modes
-            self._pending["state_solver"] = partial(new_ksp, *known)
+        if self.is_linear_quadratic:
+            self.discretisation.release_expansion()
+        observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
+        if has_solver and (observed or nodal.is_restricted(problem.y.function_space())):
+            raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
 
     def remove_free_modes(self, result: Result) -> None:
         if self._free_modes is not None:
-            states, steps = self.discretisation.fields.states, self.data.get("steps", 1)
-            for pair in zip(
-                *(np.split(vec.array[states], steps) for vec in (result.x, result.y)), strict=True
-            ):
+            for pair in zip(*(self.fields.by_stage(vec.array) for vec in (result.x, result.y)), strict=True):
                 self._free_modes.remove(*pair)
 
     def solve(
         self, start: PrimalDual | None, callback: Callable[[Result], None] | None = None, **overrides: Any
     ) -> Result:
         """Solve within the time that is left. With no start, go on from the last solution if there is one."""
-        first = start and as_start(self.discretisation.system, start)
+        first = start and self._as_start(start)
         del start
         result = self.solver.solve(first, callback, max_time=self.time_left(), **overrides)
         self.is_solved = result.status == Status.OPTIMAL
@@ -135,34 +118,39 @@ class Model:
 
     def take_start(self) -> PrimalDual:
         """With no start, the state and the controls as they stand."""
-        start, self.start, fields = self.start, None, self.discretisation.fields
-        if isinstance(start, PrimalDual):
-            return start
-        point = fields.primal_dual(start) if start else fields.present_point()
-        return point._replace(rows=self.discretisation.rows.filled(self.multipliers))
+        point, self.start = self.start or self.fields.present_point(), None
+        return point._replace(rows=self.rows.fitted(point.rows))
 
     def time_left(self) -> float:
         return max(self.options.settings.max_time - self.clock.times()["solve"], 0.0)
 
     def assess(self, point: PrimalDual) -> Result:
-        return self.solver.assess(as_start(self.discretisation.system, point))
+        return self.solver.assess(self._as_start(point))
 
     @contextmanager
     def bounded_by(
         self, lower: np.ndarray, upper: np.ndarray, slack: np.ndarray | float = 0.0
     ) -> Iterator[None]:
         """Put other bounds on x for a while, and widen each constraint by its slack."""
-        rows, data = self.discretisation.rows.linear, self.data
-        self._load({"lower": lower, "upper": upper} | rows.sides(data["b"], slack))
+        pairs = zip(
+            self.system.constraints, np.broadcast_to(slack, len(self.system.constraints)), strict=True
+        )
+        wider = [part._replace(lower=part.lower - room, upper=part.upper + room) for part, room in pairs]
+        self._load(replace(self.system, lower=lower, upper=upper, constraints=wider))
         yield
-        self._load({"lower": data["lower"], "upper": data["upper"]} | rows.sides(data["b"]))
+        self._load(self.system)
 
-    def point(self, result: Result) -> PrimalDual:
-        return PrimalDual.of(result, self.discretisation.fields.states.stop)
+    def point(self, result: Result, *, cleaned: bool = False) -> PrimalDual:
+        """A copy of a result's: whole, or only what `Fields.cleaned` keeps."""
+        x, y, z, *shares = (vec.array_r for vec in (result.x, result.y, result.z, *result.y_terms))
+        view = PrimalDual(
+            x, y[self.fields.states], z, np.concatenate([y[self.fields.states.stop :], *shares])
+        )
+        return self.fields.cleaned(view) if cleaned else PrimalDual(*(array.copy() for array in view))
 
     def l1_term(self, x: np.ndarray) -> float:
         """With the piecewise-linear terms of J."""
-        return total(self.comm, self.data["l1"] @ abs(x)) + self.discretisation.rows.linear.cost(x)
+        return total(self.comm, self.system.nonsmooth_cost(x))
 
     def destroy(self) -> None:
         for part in (*reversed(self._built or ()), self.discretisation):
@@ -172,15 +160,55 @@ class Model:
             while matrices:
                 matrices.pop().destroy()
 
-    def _load(self, arguments: dict[str, Any]) -> None:
+    def _load(self, system: System) -> None:
+        """Hand over the vectors without copies, and only those matrices that are new."""
+        old, comm, vector = self._loaded, self.comm, partial(Handover, comm=self.comm)
+        given: dict[str, Any] = dict(constant=system.constant, c=vector(system.c), l1=vector(system.l1))
+        given |= dict(lower=vector(system.lower), upper=vector(system.upper))
+        if constraints := system.constraints:
+            b_lower = np.concatenate([system.b, *(part.lower - part.rows.offset for part in constraints)])
+            b_upper = np.concatenate([system.b, *(part.upper - part.rows.offset for part in constraints)])
+            given |= dict(b_lower=vector(b_lower), b_upper=vector(b_upper))
+        else:
+            given |= dict(b=vector(system.b))
         with ExitStack() as cleanup:
-            arguments = self.discretisation.rows.linear.merged(arguments, self.data, cleanup)
-            data = {name: distributed(value, self.comm, cleanup) for name, value in arguments.items()}
+
+            def temporary(made: Any) -> Any:
+                cleanup.callback(made.destroy)
+                return made
+
+            if old is None or old.Q is not system.Q:
+                given |= dict(Q=system.Q)
+            if old is None or not all(map(is_, old.row_matrices, system.row_matrices)):
+                given |= dict(A=temporary(stacked(*system.row_matrices)) if constraints else system.A)
+                if self.options.settings.has_state_options and self._free_modes:
+                    given |= dict(
+                        state_solver=partial(new_ksp, self.discretisation, self.options, self._free_modes)
+                    )
+            if old is None or old.weights is not system.weights:
+                states, controls = (list(map(temporary, sets)) for sets in self.fields.index_sets())
+                given |= dict(weights=vector(system.weights), states=states, controls=controls)
+            pairs = zip(old.pieces, system.pieces, strict=True) if old else ()
+            differ = any(a.matrix is not b.matrix or not np.array_equal(a.offset, b.offset) for a, b in pairs)
+            if system.terms and anywhere(comm, differ or old is None):
+                parts = (
+                    [p for M, d in term for p in (M, temporary(vec_from(d, comm)))] for term in system.terms
+                )
+                given |= dict(terms=[(Absolute if len(own) == 2 else Maximum)(*own) for own in parts])
             if self._built is not None:
-                self.algebraic.update(**data)
+                self.algebraic.update(**given)
             else:
-                problem = Problem(**data, comm=self.comm)
+                steps = None if self.stages.is_single else len(self.stages)
+                problem = Problem(**given, prolongations=self._levels, steps=steps, comm=comm)
                 self._built = problem, Solver(problem, solver_parameters=self.options.settings)
+        self._loaded = system
+
+    def _as_start(self, point: PrimalDual) -> Start:
+        x, adjoint, z, rows = self.discretisation.completed(point)
+        shares, count = self.rows.split(rows), len(self.rows.constraints)
+        parts = x, joined([adjoint, *shares[:count]]), z, *shares[count:]
+        vecs = [Handover(part, self.comm) for part in parts]
+        return Start(vecs[0], vecs[1], vecs[2], y_terms=vecs[3:])
 
 
 @contextmanager
@@ -193,21 +221,3 @@ def freed_after(destroy: Callable[[], None]) -> Iterator[None]:
             destroy()
         raise
     destroy()
-
-
-def as_start(system: System, point: PrimalDual) -> Start:
-    x, adjoint, z, rows = system.completed(point)
-    shares, count = system.rows.split(rows), len(system.rows.constraints)
-    parts = x, np.concatenate([adjoint, *shares[:count]]) if count else adjoint, z, *shares[count:]
-    vecs = [Handover(part, system.comm) for part in parts]
-    return Start(vecs[0], vecs[1], vecs[2], y_terms=vecs[3:])
-
-
-def distributed(value: Any, comm: MPI.Intracomm, cleanup: ExitStack) -> Any:
-    """An argument of a `Problem`. Arrays are shared with it, and index sets are freed by `cleanup`."""
-    if isinstance(value, np.ndarray):
-        return Handover(value, comm)
-    for part in value if isinstance(value, list) else [value]:
-        if isinstance(part, PETSc.IS):
-            cleanup.callback(part.destroy)
-    return value

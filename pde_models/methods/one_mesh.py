@@ -5,18 +5,15 @@ from collections.abc import Callable
 
 from pde_models.methods.model import Model
 from pde_models.methods.sqp import SQP
-from pde_models.stepping.fields import TransientFields
 from pmm_petsc import Result, Status
-from pmm_petsc.result import ROUND_OFF
 
 _REFINING_ITERATIONS = 20  # from an answer a few are enough, unless it is degenerate: then no number is
 
 
 def prepare(model: Model) -> None:
     """Assemble and check the data, about the first iterate if they depend on it."""
-    if isinstance(fields := model.discretisation.fields, TransientFields):
-        with model.clock.assembling():
-            fields.read_initial_state()
+    with model.clock.assembling():
+        model.stages.read_initial_state(model.stage)
     if model.is_linear_quadratic:
         model.update()
         return
@@ -48,13 +45,11 @@ def refined(model: Model, result: Result, callback: Callable[[Result], None] | N
 
     Assembled about the answer, and started there, the equation's large terms cancel bit for bit.
     """
-    if not (
-        model.is_linear_quadratic and result.status == Status.OPTIMAL and result.message.startswith(ROUND_OFF)
-    ):
+    # An optimal result has a message only if round-off has limited its control or its state.
+    if not (model.is_linear_quadratic and result.status == Status.OPTIMAL and result.message):
         return result
     point = model.point(result)
-    fields = model.discretisation.fields
-    point.x[fields.dirichlet] = fields.dirichlet_values(point.x)
+    point.x[model.fields.dirichlet] = model.fields.dirichlet_values(point.x)
     most = min(_REFINING_ITERATIONS, model.options.settings.max_it)
     second = model.update(point).solve(point, callback, quiet=True, max_it=most)
     kept, other = (second, result) if second.status == Status.OPTIMAL else (result, second)

@@ -9,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.fields import PrimalDual
 from pde_models.assembly.layout import Layout
 from pde_models.methods.model import Model
+from pde_models.stages.system import PrimalDual
 from pmm_petsc import NotConvexError, Result, Status
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.result import Conflict, Counts, Iteration
@@ -43,14 +43,13 @@ class SQP:
 
     def __init__(self, model: Model, quiet: bool) -> None:
         self.model, self.comm, self.quiet = model, model.comm, quiet
-        self.discretisation, self.settings = model.discretisation, model.options.settings
+        self.fields, self._rows, self.settings = model.fields, model.rows, model.options.settings
         self.counts, self.history = Counts(), list[Iteration]()
         #: How many steps each Hessian gave.
         self.steps: Counter[str] = Counter()
-        self._components = self.discretisation.fields.components
+        self._components = self.fields.components
         #: One for each equation, since each has its own unit.
         self._penalties = np.zeros(len(self._components[0].fields))
-        self._rows = self.discretisation.rows
         self._row_penalties = np.zeros(len(self._rows.constraints))
         self._smallest_step = np.inf
         self._conflict: Conflict | None = None  # of the last model
@@ -60,7 +59,7 @@ class SQP:
 
     def solve(self, point: PrimalDual, callback: Callable[[Result], None] | None = None) -> Result:
         point = self._within_bounds(point)
-        self._first_state = point.x[self.discretisation.fields.states].copy()
+        self._first_state = point.x[self.fields.states].copy()
         while True:
             hessian = self._linearise(point)
             # About its own centre the model has the residuals of the problem itself.
@@ -81,7 +80,7 @@ class SQP:
     def _linearise(self, point: PrimalDual, after: str | None = None) -> str:
         """Build the model with the first Hessian, past `after`, that is convex, and return its name."""
         with self.model.clock.assembling():
-            hessians = self.discretisation.forms.hessians
+            hessians = self.model.stage.forms.hessians
         *optional, last = list(hessians)[0 if after is None else list(hessians).index(after) + 1 :]
         for name in optional:
             with suppress(NotConvexError):
@@ -142,18 +141,18 @@ class SQP:
 
     def _line_search(self, point: PrimalDual, target: PrimalDual) -> PrimalDual | None:
         """Backtrack on the exact penalty function J + l1 |u| + penalty |F|, in the norms of L1."""
-        model, discretisation, direction = self.model, self.discretisation, target.x - point.x
+        centre, A, direction = self.model.discretisation.expansion, self.model.system.A, target.x - point.x
         adjoint = target.adjoint.copy()
-        adjoint[discretisation.fields.dirichlet] = 0.0
+        adjoint[self.fields.dirichlet] = 0.0
         largest = nodal.largest_of_each(adjoint, self._components[0], self.comm)
         self._penalties = np.maximum(self._penalties, _PENALTY_MARGIN * largest)
-        on_rows = self._rows.largest(self._rows.linear.split(target.rows))
+        on_rows = self._rows.largest(self._rows.split(target.rows))
         self._row_penalties = np.maximum(self._row_penalties, _PENALTY_MARGIN * on_rows)
-        merit = self._merit_of(point.x, discretisation.objective, discretisation.residual)
+        merit = self._merit_of(point.x, centre.objective, centre.residual)
         predicted = self._merit_of(
             target.x,
-            discretisation.objective + self.comm.allreduce(discretisation.gradient @ direction),
-            discretisation.residual + times(model.data["A"], direction),
+            centre.objective + self.comm.allreduce(centre.gradient @ direction),
+            centre.residual + times(A, direction),
         )
         # What the model's solve leaves undone can outweigh a tiny step; that step must do no worse.
         length, change = 1.0, predicted - merit
@@ -185,13 +184,9 @@ class SQP:
 
         First solve the state equation at this control. Then ask for a part of the violation to go.
         """
-        lower, upper, states = (
-            self.model.data["lower"],
-            self.model.data["upper"],
-            self.discretisation.fields.states,
-        )
+        lower, upper, states = self.model.system.lower, self.model.system.upper, self.fields.states
         is_state = np.arange(point.x.size) < states.stop
-        missed = self._rows.largest([part.violation(point.x) for part in self._rows.linear.constraints])
+        missed = self._rows.largest([part.violation(point.x) for part in self.model.system.constraints])
         held = np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)
         with self.model.bounded_by(*held, np.inf):
             target = self._solve_model(point)
@@ -213,7 +208,7 @@ class SQP:
 
     def _merit(self, point: PrimalDual) -> float:
         with self.model.clock.assembling():
-            objective, residual = self.discretisation.evaluate(point)
+            objective, residual = self.model.discretisation.evaluate(point.x)
             return self._merit_of(point.x, objective, residual, exact=True)
 
     def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray, exact: bool = False) -> float:
@@ -227,7 +222,7 @@ class SQP:
 
         An offset says nothing of how far a state may move, so it is measured about its mean or its start.
         """
-        fields, comm = self.discretisation.fields, self.comm
+        fields, comm = self.fields, self.comm
         step = (target.x - point.x) * np.sqrt(fields.weights)
         for part, components in zip((fields.states, fields.controls), self._components, strict=True):
             weights, ends = fields.weights[part], [point.x[part], target.x[part]]
@@ -248,7 +243,7 @@ class SQP:
         """How much each component weighs in p'Ax, which has no units. One that is all noise gets no say."""
         if (count := len(components.fields)) == 1:
             return np.ones(1)
-        with borrowed(self.model.data["A"]) as A:
+        with borrowed(self.model.system.A) as A:
             prices = A.transpose_times(target.adjoint)[part]
         work = nodal.sum_of_each(abs(prices) * sizes, components, self.comm)
         return work / work.sum() if work.any() else np.full(count, 1 / count)
@@ -257,9 +252,8 @@ class SQP:
         return float(np.sqrt(self.comm.allreduce(array @ array)))
 
     def _within_bounds(self, point: PrimalDual) -> PrimalDual:
-        data, dirichlet = self.model.data, self.discretisation.fields.dirichlet
-        x = np.clip(point.x, data["lower"], data["upper"])
-        x[dirichlet] = self.discretisation.fields.dirichlet_values(x)
+        x = np.clip(point.x, self.model.system.lower, self.model.system.upper)
+        x[self.fields.dirichlet] = self.fields.dirichlet_values(x)
         return point._replace(x=x)
 
     def _record(self, result: Result) -> Result:

@@ -10,12 +10,12 @@ import ufl
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.discretisation import Discretisation
+from pde_models.assembly.stage import Stage
 from pde_models.forms.parts import data_in
 from pde_models.forms.spaces import is_mixed
 from pde_models.methods.free_modes import FreeModes
 from pde_models.options import Options
-from pde_models.stepping.discretisation import TransientDiscretisation
+from pde_models.stages.discretisation import Discretisation
 from pmm_petsc.backend.matrix import times
 
 _TOLERANCE = 1e-6  # so that the outer Krylov method can take the solver for a linear map
@@ -23,23 +23,23 @@ _DAMPING = 0.8  # the shift raises the other eigenvalues by factors of 1 to 1.5,
 
 
 def new_ksp(
-    discretisation: Discretisation | TransientDiscretisation,
+    discretisation: Discretisation,
     options: Options,
     free: FreeModes,
     K: PETSc.Mat,
     transposed: bool,
 ) -> PETSc.KSP:
     """A `state_solver` for `pmm_petsc.Problem`, once the first three arguments are given."""
-    step = discretisation.step
-    forms, diagonal, own = step.forms, step.system.dirichlet_diagonal, {}
-    if isinstance(discretisation, TransientDiscretisation):
-        diagonal = discretisation.move_to_operator(K)
+    forms, diagonal, own = discretisation.forms, discretisation.move_to_operator(K), {}
+    if not discretisation.stages.is_single:
         # The forms move on to other steps, and a matrix-free solver reads them at every product.
         leaves = {forms.state, *data_in(forms.state_operator)}
         own = {leaf: _copy(leaf) for leaf in sorted(leaves, key=lambda leaf: leaf.count())}
     operator = ufl.replace(forms.state_operator, own) if own else forms.state_operator
     operator = fd.adjoint(operator) if transposed else operator
-    inverse = _Inverse(step, operator, own.get(forms.state, forms.state), diagonal, options, free)
+    inverse = _Inverse(
+        discretisation.stage, operator, own.get(forms.state, forms.state), diagonal, options, free
+    )
     if free.modes and not is_mixed(forms.state.function_space()):
         inverse.shifted = _Shifted(K, free.modes)
     ksp = PETSc.KSP().create(K.comm)
@@ -61,15 +61,15 @@ class _Inverse:
 
     def __init__(
         self,
-        discretisation: Discretisation,
+        stage: Stage,
         operator: ufl.Form,
         state: fd.Function,
         dirichlet_diagonal: np.ndarray,
         options: Options,
         free: FreeModes,
     ) -> None:
-        problem, system, V = discretisation.problem, discretisation.system, state.function_space()
-        self._dirichlet, self._diagonal = system.dirichlet, dirichlet_diagonal
+        problem, fields, V = stage.problem, stage.fields, state.function_space()
+        self._dirichlet, self._diagonal = fields.dirichlet, dirichlet_diagonal
         self._solution, self._source = fd.Function(V), fd.Cofunction(V.dual())
         bcs = [fd.DirichletBC(bc.function_space(), 0, bc.sub_domain) for bc in problem.bcs]
         linear = fd.LinearVariationalProblem(
@@ -86,7 +86,7 @@ class _Inverse:
             near_nullspace=options.near_nullspace,
         )
         # Set it up now: inside PETSc a mistake in the options would come back as an error code.
-        self._solve(np.random.default_rng(V.comm.rank).uniform(size=system.states.stop))
+        self._solve(np.random.default_rng(V.comm.rank).uniform(size=fields.states.stop))
 
     def _solve(self, b: np.ndarray) -> np.ndarray:
         source = b.copy()

@@ -9,7 +9,7 @@ import numpy as np
 from pde_models.assembly import nodal
 from pde_models.forms.spaces import is_real
 from pde_models.output import series
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 
 _MOST_TIMES, _MOST_UNKNOWNS = 128, 2**20  # of a pack
 _NODAL = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}  # Firedrake projects other elements to store them

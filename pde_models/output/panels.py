@@ -12,7 +12,7 @@ import numpy as np
 from pde_models.forms.spaces import is_real
 from pde_models.output.sampling import PIXELS, Raster, Trace, dots
 from pde_models.output.series import real_values
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ from pyadjoint import no_annotations
 
 from pde_models.forms.spaces import is_real, pieces
 from pde_models.output.series import all_times, at_time
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 from pmm_petsc.backend.files import staged, writing
 
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from pde_models.assembly import nodal
 from pde_models.forms.spaces import each, pieces
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 
 
 def members(trajectory: Trajectory) -> list[Trajectory]:

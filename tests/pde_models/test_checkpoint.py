@@ -13,7 +13,7 @@ from pde_models import ControlSolver, Iterate, checkpoint
 from pde_models.assembly import nodal
 from pde_models.cases import heat_control, heat_control_on, unit_mesh
 from pde_models.forms.spaces import each, is_real, pieces
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 from pmm_petsc.command_line import on_root
 
 PARAMETERS = {"case": "stadler", "l1": 1e-3, "cells": 4, "state_upper": None}

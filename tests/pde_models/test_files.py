@@ -12,7 +12,7 @@ from pyadjoint import Tape, continue_annotation, pause_annotation, set_working_t
 
 from pde_models import Iterate, checkpoint
 from pde_models.plotting import plot, write_paraview
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 from pmm_petsc.command_line import write_json
 
 WRITERS = {

@@ -23,7 +23,7 @@ from firedrake.adjoint import continue_annotation, get_working_tape, pause_annot
 
 from pde_models import ControlConvergenceError, ControlProblem, ControlSolver, Iterate, checkpoint
 from pde_models.assembly import nodal
-from pde_models.assembly.discretisation import Discretisation
+from pde_models.stages.discretisation import Discretisation
 from pmm_petsc import Status
 
 TIGHT = {"pmm_tol": 1e-9}
@@ -215,10 +215,10 @@ def test_a_wrong_model_is_assembled_again_or_named(V, monkeypatch, name, form, o
     )
 
     def assemble_wrongly(self, *arguments):
-        data = assemble_rightly(self, *arguments)
+        system = assemble_rightly(self, *arguments)
         if faults:
-            data[name][self.fields.states.stop if name == "c" else 0 :] += 1e-5 * faults.pop()
-        return data
+            getattr(system, name)[self.fields.states.stop if name == "c" else 0 :] += 1e-5 * faults.pop()
+        return system
 
     monkeypatch.setattr(Discretisation, "assemble", assemble_wrongly)
     ControlSolver(problem).solve()

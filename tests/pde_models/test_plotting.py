@@ -10,7 +10,7 @@ from PIL import Image
 
 from pde_models.cases import unit_mesh
 from pde_models.plotting import Raster, Trace, plot, write_paraview
-from pde_models.stepping.trajectory import Trajectory
+from pde_models.stages.trajectory import Trajectory
 
 
 @pytest.mark.parallel([1, 3])

@@ -22,7 +22,7 @@ def solved(problem, parameters=None, steps_again=0, **keywords):
     ) as solver:
         result = solver.solve()
         assert not any("skipped" in note for note in solver._coarse.notes), solver._coarse.notes
-        assert not solver._model.solver._analysis.equation.operator.failures
+        assert not solver._model.solver._model.operator.failures
         assert solver.solve().counts.newton <= steps_again  # it starts from the answer
     return result
 

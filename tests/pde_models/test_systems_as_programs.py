@@ -83,7 +83,7 @@ class Program:
         with ControlSolver(problem, solver_parameters=parameters, **keywords) as solver:
             result = solver.solve()
             assert not any("skipped" in note for note in solver._coarse.notes), solver._coarse.notes
-            assert not solver._model.solver._analysis.equation.operator.failures
+            assert not solver._model.solver._model.operator.failures
             for ours, theirs in (problem.u, u), (problem.y, self.S @ u + self.s):
                 assert abs(whole(ours) - theirs).max() <= 1e-5 * np.ptp(theirs)
             assert solver.solve().counts.newton == 0

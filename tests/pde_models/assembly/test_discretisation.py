@@ -28,7 +28,7 @@ from firedrake import (
 )
 
 from pde_models import ControlProblem
-from pde_models.assembly import discretisation, nodal
+from pde_models.assembly import nodal, stage
 from pde_models.cases import poisson_control
 from pde_models.forms.derivatives import Derivatives
 from pde_models.methods.model import Model
@@ -52,7 +52,7 @@ def case():
 
 
 def assert_matches_forms(model):
-    problem, form, fields = model.problem, model.algebraic.standard_form, model.discretisation.fields
+    problem, form, fields = model.problem, model.algebraic.standard_form, model.stage.fields
     y, u, comm = problem.y, problem.u, problem.comm
     fields.split(np.random.default_rng(comm.rank).normal(size=form.c.size), y, u)
     for bc in problem.bcs:
@@ -110,7 +110,7 @@ def test_only_what_changed_is_assembled(case, monkeypatch):
         return sorted(ranks)
 
     monkeypatch.setattr(firedrake, "assemble", counted)
-    monkeypatch.setattr(discretisation, "assembler_of", lambda form: partial(counted, form))
+    monkeypatch.setattr(stage, "assembler_of", lambda form: partial(counted, form))
     model = Model(case.problem).update()
     assert assembled_after(lambda: None) == []
     assert assembled_after(lambda: case.l1.assign(0.2)) == []

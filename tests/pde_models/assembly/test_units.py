@@ -20,10 +20,10 @@ def test_a_factor_on_an_equation_scales_all_its_rows():
     w = fd.elem_mult(factors, v)
     F, J = (inner(grad(y), grad(w)) - inner(u, w)) * dx, (y**2 + u**2) * dx
     model = Model(ControlProblem(F, J, y, u, DirichletBC(W, Constant([1, 2]), 1))).update()
-    x = np.random.default_rng(0).normal(size=model.data["c"].size)
-    plain = times(model.data["A"], x) - model.data["b"]
+    x = np.random.default_rng(0).normal(size=model.system.c.size)
+    plain = times(model.system.A, x) - model.system.b
     factors.assign([1e12, -1e-12])
-    scaled = times(model.update().data["A"], x) - model.data["b"]
+    scaled = times(model.update().system.A, x) - model.system.b
     np.testing.assert_allclose(scaled.reshape(-1, 2) / [1e12, -1e-12], plain.reshape(-1, 2), atol=1e-12)
 
 

@@ -22,8 +22,8 @@ from scipy.optimize import brentq
 
 from pde_models import ControlConvergenceError, ControlProblem, ControlSolver
 from pde_models.assembly import nodal
-from pde_models.assembly.fields import PrimalDual
 from pde_models.methods.model import Model
+from pde_models.stages.system import PrimalDual
 from pmm_petsc import Status
 from pmm_petsc.backend.matrix import times
 
@@ -110,7 +110,7 @@ def test_the_model_is_the_taylor_expansion(kind):
     """It misses F by h^2, and the Lagrangian J - F(p) by h^3, or by nothing if that is quadratic."""
     problem = pose(1, 2, 1.0).problem if kind == "cubic" else bilinear(2.0)
     model, comm = Model(problem), problem.comm
-    fields, size = model.discretisation.fields, nodal.values(problem.y).size
+    fields, size = model.stage.fields, nodal.values(problem.y).size
     centre, direction = np.random.default_rng(comm.rank).uniform(0.5, 1, (2, 2 * size))
     adjoint = -centre[:size] / 2
     model.update(PrimalDual(centre, adjoint, 0 * centre), model.discretisation.forms.hessians["exact"])

@@ -83,7 +83,7 @@ class Plate:
         with ControlSolver(problem, solver_parameters=parameters, **keywords) as solver:
             result = solver.solve()
             assert result.preconditioner not in ("direct", "normal")
-            assert not solver._model.solver._analysis.equation.operator.failures
+            assert not solver._model.solver._model.operator.failures
             assert all("OPTIMAL" in note for note in solver._coarse.notes), solver._coarse.notes
             assert solver.solve().counts.pmm <= 2  # it starts from the answer
         assert all(map(np.array_equal, before, (part.data_ro for leaf in data for part in leaf.dat)))

@@ -6,8 +6,8 @@ import pytest
 from firedrake import Constant, Function, as_vector, conditional, dot, dx, grad
 
 from pde_models import Constraint, ControlConvergenceError, ControlSolver
-from pde_models.stepping import schedule
-from pde_models.stepping.discretisation import TransientDiscretisation
+from pde_models.assembly.rows import StageRows
+from pde_models.stages import schedule
 
 
 @pytest.mark.parallel([1, 3])
@@ -100,9 +100,7 @@ def test_the_last_check_finds_a_series_that_was_not_set(plate, monkeypatch):
 
 @pytest.mark.parallel([1, 3])
 def test_the_last_check_covers_a_term_that_only_adds_to_l1(plate, monkeypatch):
-    end_pass = TransientDiscretisation._end_pass
-    monkeypatch.setattr(
-        TransientDiscretisation, "_end_pass", lambda self, x, l1: end_pass(self, x, 1.01 * l1)
-    )
+    update = StageRows.update
+    monkeypatch.setattr(StageRows, "update", lambda self, context: 1.01 * update(self, context))
     with pytest.raises(ControlConvergenceError, match=r"NUMERICAL_ERROR.*\|u\|"):
         ControlSolver(plate.problem(J=plate.J + 0.01 * plate.t * abs(plate.u) * dx)).solve()

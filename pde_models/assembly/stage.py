@@ -1,8 +1,8 @@
-"""From forms to the arguments of a `pmm_petsc.Problem`."""
+"""From the forms of one stage to matrices and arrays. A steady problem is one stage."""
 
 from collections.abc import Callable
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -10,33 +10,50 @@ import ufl
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.blocks import BlockAssembler, Blocks, Mass, Term, TermGrid, TiledMatrix, mass_of
+from pde_models.assembly.blocks import BlockAssembler, Blocks, Mass, Term, TermGrid, mass_of
 from pde_models.assembly.bounds import bounds, state_bounds
 from pde_models.assembly.chain import Chain
 from pde_models.assembly.changes import Changes
-from pde_models.assembly.fields import Fields, PrimalDual, field_sets
+from pde_models.assembly.dirichlet import decouple, global_rows
+from pde_models.assembly.fields import Slot, StageFields
 from pde_models.assembly.layout import joined
 from pde_models.assembly.roots import factored
-from pde_models.assembly.rows import Rows
+from pde_models.assembly.row_groups import Context
+from pde_models.assembly.rows import StageRows
 from pde_models.assembly.sources import assembler_of
-from pde_models.assembly.system import System, decouple, global_rows
 from pde_models.assembly.weights import l1_weight
 from pde_models.forms.derivatives import Derivatives, FormGrid
 from pde_models.forms.spaces import argument_space, is_real
 from pde_models.internals import boundary_value
-from pde_models.problem import Control, ControlProblem
+from pde_models.problem import ControlProblem
 from pmm_petsc.backend.matrix import borrowed, submatrix, times, with_diagonal
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.reductions import NEGLIGIBLE
 
 
-class Discretisation:
-    """Assembles the quadratic model of a control problem about a point."""
+class Expansion(NamedTuple):
+    """J and F about x, apart from the matrices: of one stage, or the weighted sum over all."""
+
+    x: np.ndarray
+    objective: float
+    gradient: np.ndarray
+    residual: np.ndarray
+    l1: np.ndarray
+    #: What terms such as abs(u) add to `l1`, if there are any.
+    l1_of_terms: np.ndarray | None
+    lower: np.ndarray
+    upper: np.ndarray
+    #: The entries in the Dirichlet rows of the state operator.
+    dirichlet_diagonal: np.ndarray
+
+
+class Stage:
+    """Assembles the quadratic model of a stage about a point, or what has changed of it since the last."""
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.comm = problem, problem.comm
-        self.fields = Fields(problem)
-        self.rows = rows = Rows(problem)
+        self.fields = StageFields(problem)
+        self.rows = rows = StageRows(problem)
         self.forms = forms = Derivatives(problem.F, rows.smooth, problem.y, problem.u, rows.expressions)
         rows.pose(forms)
         # The nodes that a restricted control space leaves out are held, by their bounds, at the values in u.
@@ -47,132 +64,74 @@ class Discretisation:
         watched += [*map(boundary_value, problem.bcs), *(o.operand for o in forms.observations)]
         watched += rows.watched
         self._check_derivatives()
-        self._changes = Changes(problem.mesh, watched + [forms.adjoint] * (not forms.is_linear_quadratic))
+        self.changes = Changes(problem.mesh, watched + [forms.adjoint] * (not forms.is_linear_quadratic))
         self._compiler_parameters = dict(fd.parameters["form_compiler"])
         self._assembled: dict[int, Any] = {}
         self._assemblers: dict[int, Callable[[], Any]] = {}
-        self._dirichlet_values = self._dirichlet_diagonal = np.empty(0)
-        #: The arguments as they were last assembled.
-        self.data: dict[str, Any] = {}
-
-        self._assembler, self._chain = BlockAssembler(), Chain(forms)
+        self._dirichlet_diagonal = self._l1_weights = np.empty(0)
+        self._bounds = np.empty(0), np.empty(0)
+        self._assembler, self._chain = BlockAssembler(), Chain(forms, [s.unknowns for s in self.fields.slots])
+        #: They have a column of blocks for each slot.
         self.jacobian, self.hessian = Blocks(), Blocks()
-        self._Q, self._A = TiledMatrix(self.comm), TiledMatrix(self.comm)
-
-    @property
-    def step(self) -> "Discretisation":
-        """A steady problem is its own one step."""
-        return self
-
-    @property
-    def system(self) -> System:
-        """What was last assembled."""
-        fields, dirichlet_rows = self.fields, (self._dirichlet_values, self._dirichlet_diagonal)
-        return System(
-            self.comm,
-            self.data,
-            fields.components,
-            fields.kept,
-            fields.dirichlet,
-            *dirichlet_rows,
-            self.rows.linear,
-            fields.conditions.driven,
-        )
 
     @property
     def is_outdated(self) -> bool:
         """Whether Firedrake's parameters have changed, and with them perhaps the quadrature."""
         return self._compiler_parameters != dict(fd.parameters["form_compiler"])
 
-    @property
-    def is_as_before(self) -> bool:
-        """Whether the last assembly had the data and the point of the one before it."""
-        return not self._changes.found_any
+    def assemble(self, x: np.ndarray, adjoint: np.ndarray | None, hessian: FormGrid | None) -> Expansion:
+        """Put the Dirichlet values into x, and expand about it. The default Hessian is that of J.
 
-    def mesh_has_moved(self) -> bool:
-        """Since the last assembly."""
-        return self._changes.would_find_mesh_moved()
-
-    def assemble(self, point: PrimalDual | None = None, hessian: FormGrid | None = None) -> dict[str, Any]:
-        """Return the arguments that may have changed since the last call, with vectors as local arrays.
-
-        The default point is zero, and the default Hessian that of J. After an error the object is of no use.
+        After an error the object is of no use.
         """
-        problem, forms, changes = self.problem, self.forms, self._changes
+        forms, changes, is_first = self.forms, self.changes, not self._assembled
         changes.refresh_halos()
-        x = self._move_to(point)
-        self._dirichlet_values = x[self.fields.dirichlet]
+        self._move_to(x, adjoint)
         changes.look()
-        data: dict[str, Any] = {}
-        if changes.mesh_moved:
-            if self._A.mat:
-                self.fields = Fields(problem)
-                self.hessian.destroy()
-            data |= {
-                "weights": self.fields.weights,
-                **field_sets(self.fields.components, self.comm),
-            }
+        if changes.mesh_moved and not is_first:
+            self.fields = StageFields(self.problem)
+            self.hessian.destroy()  # with its masses
         if changes.affect(*self._l1):
-            data["l1"] = self._l1_weights()
+            self._l1_weights = self._read_l1()
         if changes.affect(*self._bound_data, *forms.states):
-            data["lower"], data["upper"] = self._bounds(x)
+            self._bounds = self._read_bounds(x)
 
-        self.residual = self._on_free_rows(self._value("F", forms.residual))
+        residual = self._on_free_rows(self._value("F", forms.residual))
         objective = self._value("J", forms.objective)
-        gradient = [
+        slopes = [
             np.zeros(nodal.local_size(argument_space(variable.function_space())))
             if form is None
             else self._value("the gradient of J", form)
             for form, variable in zip(forms.gradient, forms.variables, strict=True)
         ]
         self._chain.update(changes)
-        self.objective, self.gradient = objective, self.fields.join(*self._chain.gradient(gradient))
+        gradient = self.fields.join(*self._chain.gradient(slopes))
         with closing(self._assembler):
             self.jacobian.update(self._jacobian_terms(), self._has_changed, self._jacobian_block)
             terms = self._chain.terms(hessian or forms.hessian)
             self.hessian.update(terms, self._has_changed, self._hessian_block, self._as_mass)
-            new_rows, new_terms = self.rows.update(x, self.fields, changes, self._chain, self._assembler)
-        if self._A.update(self.jacobian.tiles, self.fields.sizes[:1], self.fields.sizes):
-            data["A"] = self._A.mat
-        if self._Q.update(self.hessian.tiles, self.fields.sizes, self.fields.sizes):
-            data["Q"] = self._Q.mat
-        # `LinearRows.merged` puts the rows under these names.
-        data |= ({"A": self._A.mat} if new_rows else {}) | ({"terms": ()} if new_terms else {})
+            in_terms = self.rows.update(Context(x, self.fields, changes, self._chain, self._assembler))
+        weights, diagonal = self._l1_weights, self._dirichlet_diagonal
+        return Expansion(x, objective, gradient, residual, weights, in_terms, *self._bounds, diagonal)
 
-        Qx = times(self._Q.mat, x)
-        data["b"] = times(self._A.mat, x) - self.residual
-        # An entry of a matrix that is not finite shows in every product, even with zero.
-        nodal.require_finite("the derivative of F", data["b"], forms.residual, self.comm)
-        nodal.require_finite("the second derivative of J, F or a constraint", Qx, forms.objective, self.comm)
-        data["c"] = self.gradient - Qx
-        data["constant"] = objective + self.comm.allreduce(x @ (Qx / 2 - self.gradient))
-        self.data |= data
-        return data
-
-    def evaluate(self, point: PrimalDual) -> tuple[float, np.ndarray]:
-        """J and F at a point, finite or not."""
-        self._move_to(point)
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """J and F, finite or not, once the Dirichlet values are put into x."""
+        self._move_to(x)
         objective, residual = map(self._assemble, (self.forms.objective, self.forms.residual))
         return objective, self._on_free_rows(nodal.values(residual))
 
     def destroy(self) -> None:
-        for part in (self._Q.mat, self._A.mat, self._chain, self.rows, self.jacobian, self.hessian):
+        for part in (self._chain, self.rows, self.jacobian, self.hessian):
             part.destroy()
 
-    def _move_to(self, point: PrimalDual | None) -> np.ndarray:
-        """Set the point of the forms, with the Dirichlet data in place, and return its x."""
+    def _move_to(self, x: np.ndarray, adjoint: np.ndarray | None = None) -> None:
         forms, fields = self.forms, self.fields
-        x = np.zeros(fields.weights.size) if point is None else point.x.copy()
-        x[fields.dirichlet] = fields.dirichlet_values(x)
-        nodal.require_finite(
-            "bcs", x[fields.dirichlet], list(map(boundary_value, self.problem.bcs)), self.comm
-        )
+        x[fields.dirichlet] = values = fields.dirichlet_values(x)
+        nodal.require_finite("bcs", values, list(map(boundary_value, self.problem.bcs)), self.comm)
         fields.split(x, forms.state, forms.controls)
         self._chain.observe()
-        if point is not None:
-            nodal.fill(forms.adjoint, self._on_free_rows(point.adjoint))
-            self.rows.set_multipliers(point.rows)
-        return x
+        if adjoint is not None:
+            nodal.fill(forms.adjoint, self._on_free_rows(adjoint))
 
     def _assemble(self, form: ufl.BaseForm) -> Any:
         if id(form) not in self._assemblers:
@@ -181,7 +140,7 @@ class Discretisation:
 
     def _value(self, name: str, form: ufl.Form) -> Any:
         """The number or the local array that a form assembles to."""
-        if self._changes.affect(form):
+        if self.changes.affect(form):
             value = self._assemble(form)
             self._assembled[id(form)] = value = nodal.values(value) if form.arguments() else float(value)
             nodal.require_finite(name, value, form, self.comm)
@@ -193,41 +152,37 @@ class Discretisation:
         return array
 
     def _check_derivatives(self) -> None:
-        forms, slopes = self.forms, self.fields.conditions.slopes.values()
-        seen = {
-            n
-            for row in forms.jacobian
-            for f, r in zip(row, forms.reach, strict=True)
-            if f is not None
-            for n in r
-        }
-        seen |= {
-            n for row in slopes for n, slope in zip(forms.groups[1], row, strict=True) if slope is not None
+        forms = self.forms
+        pairs = (pair for row in forms.jacobian for pair in zip(row, forms.reach, strict=True))
+        #: The numbers of the unknowns that F depends on, and of the controls that a Dirichlet value does.
+        self.in_equation = {number for form, reach in pairs if form is not None for number in reach}
+        slopes = self.fields.conditions.slopes.values()
+        self._driving = {
+            n for row in slopes for n, e in zip(forms.groups[1], row, strict=True) if e is not None
         }
         state, *controls = self.problem.unknowns
         parts = [state] if len(forms.states) == 1 else [f"part {i} of the {state}" for i in forms.groups[0]]
-        pairs = zip(forms.groups[1], self.problem.controls, strict=True)
-        seen |= {n for n, c in pairs if any(c.function is u for u in self.problem.outside_equation)}
+        given = zip(forms.groups[1], self.problem.controls, strict=True)
+        excused = {n for n, c in given if any(c.function is u for u in self.problem.outside_equation)}
         for number, name in enumerate(parts + controls):
-            if number not in seen:
+            if number not in self.in_equation | self._driving | excused:
                 raise ValueError(f"F does not depend on the {name}: its derivative is zero")
         for name, row in zip(parts, forms.jacobian, strict=True):
             if all(form is None for form in row):
                 raise ValueError(f"F has no equation for the {name}: its test function is not used")
 
-    def _each_control(self) -> list[tuple[Control, np.ndarray]]:
-        """With the marks of its unknowns inside the measure."""
-        pairs = zip(self.problem.controls, self.fields.every_control.parts, strict=True)
-        return [(control, self.fields.kept[part]) for control, part in pairs]
-
-    def _l1_weights(self) -> np.ndarray:
+    def _read_l1(self) -> np.ndarray:
+        fields, l1 = self.fields, np.zeros(self.fields.weights.size)
         weights = [
             l1_weight(control.l1, control.function.function_space(), kept, is_lumped, control.measure)
-            for (control, kept), is_lumped in zip(self._each_control(), self.fields.is_lumped, strict=True)
+            for control, kept, is_lumped in zip(
+                self.problem.controls, fields.kept, fields.is_lumped, strict=True
+            )
         ]
-        return np.concatenate([np.zeros(self.fields.states.stop), *weights]) * self.fields.weights
+        l1[fields.controls] = joined(weights) * fields.weights[fields.controls]
+        return l1
 
-    def _bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _read_bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, fixed, layout = self.problem, self.fields.fixed, self.fields.components[0]
         pairs = [state_bounds(problem.state_bounds, problem.y.function_space())]
         # A bound that the Dirichlet data meet is redundant. One that they miss makes the problem infeasible.
@@ -241,7 +196,7 @@ class Discretisation:
                 )
                 slack = NEGLIGIBLE * nodal.at_each_node(sizes, layout)[fixed]
                 bound[fixed[sign * (x[fixed] - bound[fixed]) <= slack]] = sign * np.inf
-        for number, (control, kept) in enumerate(self._each_control()):
+        for number, (control, kept) in enumerate(zip(problem.controls, self.fields.kept, strict=True)):
             U = control.function.function_space()
             lower, upper = bounds(problem.name_of_bounds(number), control.bounds, U, kept, control.measure)
             if U.boundary_set:
@@ -251,49 +206,61 @@ class Discretisation:
         return joined([lower for lower, _ in pairs]), joined([upper for _, upper in pairs])
 
     def _jacobian_terms(self) -> TermGrid:
-        ((on_states, on_controls),) = self._chain.terms(self.forms.jacobian, rows=1)
-        if self.fields.conditions.slopes:  # a Dirichlet value acts through the state operator
-            on_controls += [term for term in on_states if all(term is not other for other in on_controls)]
-        return [[on_states, on_controls]]
+        (row,) = self._chain.terms(self.forms.jacobian, rows=1)
+        for terms, slot in zip(row, self.fields.slots, strict=True):
+            if self._driving.intersection(slot.unknowns):  # a Dirichlet value acts through the state operator
+                terms += [term for term in row[0] if all(term is not other for other in terms)]
+        return [row]
 
     def _has_changed(self, term: Term) -> bool:
         slopes = [slope for row in self.fields.conditions.slopes.values() for slope in row]
-        return self._changes.affect(term.form, *slopes) or self._chain.affects(term)
+        return self.changes.affect(term.form, *slopes) or self._chain.affects(term)
 
     def _as_mass(self, terms: list[Term], i: int, j: int) -> Mass | None:
         """If the block is the matrix of one form, and that a multiple of a mass."""
-        forms, numbers = self.forms, [*self.forms.groups[i], *self.forms.groups[j]]
+        forms, down, across = self.forms, self.fields.slots[i], self.fields.slots[j]
+        numbers = [*down.unknowns, *across.unknowns]
         if len(terms) != 1 or list(terms[0][1:]) != numbers:
             return None
         if any(is_real(forms.variables[k].function_space()) for k in numbers):
             return None
         mass = mass_of(terms[0].form)
-        return mass and ((mass[0], self.fields.drops_controls and (i, j)), mass[1])
+        return mass and ((mass[0], (down.drops or across.drops) and (i, j)), mass[1])
 
     def _hessian_block(self, terms: list[Term], i: int, j: int) -> PETSc.Mat:
         is_one_form = (
             i == j == 0 and len(terms) == len(self.forms.states) == 1 and not self.forms.observations
         )
-        if is_one_form and (matrix := factored(terms[0].form)) is not None:
-            return matrix
-        return self._selected(self._chain.block(terms, i, j, self._assembler), i, j)
+        mat = factored(terms[0].form) if is_one_form else None
+        mat = mat or self._selected(self._chain.block(terms, i, j, self._assembler), i, j)
+        name = "the second derivative of J, F or a constraint"
+        nodal.require_finite(name, mat.norm(), self.forms.objective, self.comm)
+        return mat
 
     def _jacobian_block(self, terms: list[Term], i: int, j: int) -> PETSc.Mat:
-        mat, dirichlet = self._chain.block(terms, i, j, self._assembler), self.fields.dirichlet
+        mat, dirichlet, slot = (
+            self._chain.block(terms, i, j, self._assembler),
+            self.fields.dirichlet,
+            self.fields.slots[j],
+        )
         if j == 0:
             if self.forms.observations or len(self.forms.states) > 1:
                 with_diagonal(mat)
-            self._dirichlet_diagonal = decouple(mat, dirichlet, self.fields.components[0])
-            return mat
-        mat.zeroRows(global_rows(mat, dirichlet), 0.0)
-        if self.fields.conditions.slopes:
-            self._add_dirichlet_controls(mat, self._chain.block(terms, 0, 0, self._assembler))
-        self._check_controls_in_use(mat)
-        return self._selected(mat, i, j)
+            self._dirichlet_diagonal = decouple(mat, dirichlet, slot.layout)
+        else:
+            mat.zeroRows(global_rows(mat, dirichlet), 0.0)
+        if self._driving.intersection(slot.unknowns):
+            self._add_dirichlet_controls(mat, self._chain.block(terms, 0, 0, self._assembler), slot)
+        if slot.drops:
+            self._check_controls_in_use(mat, slot)
+        mat = self._selected(mat, i, j)
+        nodal.require_finite("the derivative of F", mat.norm(), self.forms.residual, self.comm)
+        return mat
 
-    def _add_dirichlet_controls(self, B: PETSc.Mat, K: PETSc.Mat) -> None:
+    def _add_dirichlet_controls(self, B: PETSc.Mat, K: PETSc.Mat, slot: Slot) -> None:
         """With y = G u on Dirichlet nodes, the columns that `decouple` takes from K act on u. Frees K."""
-        dirichlet, G = self.fields.dirichlet, self.fields.conditions.matrix()
+        dirichlet = self.fields.dirichlet
+        G = self.fields.conditions.matrix([number - len(self.forms.states) for number in slot.unknowns])
         with_diagonal(K).zeroRows(global_rows(K, dirichlet), 1.0)
         with borrowed(K) as block:
             diagonal = block.diagonal()
@@ -304,14 +271,12 @@ class Discretisation:
         for mat in product, G, K:
             mat.destroy()
 
-    def _check_controls_in_use(self, B: PETSc.Mat) -> None:
-        if not self.fields.drops_controls:
-            return
-        kept, equations = self.fields.kept, self.fields.components[0]
+    def _check_controls_in_use(self, B: PETSc.Mat, slot: Slot) -> None:
+        kept, equations = slot.kept, self.fields.components[0]
         message = (
             "F uses control unknowns outside control_measure: give the measure on which the control acts"
         )
-        for field in self.fields.every_control.fields:
+        for field in slot.layout.fields:
             probe = np.zeros(kept.size)
             probe[field] = np.random.default_rng(self.comm.rank).uniform(1, 2, probe[field].size)
             outside, inside = (
@@ -321,9 +286,9 @@ class Discretisation:
 
     def _selected(self, mat: PETSc.Mat, i: int, j: int) -> PETSc.Mat:
         """Drop from block (i, j) the controls outside the measure."""
-        if not self.fields.drops_controls or i == j == 0:
+        down, across = self.fields.slots[i], self.fields.slots[j]
+        if not (down.drops or across.drops):
             return mat
-        selections = np.ones(self.fields.states.stop, bool), self.fields.kept
-        selected = submatrix(mat, selections[i], selections[j])
+        selected = submatrix(mat, down.kept, across.kept)
         mat.destroy()
         return selected

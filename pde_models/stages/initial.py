@@ -4,7 +4,6 @@ from numbers import Real
 
 import firedrake as fd
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
@@ -12,28 +11,38 @@ from pde_models.assembly.chain import interpolation_matrix
 from pde_models.assembly.dirichlet import affine_slopes
 from pde_models.assembly.interpolation import interpolation
 from pde_models.assembly.layout import merged
-from pde_models.forms.parts import aliases, by_parts, unrestricted
+from pde_models.forms.parts import by_parts, renamed, unrestricted
 from pde_models.forms.spaces import parts_of
 from pde_models.transient import TransientControlProblem
+from pmm_petsc.backend.matrix import submatrix, times
 
 
 class InitialState:
-    """It reads the data as they stand."""
-
     def __init__(self, problem: TransientControlProblem) -> None:
         self._problem, self.comm = problem, problem.comm
         steady = [control.function for control in problem.controls if problem.is_steady(control.function)]
         self._controls = [fd.Function(unrestricted(u.function_space())) for u in steady]
         self._given = problem.previous if problem.initial is None else problem.initial
-        self.is_controlled = bool(problem.outside_equation)
-        if self.is_controlled:  # the private controls are zero
-            private = dict(zip(steady, self._controls, strict=True))
-            private |= {
-                a: ufl.replace(e, private) for u in steady for a, e in aliases(u, self._given).items()
-            }
-            self._given = ufl.replace(self._given, private)
+        self._is_controlled = bool(problem.outside_equation)
+        if self._is_controlled:  # the private controls are zero
+            self._given = renamed(self._given, dict(zip(steady, self._controls, strict=True)))
+        self._offset = np.zeros(nodal.values(problem.y).size)
+        #: Its derivative by the steady controls, if it has one.
+        self.matrix = PETSc.Mat()
 
-    def offset(self) -> np.ndarray:
+    def __call__(self, steady: np.ndarray) -> np.ndarray:
+        return self._offset + times(self.matrix, steady) if self.matrix else self._offset
+
+    def read(self, kept: np.ndarray) -> None:
+        """From the data as they stand. `kept` marks the unknowns of the steady controls that are in x."""
+        self._offset = self._values()
+        if self._is_controlled:
+            self.matrix.destroy()
+            whole = self._derivative()
+            self.matrix = submatrix(whole, np.ones(self._offset.size, bool), kept)
+            whole.destroy()
+
+    def _values(self) -> np.ndarray:
         """The state for zero controls."""
         given, V = self._given, unrestricted(self._problem.y.function_space())
         if isinstance(given, fd.Function) and unrestricted(given.function_space()) == V:
@@ -45,7 +54,7 @@ class InitialState:
         nodal.require_finite("the initial state", values, given, self.comm)
         return values
 
-    def matrix(self) -> PETSc.Mat:
+    def _derivative(self) -> PETSc.Mat:
         """The derivative by all unknowns of the steady controls' spaces, as a new matrix."""
         spaces, blocks, heights = [u.function_space() for u in self._controls], [], []
         whole = unrestricted(self._problem.y.function_space())

@@ -1,0 +1,88 @@
+"""Block matrices over all stages, made from the tiles of each. Equal blocks are stored once."""
+
+import copy
+import hashlib
+from collections.abc import Hashable, Sequence
+
+from petsc4py import PETSc
+
+from pde_models.assembly.stage import Stage
+from pde_models.problem import Kind, Role
+from pde_models.stages.fields import Fields
+from pde_models.stages.schedule import Stages
+from pmm_petsc import block_matrix
+from pmm_petsc.backend.matrix import without_workspace
+from pmm_petsc.backend.tiles import Tile
+
+
+class Store:
+    """Keeps one copy of each matrix that the last pass through the stages has met."""
+
+    def __init__(self, stages: Stages, stage: Stage, fields: Fields) -> None:
+        self._stages, self._stage, self.fields = stages, stage, fields
+        self._held: dict[Hashable, PETSc.Mat] = {}
+        self._met: set[Hashable] = set()
+
+    def placed(self, tile: Tile, stage: int, row: int | None) -> Tile | None:
+        """A stage's tile in the whole matrix, or None if it adds nothing. Without a `row`, it is of Q."""
+        slots, mat = self._stage.fields.slots, self._stored(tile.mat)
+        i = self.fields.column(slots[tile.row].role, stage) if row is None else row
+        j = self.fields.column(slots[tile.column].role, stage)
+        if mat is not None and (i is None or j is None):
+            # By the chain rule, the state before the first stage is replaced by the shared controls.
+            if not (self._stages.initial and (slopes := self._stages.initial.matrix)):
+                return None
+            products = [mat.matMult(slopes)] if j is None else []
+            products += [slopes.transposeMatMult(products[0] if products else mat)] if i is None else []
+            mat = self._stored(product := without_workspace(*reversed(products)))
+            product.destroy()
+            i, j = (self.fields.column(Role(Kind.SHARED), stage) if k is None else k for k in (i, j))
+        return None if mat is None or i is None or j is None else Tile(i, j, mat, tile.factor)
+
+    def end_pass(self) -> None:
+        for key in [key for key in self._held if key not in self._met]:
+            self._held.pop(key).destroy()
+        self._met = set()
+
+    def destroy(self) -> None:
+        self._met = set()
+        self.end_pass()
+
+    def _stored(self, mat: PETSc.Mat) -> PETSc.Mat | None:
+        """The one with the same entries, or None if all are zero."""
+        if self._stages.is_single:
+            return mat
+        if (key := mat.getAttr("checksum")) is None:  # a stage makes new matrices, and changes none
+            checksum, arrays = hashlib.sha1(usedforsecurity=False), mat.getValuesCSR()
+            for array in arrays:
+                checksum.update(array.data)
+            found = self.fields.comm.allgather((checksum.digest(), bool(arrays[2].any())))
+            key = (*found, mat.getSize(), mat.getBlockSize()) if any(nonzero for _, nonzero in found) else ()
+            mat.setAttr("checksum", key)
+        if not key:
+            return None
+        self._met.add(key)
+        if key not in self._held:
+            self._held[key] = copy.copy(mat)
+        return self._held[key]
+
+
+class StagedMatrix:
+    """`mat` stays the same object while its tiles do, so that the solver keeps its work."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self.mat = store, PETSc.Mat()
+        self._tiles: list[Tile] = []
+        self._built: list[Tile] = []
+
+    def add(self, tiles: Sequence[Tile], stage: int, weight: float, row: int | None = None) -> None:
+        """`row` is the row of blocks of a stage's tiles, unless their rows are unknowns."""
+        placed = (self._store.placed(t._replace(factor=weight * t.factor), stage, row) for t in tiles)
+        self._tiles += filter(None, placed)
+
+    def end_pass(self, rows: Sequence[int]) -> PETSc.Mat:
+        tiles, self._tiles, fields = self._tiles, [], self._store.fields
+        if not self.mat or tiles != self._built:
+            self.mat.destroy()
+            self.mat, self._built = block_matrix(tiles, rows, fields.columns, fields.comm), tiles
+        return self.mat

@@ -1,0 +1,163 @@
+"""The constraints and the piecewise-linear terms of all stages."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from pde_models.assembly import nodal
+from pde_models.assembly.row_groups import Affine, Bounded, BoundedIntegral, BoundedPoints, Term
+from pde_models.assembly.stage import Stage
+from pde_models.forms.parts import data_in
+from pde_models.problem import Kind
+from pde_models.stages.matrices import StagedMatrix, Store
+from pde_models.stages.schedule import Stages
+from pde_models.stages.trajectory import Trajectory
+from pmm_petsc.backend.matrix import times
+from pmm_petsc.backend.reductions import anywhere, total
+from pmm_petsc.backend.tiles import spans, tiles_in
+
+#: For each stage: the number of an integral, or a Function with a density or a share at each point.
+Multiplier: TypeAlias = np.ndarray | Trajectory
+
+
+class RepeatedGroup:
+    """The rows of one constraint or term, at each stage that has a weight. They are multiplied by it."""
+
+    def __init__(
+        self, group: BoundedIntegral | BoundedPoints | Term, weights: np.ndarray, store: Store
+    ) -> None:
+        self.group, self._weights = group, weights
+        self._curved = None if isinstance(group, Term) or group.is_affine else group
+        self._rows = {stage: row for row, stage in enumerate(np.flatnonzero(weights).tolist())}
+        self.size = group.size * len(self._rows)
+        self.matrices = [StagedMatrix(store) for _ in group.given]
+        self._shape = len(self._rows), group.size
+        self._values = np.zeros((len(self.matrices), *self._shape))
+        self._lower, self._upper, self._violation, self._scale = np.zeros((4, *self._shape))
+        self.linear: tuple[Affine, ...] = ()
+
+    @property
+    def bounded(self) -> Bounded:
+        return Bounded(self.linear[0], self._lower.flatten(), self._upper.flatten())
+
+    def add_stage(self, stage: int, x: np.ndarray) -> None:
+        """The group has been assembled about this x of the stage."""
+        if (row := self._rows.get(stage)) is None:
+            return
+        group, weight = self.group, self._weights[stage]
+        for matrix, values, linear in zip(self.matrices, self._values, group.linear, strict=True):
+            matrix.add(tiles_in(linear.matrix), stage, weight, row)
+            values[row] = weight * linear(x)
+        self._scale[row] = weight * group.scale
+        if not isinstance(group, Term):
+            self._lower[row], self._upper[row] = weight * group.bounded.lower, weight * group.bounded.upper
+
+    def end_pass(self, x: np.ndarray) -> None:
+        mats = [matrix.end_pass([self.group.size] * len(self._rows)) for matrix in self.matrices]
+        self.linear = tuple(
+            Affine(M, v.ravel() - times(M, x)) for M, v in zip(mats, self._values, strict=True)
+        )
+
+    def set_multiplier(self, multipliers: np.ndarray, stage: int, weight: float) -> None:
+        """In the Lagrangian of a stage, which counts with `weight`."""
+        if self._curved:
+            own = multipliers.reshape(self._shape)[self._rows.get(stage, -1)]
+            self._curved.set_multiplier(own * self._weights[stage] / weight)
+
+    def note_violation(self, stage: int) -> None:
+        """At the point of the forms."""
+        if self._curved and stage in self._rows:
+            self._violation[self._rows[stage]] = self._weights[stage] * self._curved.violation()
+
+    def violation(self, x: np.ndarray, exact: bool) -> np.ndarray:
+        """By the linear rows or, if the forms were last at x, as it really is."""
+        return self._violation if exact and self._curved else self.bounded.violation(x)
+
+    def rows_of(self, assembled: Any, stage: int) -> np.ndarray:
+        if stage not in self._rows:
+            return np.empty(0)
+        return self.group.unscaled(assembled) * self._scale[self._rows[stage]]
+
+    def unweighted(self, on_rows: np.ndarray, stage: int) -> np.ndarray | None:
+        """A stage's part of an array, in the scale of the group. None if the stage has no rows."""
+        if stage not in self._rows:
+            return None
+        return on_rows.reshape(self._shape)[self._rows[stage]] / self._weights[stage]
+
+    def in_function(self, values: np.ndarray, times: np.ndarray) -> Multiplier:
+        """Rows that stand for all stages give the same at each."""
+        rows = values.reshape(self._shape)
+        items = (self.group.in_function(rows[self._rows.get(stage, -1)]) for stage in range(times.size))
+        if self.group.space is None:
+            return np.array(list(items))
+        return Trajectory.of(items, fd.Function(self.group.space), times, "constraint_multiplier")
+
+    def prolonged(self, coarse: Multiplier) -> np.ndarray:
+        return np.concatenate([self.group.prolonged(coarse[stage]) for stage in self._rows])
+
+
+class Rows:
+    """Their multipliers are kept in one array, in which an empty one stands for zeros."""
+
+    def __init__(self, stages: Stages, stage: Stage, store: Store) -> None:
+        self.comm, self._times, forms = stage.comm, stages.times[-len(stages) :], stage.forms
+        pairs = zip(forms.controls, stages.problem.roles, strict=True)
+        moving = set(map(id, forms.variables)) - {id(u) for u, role in pairs if role.kind == Kind.SHARED}
+
+        def repeated(group: BoundedIntegral | BoundedPoints | Term) -> RepeatedGroup:
+            weights = stages.weights.copy()
+            if stages.is_terminal(group.inputs):
+                weights[:-1] = 0.0
+            elif moving.isdisjoint(map(id, data_in(group.inputs))) and not stages.moves(group.inputs):
+                weights[:-1], weights[-1] = 0.0, weights.sum()  # the same rows at each stage are needed once
+            return RepeatedGroup(group, weights, store)
+
+        self.constraints = list(map(repeated, stage.rows.constraints))
+        self.terms = [repeated(term) for term in stage.rows.terms if not term.is_l1]
+        self.groups = [*self.constraints, *self.terms]
+        #: On this rank.
+        self.size = sum(group.size for group in self.groups)
+
+    def split(self, multipliers: np.ndarray) -> list[np.ndarray]:
+        filled = multipliers if multipliers.size else np.zeros(self.size)
+        return [filled[span] for span in spans(group.size for group in self.groups)]
+
+    def fitted(self, multipliers: np.ndarray) -> np.ndarray:
+        """Zeros in place of those of other rows."""
+        return np.zeros(self.size) if anywhere(self.comm, multipliers.size != self.size) else multipliers
+
+    def pull(self, multipliers: np.ndarray) -> np.ndarray:
+        """What the rows add to the gradient of the Lagrangian."""
+        shares = iter(self.split(multipliers))
+        parts = [part.linear[0].transpose_times(-next(shares)) for part in self.constraints]
+        for term, share in zip(self.terms, shares, strict=True):
+            parts += [
+                piece.transpose_times(w) for piece, w in zip(term.linear, (share, 1 - share), strict=False)
+            ]
+        return np.sum(parts, axis=0)
+
+    def violations(self, x: np.ndarray, *, exact: bool) -> np.ndarray:
+        """Their sum for each constraint."""
+        return np.array([total(self.comm, part.violation(x, exact).sum()) for part in self.constraints])
+
+    def largest(self, by_group: Sequence[np.ndarray]) -> np.ndarray:
+        """For each constraint."""
+        return np.array([nodal.largest(values, self.comm) for values in by_group[: len(self.constraints)]])
+
+    def in_functions(self, multipliers: np.ndarray, with_terms: bool = True) -> list[Multiplier]:
+        """The constraints', positive on the upper bound, and then the terms'."""
+        finite = np.where(np.isfinite(multipliers), multipliers, 0.0)
+        pairs = zip(self.groups if with_terms else self.constraints, self.split(finite), strict=False)
+        return [group.in_function(values, self._times) for group, values in pairs]
+
+    def prolonged(self, coarse: Sequence[Multiplier]) -> np.ndarray:
+        """Multipliers from those of the next coarser mesh."""
+        if len(coarse) != len(self.groups) or not coarse:
+            return np.empty(0)
+        return np.concatenate(list(map(RepeatedGroup.prolonged, self.groups, coarse)))
+
+    def destroy(self) -> None:
+        for matrix in (matrix for group in self.groups for matrix in group.matrices):
+            matrix.mat.destroy()

@@ -1,0 +1,58 @@
+"""The assembled problem of one mesh, and a point of it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from pde_models.assembly.row_groups import Affine, Bounded
+
+
+class PrimalDual(NamedTuple):
+    """A rank's entries of x, of the adjoint, and of the multiplier z of the bounds and the L1 term."""
+
+    x: np.ndarray
+    adjoint: np.ndarray
+    z: np.ndarray
+    #: The multipliers of the constraints and then of the terms, with the solver's signs. Empty for zeros.
+    rows: np.ndarray = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Minimise constant + c'x + x'Qx/2 + l1'|x| + terms, subject to Ax = b, the constraints and the bounds.
+
+    A Dirichlet unknown stays in x, with its column moved to b and only a diagonal entry in its row. A matrix
+    that has not changed is the same object as in the system before, and so are the weights.
+    """
+
+    constant: float
+    c: np.ndarray
+    Q: PETSc.Mat
+    l1: np.ndarray
+    #: Sums of the absolute values of one piece, or of the larger of two.
+    terms: list[tuple[Affine, ...]]
+    A: PETSc.Mat
+    b: np.ndarray
+    constraints: list[Bounded]
+    lower: np.ndarray
+    upper: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def pieces(self) -> list[Affine]:
+        """Of all terms."""
+        return [piece for term in self.terms for piece in term]
+
+    @property
+    def row_matrices(self) -> list[PETSc.Mat]:
+        """Of the equation and the constraints."""
+        return [self.A, *(part.rows.matrix for part in self.constraints)]
+
+    def nonsmooth_cost(self, x: np.ndarray) -> float:
+        """This rank's part of the L1 term and the other terms."""
+        values = [[piece(x) for piece in pieces] for pieces in self.terms]
+        return float(
+            self.l1 @ abs(x) + sum((abs(v[0]) if len(v) == 1 else np.maximum(*v)).sum() for v in values)
+        )
