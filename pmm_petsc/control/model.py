@@ -110,11 +110,20 @@ class ControlModel:
         #: The number of rows beside the equation.
         self.further_rows = form.G.getSize()[0] - self.K.mat.getSize()[0]
         self.has_many_rows = self.further_rows > self._most_border_rows(form)
-        self.facts: Facts = finer.facts if finer else self._find_facts(form)
+        #: Q lumped onto its diagonal, as a mass matrix is, and the sums of B's columns.
+        self.lumped, self.column_sums = (
+            np.empty(self.weights.size),
+            self.B.transpose_times(np.ones(self.size)),
+        )
+        masses = []
+        for block, part in (self.H, self.states), (self.C, self.controls):
+            sums = block.times(np.ones(block.shape[0]))
+            masses.append(block.is_like_a_mass(sums))
+            self.lumped[part] = np.maximum(sums, block.diagonal().clip(min=0))
+        self.facts: Facts = finer.facts if finer else self._find_facts(form, *masses)
         self.gains: Gains = finer.gains if finer and not self.further_rows else measure_gains(self)
 
-    def _find_facts(self, form: StandardForm) -> Facts:
-        masses = [block.is_like_a_mass(block.times(np.ones(block.shape[0]))) for block in (self.H, self.C)]
+    def _find_facts(self, form: StandardForm, *masses: bool) -> Facts:
         has_cross_terms = False
         if self.Q is not None:
             with Block(submatrix(self.Q, self.is_state, ~self.is_state)) as cross:

@@ -34,16 +34,17 @@ class ScaledControl(ScaledProblem):
         self.has_many_rows = model.has_many_rows
         self.state_terms, self.control_terms = self.terms_of_x(self.states), self.terms_of_x(self.controls)
         self.further_terms = self.terms_of_rows(slice(model.size, None))
+        if not model.facts.has_cross_terms:
+            self.curvature = model.lumped * np.square(self.scale[self.x])
         self._cycle_work = np.empty(model.size)
 
         #: The diagonal L that the reduced Hessian is sure to exceed.
-        self.least_curvature = model.facts.convexity * self.hessian_diagonal[self.controls]
+        self.least_curvature = model.facts.convexity * model.C.diagonal() * self.scale[self.controls] ** 2
         self.is_strongly_convex = model.facts.convexity > 0
         self.weakest_curvature = self.comm.allreduce(float(self.least_curvature.min(initial=np.inf)), MPI.MIN)
         self.largest_curvature = float(maxima(self.comm, self.curvature[self.controls])[0])
         #: θ, the share of the state's error that goes into the adjoint. All of it would count ‖ε‖/√L.
         self.feedback = self.weakest_curvature / (1 + self.weakest_curvature)
-        del self.hessian_diagonal  # seldom needed again
         self._find_idle_point(start)
 
     def _find_idle_point(self, start: Estimate | None) -> None:
@@ -56,7 +57,11 @@ class ScaledControl(ScaledProblem):
             _, scale_controls, scale_rows = self.parts(self.scale)
             moved = start.x[self.controls] / math.sqrt(self.objective_unit) - scale_controls * control
             x[self.states] = self.state_cycle(scale_rows * self.model.B.times(moved))
-        self.idle, self.idle_cost = (x, float(x @ self.hessian_times(x))), float(f(control).sum())
+        if anywhere(self.comm, control.any()):
+            energy = x @ self.hessian_times(x)
+        else:
+            energy = x[self.states] @ self.block_times(self.model.H, self.states, x[self.states])
+        self.idle, self.idle_cost = (x, float(energy)), f.total(control)
 
     def nonsmooth_chunks(self) -> Iterator[tuple[Entries, Piecewise]]:
         f, kinds = self.state_terms, [(self.controls, self.control_terms)]

@@ -27,7 +27,11 @@ def control_units(form: StandardForm, model: ControlModel, gains: Gains, start: 
     idle = np.clip(0.0, form.variables.lower[controls], form.variables.upper[controls])
     origin[states] = uncontrolled_state(form, model) if start is None else start.x[states]
 
-    gradient = form.c if form.Q is None else form.c + times(form.Q, origin)
+    gradient = form.c.copy()
+    if model.facts.has_cross_terms:
+        gradient += times(form.Q, origin)
+    else:
+        gradient[states] += model.H.times(origin[states])
     row_unit, row_push, row_distance = np.zeros(0), 0.0, 0.0
     smooth_part, on_states, on_controls = _slopes(model, gradient, x, adjoint)
     slope = size = min(on_states, _ROUGHNESS * smooth_part) + on_controls
@@ -46,7 +50,7 @@ def control_units(form: StandardForm, model: ControlModel, gains: Gains, start: 
         bound = typical(comm, (form.variables.lower - origin) / x, (form.variables.upper - origin) / x)
         size = max(row_distance or bound * math.sqrt(totals(comm, x.size)[0]), push) or 1.0
         objective = size * (slope or 1.0)
-    return Units(size * x, size * np.concatenate([1 / adjoint, row_unit]), float(objective), origin)
+    return Units(size * x, size * np.concatenate([1 / adjoint, row_unit]), float(objective), origin, gradient)
 
 
 def _slopes(model: ControlModel, gradient: np.ndarray, x: np.ndarray, adjoint: np.ndarray) -> np.ndarray:

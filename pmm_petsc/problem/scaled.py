@@ -22,6 +22,7 @@ class Units(NamedTuple):
     rows: np.ndarray
     objective: float
     origin: np.ndarray | None = None  # the user's x at a scaled zero, if that is not zero
+    gradient: np.ndarray | None = None  # c + Q·origin, if that is known
 
 
 class Products(NamedTuple):
@@ -43,9 +44,10 @@ class ScaledProblem:
         # The scaled [Q G'; G 0] is the user's with this diagonal on both sides.
         self.scale = np.concatenate([units.x, units.objective / units.rows]) / np.sqrt(units.objective)
         self.x_origin, self._constant = units.origin, form.constant
-        gradient = form.c
+        gradient = form.c if units.gradient is None else units.gradient
         if units.origin is not None:
-            gradient = form.c if self.Q is None else form.c + self.Q.times(units.origin)
+            if units.gradient is None and self.Q is not None:
+                gradient = form.c + self.Q.times(units.origin)
             self._constant += total(self.comm, units.origin @ form.c + units.origin @ gradient) / 2
         self.c = gradient * units.x
         self.c /= units.objective

@@ -46,8 +46,8 @@ class MassSolver(BlockSolver):
     of S is slight or huge, as for free and active controls that have a cost of their own.
     """
 
-    def __init__(self, block: Block, prefix: str) -> None:
-        self._own = np.maximum(block.times(np.ones(block.shape[0])), block.diagonal())
+    def __init__(self, block: Block, lumped: np.ndarray, prefix: str) -> None:
+        self._own = lumped
         self._work = np.empty((2, block.shape[0]))
         stored, self._factor = multiple(block.mat)
         super().__init__(Block(stored), prefix + "hessian_", _sweeps(1))

@@ -42,7 +42,7 @@ def applies_to(problem: ScaledControl) -> bool:
     # control sets the state directly, as through a stiff Robin condition: there sD outweighs K + H/s.
     _, controls, rows = problem.parts(problem.scale)
     s = math.sqrt(typical(problem.comm, problem.curvature[problem.controls]))
-    BBt = rows**2 * np.abs(model.B.times(controls**2 * model.B.transpose_times(np.ones(model.size))))
+    BBt = rows**2 * np.abs(model.B.times(controls**2 * model.column_sums))
     first = s * np.abs(problem.operator_diagonal()) + problem.curvature[problem.states]
     return not anywhere(problem.comm, (BBt > _MISMATCH * np.maximum(first, 1.0)).any())
 
@@ -56,17 +56,18 @@ class BlockDiagonal(ControlPreconditioner):
         problem, model = self.problem, self.model
         assert model.elliptic is not None
         self._sign = model.elliptic.sign
-        states, controls, rows = problem.parts(problem.scale)
-        self._lumped = problem.curvature[problem.states] / states**2
-        self._column_sums = model.B.transpose_times(np.ones(model.size))
+        states, _, rows = problem.parts(problem.scale)
         self._curvature = typical(problem.comm, problem.curvature[problem.controls])
         # The scaled K is this multiple of the user's, in the scaling of the states.
         self._ratio = typical(problem.comm, rows / states)
         self.krylov = MINRES | {"ksp_max_it": _PATIENCE}
         is_costly = problem.least_control_curvature >= CHEAP_FOR_MINRES
-        self._on_controls = self.keep(
-            "control block", (MassSolver if is_costly else HessianSolver)(model.C, prefix)
+        solver = (
+            MassSolver(model.C, model.lumped[problem.controls], prefix)
+            if is_costly
+            else HessianSolver(model.C, prefix)
         )
+        self._on_controls = self.keep("control block", solver)
         self._shifts: dict[str, np.ndarray] = {}
         self._solvers: dict[str, StateSolver] = {}
 
@@ -74,10 +75,10 @@ class BlockDiagonal(ControlPreconditioner):
         first = not self._solvers
         on_states, on_controls, on_rows = self._added_diagonal()
         self._on_controls.shift(on_controls)
-        D = np.abs(self.model.B.times(self._column_sums / self._on_controls.lumped)) - on_rows
+        D = np.abs(self.model.B.times(self.model.column_sums / self._on_controls.lumped)) - on_rows
         s = math.sqrt(self._curvature + self.system.proximal)
         s = self._s = self._ratio * s
-        rebuilt = self._follow("state block", (self._lumped + on_states) / s)
+        rebuilt = self._follow("state block", (self.model.lumped[self.problem.states] + on_states) / s)
         return self._follow("Schur block", s * D) | rebuilt | first
 
     def _follow(self, name: str, shift: np.ndarray) -> bool:

@@ -29,7 +29,6 @@ class Coupled(ControlPreconditioner):
         self._use_gmres(next_is_cheap=self.problem.factor_is_cheap())
         model = self.model
         self._patch = self.keep("contact set", ContactPatch(system, self.problem, prefix))
-        self._column_sums = model.B.transpose_times(np.ones(model.size))
         self._mass, self._stiff = self.H.diagonal(), _STIFF * model.K.diagonal() ** 2
         self._pairs = np.empty((2, model.size, 2))
 
@@ -43,7 +42,7 @@ class Coupled(ControlPreconditioner):
     def _refresh(self) -> bool:
         on_states, on_controls, on_rows = self._added_diagonal()
         self.control_solver.shift(on_controls)
-        D = np.abs(self.model.B.times(self._column_sums / self.control_solver.lumped)) - on_rows
+        D = np.abs(self.model.B.times(self.model.column_sums / self.control_solver.lumped)) - on_rows
         self._cycle.shift(np.column_stack([on_states, -D]))
         if self.problem.has_state_bounds:
             in_contact = (on_states > self._mass) & (on_states * D > self._stiff)

@@ -1,0 +1,141 @@
+"""Ceilings on the work of a solve, in units of the finest mesh. They may only fall."""
+
+import runpy
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from firedrake import dx
+
+from pde_models import Constraint, ControlSolver
+from pde_models.cases import heat_control, poisson_control
+from pmm_petsc import Status, models, solve
+from pmm_petsc.backend import batches, hierarchy, ksp, matrix, tiles
+from pmm_petsc.problem import convexity
+
+RUN = Path(__file__).resolve().parents[1] / "run"
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """Counts the rows that the solver's cycles, sweeps, sparse products and coarsenings go through."""
+    rows = Counter()
+
+    def count(owner, name, measure):
+        original = getattr(owner, name)
+
+        def counted(*arguments, **keywords):
+            result = original(*arguments, **keywords)
+            rows.update(measure(result, *arguments))
+            return result
+
+        monkeypatch.setattr(owner, name, counted)
+
+    def by_kind(out, solver, *_):
+        kind = {"mg": "cycles", "hypre": "cycles", "sor": "sweeps"}.get(solver.ksp.getPC().getType(), "factor")
+        return {kind: out.size}
+
+    for module in matrix, tiles, convexity:
+        count(module, "apply_in_place", lambda out, _, __, x, *___: {"products": min(x.size, out.size)})
+    count(batches.BatchedProduct, "add", lambda _, __, terms: {"products": len(terms) * terms[0][1].size})
+    count(ksp.BlockSolver, "solve", by_kind)
+    count(hierarchy, "without_workspace", lambda mat, *_: {("coarsened", mat.getSize()[0]): 1})
+    return rows
+
+
+def poisson(case, cells, **keywords):
+    return lambda: poisson_control(case, cells, **keywords)
+
+
+def gallery(name):
+    return lambda: runpy.run_path(str(RUN / f"{name}.py"))["build"](0)
+
+
+def with_budget():
+    problem = poisson_control("stadler", 48)
+    return replace(problem, constraints=[Constraint(problem.u * dx, upper=-1.0)])
+
+
+def cavity():
+    from benchmarks.flow_cases import cavity
+
+    return cavity(16)
+
+
+MG, AMG = "(geometric multigrid)", "(algebraic multigrid)"
+MATCHING, CHOLESKY = ({"pmm_schur_type": name} for name in ("matching", "cholesky"))
+DIRECT, TRIANGULAR = ({"pmm_preconditioner": name} for name in ("direct", "triangular"))
+
+# The problem, its options, the preconditioner that it must end with, and the most cycles and products.
+CEILINGS = {
+    "paper": (poisson("paper", 256), {}, f"diagonal {MG}", 0, 0),
+    "paper, one mesh": (poisson("paper", 64, hierarchy=False), {}, "diagonal (hypre)", 0, 0),
+    "paper, 3D": (poisson("paper", 24, dimension=3), {}, f"diagonal {MG}", 0, 0),
+    "paper, cholesky": (poisson("paper", 32), CHOLESKY, "diagonal", 0, 0),
+    "stadler": (poisson("stadler", 128), {}, f"diagonal {MG}", 0, 0),
+    "stadler, one mesh": (poisson("stadler", 128, hierarchy=False), {}, f"diagonal {AMG}", 0, 0),
+    "stadler, l2 = 0": (poisson("stadler", 64, l2=0), {}, f"coupled {MG}", 0, 0),
+    "stadler, matching": (poisson("stadler", 32), MATCHING, f"diagonal {MG}", 0, 0),
+    "stadler, triangular": (poisson("stadler", 32, l2=1e-6), TRIANGULAR, f"triangular {MG}", 0, 0),
+    "state bound": (poisson("stadler", 64, state_upper=0.1), {}, f"coupled {MG}", 0, 0),
+    "state bound, direct": (poisson("stadler", 32, state_upper=0.1), DIRECT, "direct", 0, 0),
+    "semilinear": (gallery("semilinear"), {}, f"diagonal {MG}", 0, 0),
+    "a budget": (with_budget, {}, f"diagonal {MG}", 0, 0),
+    "time": (lambda: heat_control("orbit", 32, 16), {}, "triangular (time steps by geometric multigrid)", 0, 0),
+    "a mixed state": (cavity, {}, "triangular (GMRES with multigrid on each part)", 0, 0),
+}
+
+
+@pytest.mark.parametrize("name", CEILINGS)
+def test_a_control_solve_stays_below_its_ceilings(name, work):
+    make, parameters, preconditioner, cycles, products = CEILINGS[name]
+    problem = make()
+    with ControlSolver(problem, solver_parameters=parameters) as solver:
+        result = solver.solve()
+    states = problem.y.function_space().dim() * getattr(problem, "steps", 1)
+    print("WORK", name, result.preconditioner, result.counts, {k: round(v / states, 1) if isinstance(k, str) else v for k, v in work.items()})
+    assert result.preconditioner == preconditioner
+    assert work["cycles"] <= cycles * states and work["products"] <= products * states
+
+
+def test_each_operator_is_coarsened_once_and_a_new_cost_coarsens_nothing(work):
+    """K and the mass, which also stands for B and for the control's cost."""
+    problem = poisson_control("paper", 128)
+    (l2,) = problem.J.constants()
+    with ControlSolver(problem) as solver:
+        first = solver.solve()
+        l2.assign(2e-2)
+        assert solver.solve().objective > first.objective
+    coarsened = {key[1]: count for key, count in work.items() if key[0] == "coarsened"}
+    assert coarsened == {17**2: 2, 33**2: 2, 65**2: 2}
+
+
+_random = np.random.default_rng(0)
+X = _random.normal(size=(400, 20))
+Y = X[:, 0] + _random.normal(size=400)
+
+
+@pytest.mark.parametrize(
+    ("make", "newton", "krylov"),
+    [
+        (lambda: models.quantile_regression(X, Y, 0.8, 1e-2, 1e-2), 46, 68),
+        (lambda: models.linear_svm(X, Y > 0, 1e-2, 1e-2), 45, 67),
+        (lambda: models.cvar_portfolio(X / 100 + 1e-3), 41, 97),
+    ],
+    ids=["quantile regression", "svm", "cvar"],
+)
+def test_a_model_stays_below_its_ceilings(make, newton, krylov):
+    result = solve(make())
+    assert result.status == Status.OPTIMAL
+    assert result.counts.newton <= newton and result.counts.krylov <= krylov
+
+
+@pytest.mark.parametrize("nested", [True, False], ids=["hierarchy", "one mesh"])
+@pytest.mark.parametrize("case", ["paper", "stadler"])
+def test_counts_stay_level_under_refinement(case, nested):
+    """Over 16 times the unknowns, where a count that went with 1/h would grow fourfold."""
+    coarse, fine = (ControlSolver(poisson_control(case, cells, hierarchy=nested)).solve().counts for cells in (48, 192))
+    assert fine.newton <= coarse.newton + 2
+    assert fine.krylov <= 1.5 * coarse.krylov
