@@ -9,7 +9,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.reductions import norms, total
-from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.scaled import COSTLY, ScaledControl
+from pmm_petsc.control.start.warm import relaxed
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.linear.solver import Accuracy
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
@@ -27,7 +28,7 @@ _LONGEST_MOVE = 0.5  # the data have size one, so a longer move is multipliers b
 _PROXIMAL_RESIDUALS = 10  # residuals within this many times those of the proximal terms are no fault
 # The loosest linear tolerance, and the power of the error that it falls with, from a scaled curvature of the
 # control up. The cheaper the control, the less a step gains before the active set changes again.
-_FORCING = {1.0: (1e-2, 1 / 2), 1e-2: (0.1, 1 / 2), -math.inf: (0.1, 1 / 3)}
+_FORCING = {COSTLY: (1e-2, 1 / 2), 1e-2: (0.1, 1 / 2), -math.inf: (0.1, 1 / 3)}
 _LAST_STEP = 0.3  # the last step aims at this share of the tolerance
 _STRETCH = 10  # a solve goes so much further than it must, if that may make it the last
 _CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once they are seen to be too loose
@@ -47,6 +48,14 @@ class ControlSubproblem(Subproblem):
 
     def first_point(self) -> Point:
         return self.centre  # its rows hold as well as they were solved, and β would magnify what is left
+
+    def relaxed(self, point: Point) -> Point:
+        """Where Newton sets out. For a costly control the stopping test's corrections are a step."""
+        problem = self.problem
+        is_plain = not (problem.has_state_bounds or problem.further_rows or problem.model.operator.is_shifted)
+        if not (is_plain and problem.least_control_curvature >= COSTLY and (found := self._test.take(point))):
+            return point
+        return relaxed(problem, Point(*(part.copy() for part in point)), found.corrections)
 
     def residual(self, point: Point) -> np.ndarray:
         if (found := self._test.take(point)) is not None and point is self.centre:
@@ -115,9 +124,11 @@ class PrimalDualActiveSet:
         least_mismatch, setbacks = math.inf, 0
         while setbacks <= _SETBACKS and not newton.deadline.has_passed():
             size_before = now.size
-            step = newton.step(subproblem, now.point, self.accuracy(closest, self._loosest))
-            point, mismatch = subproblem.guess(now.point, step, self._tolerance)
-            del step, now  # as large as the iterate
+            point = subproblem.relaxed(now.point)
+            del now  # these are as large as the problem
+            step = newton.step(subproblem, point, self.accuracy(closest, self._loosest))
+            point, mismatch = subproblem.guess(point, step, self._tolerance)
+            del step
             now = newton.assess(point)
             if now.error <= self._tolerance:
                 return Outcome(now, True)

@@ -16,14 +16,11 @@ from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
 from pmm_petsc.control.preconditioners.triangular import Triangular
-from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.scaled import COSTLY, ScaledControl
 from pmm_petsc.linear.diagonal import CholeskySchur
 from pmm_petsc.linear.direct import PivotedDirect, normal_equations
 from pmm_petsc.linear.solver import PreconditionerKind
 from pmm_petsc.settings import Settings
-
-# The control's curvature, where the state's share of the reduced Hessian has norm one: 5e-2 for Stadler.
-_CHEAP = 1.0  # below it the state's share is the larger
 
 
 class Rule(NamedTuple):
@@ -74,7 +71,7 @@ RULES = (
     ),
     Rule(
         "one operator, and a cheap control or state bounds",
-        lambda p: _curvature(p) < _CHEAP and _can_couple(p),
+        lambda p: _curvature(p) < COSTLY and _can_couple(p),
         (Coupled, Triangular),
     ),
     Rule("any other", lambda _: True, (Triangular,)),

@@ -18,6 +18,8 @@ from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.problem.structure import Entries
 
+#: The control's scaled curvature from which it outweighs the state's. The paper's case has 5, Stadler's 0.05.
+COSTLY = 1.0
 _STIFFNESS_PER_NODE = 1 / 7  # for the Laplacian, stiffness ≈ h⁻²/7
 # Flops: a factor's are about 10 × separator³; tens of iterations take 1e6 a state, and 1e10 go unnoticed.
 _FACTOR_FLOPS, _ITERATION_FLOPS, _FREE_FLOPS = 10, 1e6, 1e10

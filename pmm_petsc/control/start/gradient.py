@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.backend.reductions import totals
-from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.scaled import COSTLY, ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import Counts
@@ -19,8 +19,8 @@ from pmm_petsc.result import Counts
 _MOST_STEPS = 20  # k steps do about what PMM does with 1/ρ = 4/k², and from there on Newton is the quicker
 _SETTLED = 0.1  # Newton takes over when the control's error is this share of the way that it has come
 _QUICK, _CLOSE = 0.8, 1e-3  # but not while each step is this share of the last, down to that of the way
-# The dual residual from which they pay, from a scaled curvature of the control up: it makes them converge.
-_AFAR = {1.0: 3e-3, 1e-4: 2e-2, -math.inf: 0.5}
+# For a control with at least this curvature: the least dual residual at which the steps beat Newton's.
+_AFAR = {COSTLY: 3e-3, 1e-4: 2e-2, -math.inf: 0.5}
 _MARGIN = 1.2  # over the curvature of the state's cost, which the power method underestimates
 
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from pmm_petsc.backend.reductions import chunks, norms, total
 from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.stopping.errors import Corrections
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.nonsmooth.piecewise import Point
 
 _MOMENTUM = 0.5  # suits a mass matrix, whose condition number beside its lumped form is 4 to 27
-_SETTLED, _MOST_STEPS = 0.3, 12  # stop at a change of this share of the adjoint's own error
+_SETTLED, _MOST_STEPS = 0.1, 12  # stop at a change of this share of the adjoint's own error
 _LEAST_WEIGHT = 0.04  # of a proximal step, for a control that costs next to nothing
 
 
@@ -41,7 +42,7 @@ def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray)
 
 def refined(test: ReducedTest, point: Point, tolerance: float) -> Point:
     """Overwrites the point."""
-    problem, states, controls = test.problem, test.problem.states, test.problem.controls
+    problem, controls = test.problem, test.problem.controls
     if problem.has_many_rows:
         return point  # a step that holds their multipliers would tear the rows off their kinks
     found = test.evaluate(point)
@@ -52,6 +53,12 @@ def refined(test: ReducedTest, point: Point, tolerance: float) -> Point:
         point.multiplier[controls] = np.clip(point.multiplier[controls] - corrections.gradient, low, high)
         return point
     del found
+    return relaxed(problem, point, corrections)
+
+
+def relaxed(problem: ScaledControl, point: Point, corrections: Corrections) -> Point:
+    """Correct the state and the adjoint, and settle the controls for those. Overwrites the point."""
+    states, controls = problem.states, problem.controls
     is_clear = problem.is_clear_of_state_bounds
     if is_clear(point.value[states]) and is_clear(point.value[states] + corrections.state):
         point.value[states] += corrections.state

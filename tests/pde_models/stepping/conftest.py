@@ -63,7 +63,7 @@ class Plate:
     def minimum(self, cost, rows):
         problem = self.cp.Problem(self.cp.Minimize(cost), rows)
         problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
-        assert problem.status in ("optimal", "optimal_inaccurate")
+        assert problem.status == "optimal"
         return problem.value
 
     def values(self, functions):
@@ -75,16 +75,21 @@ class Plate:
         wanted = np.array([getattr(item, "value", item) for item in wanted]).reshape(found.shape)
         assert abs(found - wanted).max() <= tolerance * abs(wanted).max()
 
-    def solve(self, problem, parameters=None, **keywords):
-        """Without a factor of the whole system, and with every coarse level."""
+    def solve(self, problem, parameters=None, may_fall_back=False, **keywords):
+        """By the first preconditioner of its rule, and with every coarse level."""
         data = [problem.previous, *problem.moving_data]
         before = [part.data_ro.copy() for leaf in data for part in leaf.dat]
         parameters = {"pmm_tol": 1e-8, **(parameters or {})}
         with ControlSolver(problem, solver_parameters=parameters, **keywords) as solver:
             result = solver.solve()
+            algebraic = solver._model.solver
+            assert algebraic._method.linear._failures == [] or may_fall_back
             assert result.preconditioner not in ("direct", "normal")
-            assert not solver._model.solver._model.operator.failures
-            assert all("OPTIMAL" in note for note in solver._coarse.notes), solver._coarse.notes
+            assert not algebraic._model.operator.failures
+            assert all(
+                "OPTIMAL" in note
+                for note in solver._coarse.notes + [level.note for level in algebraic._levels]
+            )
             assert solver.solve().counts.pmm <= 2  # it starts from the answer
         assert all(map(np.array_equal, before, (part.data_ro for leaf in data for part in leaf.dat)))
         return result

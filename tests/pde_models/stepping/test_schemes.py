@@ -28,7 +28,7 @@ def test_the_heat_optima(case, size):
     with ControlSolver(cases.heat_control(case, size, size, hierarchy=size > 8)) as solver:
         result = solver.solve()
     assert result.objective == pytest.approx(OPTIMA[case, size], rel=1e-6, abs=5e-9)
-    assert result.preconditioner not in ("direct", "normal")
+    assert result.preconditioner.startswith("triangular") and "LU" not in result.preconditioner
     assert [len(result.states), len(result.controls), len(result.adjoints)] == [size + 1, size, size]
 
 

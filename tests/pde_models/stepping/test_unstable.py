@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from pde_models import ControlConvergenceError, ControlSolver, TransientControlProblem
+from pde_models import ControlSolver, TransientControlProblem
 
 
 class Reactor:

@@ -68,7 +68,7 @@ def test_a_scheme_of_two_steps(rod):
             cost -= sign * cp.sum(cp.multiply(TARGET, y))
             answer = cp.Problem(cp.Minimize(cost), [change @ y + y @ LAPLACIAN.T == u, u <= 1])
             least = answer.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-            assert result.status == Status.OPTIMAL and result.preconditioner not in ("direct", "normal")
+            assert result.status == Status.OPTIMAL and result.preconditioner.startswith("triangular")
             assert result.objective == pytest.approx(least, rel=1e-7)
             assert sign < 0 or first.objective == pytest.approx(least, rel=1e-5)
             wanted = np.vstack([y.value, u.value])[:, OWN].ravel()
