@@ -1,25 +1,25 @@
-"""Matrices that interpolate degree-1 and cell-wise constant functions from each mesh to the next.
+"""Matrices that interpolate functions of degree 1 from each mesh to the next.
 
 Firedrake's `assemble_prolongation_aij` aborts on extruded meshes, and stores the zero weights too.
 """
 
+import copy
 from functools import reduce
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
-from mpi4py import MPI
+from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 from scipy import sparse
 
 from pde_models.assembly.nodal import is_nodal
 from pde_models.forms.spaces import linear_space
 from pde_models.hierarchy.coarsening import coarser_mesh
-from pmm_petsc.backend.matrix import borrowed
+from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
-from pmm_petsc.backend.reductions import NEGLIGIBLE, chunks
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, chunks
 
 
 def find_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
@@ -34,15 +34,8 @@ def find_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     if not (is_of_degree_one(V) and is_of_degree_one(mesh.coordinates.function_space())):
         return found
     while (coarse := coarser_mesh(mesh)) is not None:
-        if coarse.ufl_coordinate_element() != mesh.ufl_coordinate_element():
-            break
-        try:
-            parents = fine_node_to_coarse_node_map(*(m.coordinates.function_space() for m in (mesh, coarse)))
-        except (ValueError, NotImplementedError):  # as for uneven layers, and on every rank
-            break
-        if (
-            matrix := _prolongation(coarse.coordinates, mesh.coordinates, parents.values, V.block_size)
-        ) is None:
+        parents = hierarchy.fine_to_coarse_cells[get_level(mesh)[1]][:, 0]
+        if (matrix := _prolongation(coarse, mesh, parents, V.block_size)) is None:
             break
         found.insert(0, matrix)
         mesh = coarse
@@ -61,9 +54,7 @@ def degree_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     stored.destroy()
     weights.data[abs(weights.data) < NEGLIGIBLE] = 0.0  # they would widen the coarse operator
     weights.eliminate_zeros()
-    finest = mat_from_csr(for_each_field(weights, V.block_size), linear.node_set.size * V.block_size, V.comm)
-    finest.setBlockSize(V.block_size)
-    return [*find_prolongations(linear_space(V)), finest]
+    return [*find_prolongations(linear_space(V)), _for_components(weights, linear, V.block_size)]
 
 
 def is_of_degree_one(space: WithGeometry) -> bool:
@@ -77,52 +68,89 @@ def is_of_degree_one(space: WithGeometry) -> bool:
 
 
 def _prolongation(
-    corners: fd.Function, points: fd.Function, parents: np.ndarray, block_size: int
+    coarse: fd.MeshGeometry, fine: fd.MeshGeometry, parents: np.ndarray, block_size: int
 ) -> PETSc.Mat | None:
-    """Each fine vertex is the centre of a coarse vertex, edge, face or cell, and gets the mean over it."""
-    coarse, comm = corners.function_space(), points.comm
-    on_entity = _nodes_on_entities(coarse)
+    """`parents` are the coarse cells of the fine ones. An extruded mesh has columns of nodes."""
+    if coarse.ufl_coordinate_element() != fine.ufl_coordinate_element() or fine.variable_layers:
+        return None
+    few, many = (mesh.layers if mesh.extruded else 1 for mesh in (coarse, fine))
+    if (many - 1) % max(few - 1, 1):
+        return None
+    weights = _in_lowest_layer(coarse.coordinates, fine.coordinates, parents, few, many)
+    counts = np.diff(weights.indptr)
+    with Block(mat_from_csr(weights, coarse.coordinates.node_set.size // few, fine.comm)) as lowest:
+        # Each coarse vertex must be one fine vertex, which fails if the coordinates were moved apart or bent.
+        copies = lowest.transpose_times((counts == 1).astype(float))
+        if anywhere(fine.comm, (copies != 1).any() or not counts.all()):
+            return None
+        if many == block_size == 1:
+            return copy.copy(lowest.mat)
+    weights = _extruded(weights, few, many) if many > 1 else weights
+    return _for_components(weights, coarse.coordinates.function_space(), block_size)
+
+
+def _extruded(means: sparse.csr_array, few: int, many: int) -> sparse.csr_array:
+    """The Kronecker product with linear interpolation along a column. SciPy's takes twice as long."""
+    below, share = np.divmod(np.arange(many) * (few - 1) / (many - 1), 1)
+    places = np.tile(np.arange(many), 2), np.minimum(np.r_[below, below + 1], few - 1).astype(int)
+    along, counts = sparse.csr_array((np.r_[1 - share, share], places)), np.diff(means.indptr)
+    along.eliminate_zeros()
+    indices, values = np.empty((means.nnz, along.nnz), PETSc.IntType), np.empty((means.nnz, along.nnz))
+    for count in np.unique(counts):  # means over so many nodes differ only in which those are
+        pattern = sparse.hstack([along / count] * count, format="csr")
+        node, level = np.divmod(pattern.indices.astype(PETSc.IntType).reshape(count, -1), few)
+        entries = means.indptr[:-1][counts == count, None] + np.arange(count)
+        indices[entries] = (few * means.indices[entries]).take(node, axis=1) + level
+        values[entries] = pattern.data.reshape(count, -1)
+    starts = _starts(np.outer(counts, np.diff(along.indptr).astype(PETSc.IntType)))
+    shape = means.shape[0] * many, means.shape[1] * few
+    return sparse.csr_array((values.ravel(), indices.ravel(), starts), shape=shape)
+
+
+def _starts(counts: np.ndarray) -> np.ndarray:
+    starts = np.zeros(counts.size + 1, PETSc.IntType)
+    np.cumsum(counts, out=starts[1:])
+    return starts
+
+
+def _in_lowest_layer(
+    corners: fd.Function, points: fd.Function, parents: np.ndarray, few: int, many: int
+) -> sparse.csr_array:
+    """Each fine vertex is the centre of a coarse vertex, edge, face or cell, and gets the mean over it.
+
+    The nodes come in columns of `few` and of `many`. A vertex in no cell with a parent gets an empty row.
+    """
+    space, closures = corners.function_space(), corners.function_space().finat_element.entity_closure_dofs()
+    lowest = closures[sorted(closures)[-2 if space.extruded else -1]][0]
+    entities = [nodes for by_number in closures.values() for nodes in by_number.values()]
+    on_entity = np.array([np.isin(lowest, nodes) for nodes in entities if set(nodes) <= set(lowest)])
     sizes = on_entity.sum(axis=1, dtype=PETSc.IntType)
-    means = (on_entity / sizes[:, None]).T
-    axes = [
-        (np.ascontiguousarray(corner), point)
-        for corner, point in zip(
-            np.atleast_2d(corners.dat.data_ro_with_halos.T), np.atleast_2d(points.dat.data_ro.T), strict=True
-        )
-    ]
-    counts, columns = np.empty(len(parents), PETSc.IntType), [np.empty(0, PETSc.IntType)]
-    for part in chunks(len(parents)):
-        cell = parents[part]
-        offsets = (corner.take(cell) @ means - point[part, None] for corner, point in axes)
+    means, cells = (on_entity / sizes[:, None]).T, space.cell_node_map().values_with_halo[:, lowest] // few
+
+    parent, children = np.full(points.node_set.total_size // many, -1), np.flatnonzero(parents >= 0)
+    parent[points.cell_node_map().values.take(children, axis=0)[:, lowest] // many] = parents[children, None]
+    parent = parent[: points.node_set.size // many]
+    shape = parent.size, space.dim() // space.block_size // few
+    if (parent < 0).any():
+        return sparse.csr_array(shape)
+    coarse = np.ascontiguousarray(np.atleast_2d(corners.dat.data_ro_with_halos[::few].T))
+    fine = np.atleast_2d(points.dat.data_ro[::many].T)
+    counts, columns = np.empty(parent.size, PETSc.IntType), [np.empty(0, PETSc.IntType)]
+    for part in chunks(parent.size):
+        cell = cells.take(parent[part], axis=0)
+        offsets = (a.take(cell) @ means - b[part, None] for a, b in zip(coarse, fine, strict=True))
         entity = reduce(np.add, map(np.square, offsets)).argmin(axis=1)
         counts[part] = sizes.take(entity)
         columns.append(cell[on_entity.take(entity, axis=0)])
-    matrix = _means(np.concatenate(columns), counts, coarse, block_size)
-    # Each coarse vertex must be one fine vertex, which fails if the coordinates were moved apart or bent.
-    with borrowed(matrix) as block:
-        copies = block.transpose_times(np.repeat(counts == 1, block_size).astype(float))
-    if comm.allreduce(bool(np.all(copies == 1)), MPI.LAND):
-        return matrix
-    matrix.destroy()
-    return None
+    numbers = (space.dof_dset.lgmap.block_indices[::few] // few).take(np.concatenate(columns))
+    weights = sparse.csr_array((np.repeat(1 / counts, counts), numbers, _starts(counts)), shape=shape)
+    weights.sort_indices()
+    return weights
 
 
-def _means(nodes: np.ndarray, counts: np.ndarray, coarse: WithGeometry, block_size: int) -> PETSc.Mat:
-    """Row i takes the mean over the next `counts[i]` of the `nodes`, in the coarse space's local numbers."""
-    numbers = coarse.dof_dset.lgmap.block_indices.take(nodes)
-    starts = np.zeros(counts.size + 1, PETSc.IntType)
-    np.cumsum(counts, out=starts[1:])
-    shape = counts.size, coarse.dim() // coarse.block_size
-    weights = sparse.csr_array((np.repeat(1 / counts, counts), numbers, starts), shape=shape)
-    if block_size > 1:
-        weights = for_each_field(weights, block_size)
+def _for_components(weights: sparse.csr_array, coarse: WithGeometry, block_size: int) -> PETSc.Mat:
+    """From the weights of the nodes."""
+    weights = for_each_field(weights, block_size) if block_size > 1 else weights
     matrix = mat_from_csr(weights, coarse.node_set.size * block_size, coarse.comm)
     matrix.setBlockSize(block_size)
     return matrix
-
-
-def _nodes_on_entities(space: WithGeometry) -> np.ndarray:
-    """A row for each entity of the reference cell, which marks the nodes in its closure."""
-    closures = space.finat_element.entity_closure_dofs().values()
-    nodes = np.arange(space.cell_node_map().arity)
-    return np.array([np.isin(nodes, closure) for by_entity in closures for closure in by_entity.values()])

@@ -14,11 +14,16 @@ MESHES = {
     "triangles": lambda: fd.MeshHierarchy(fd.RectangleMesh(3, 4, 30.0, 0.1), 2)[-1],
     "tetrahedra": lambda: fd.MeshHierarchy(fd.UnitCubeMesh(2, 1, 1), 2)[-1],
     "extruded": lambda: unit_mesh(48),
+    "prisms": lambda: fd.ExtrudedMeshHierarchy(
+        fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 2), 1, layers=[1, 3, 3]
+    )[-1],
 }
 
 
 @pytest.mark.parallel([1, 3])
-@pytest.mark.parametrize(("name", "shape"), [("triangles", (2,)), ("tetrahedra", ()), ("extruded", ())])
+@pytest.mark.parametrize(
+    ("name", "shape"), [("triangles", (2,)), ("tetrahedra", ()), ("extruded", ()), ("prisms", (2,))]
+)
 def test_matrices_interpolate(name, shape):
     mesh = MESHES[name]()
     V = fd.VectorFunctionSpace(mesh, "CG", 1, dim=shape[0]) if shape else fd.FunctionSpace(mesh, "CG", 1)
