@@ -28,10 +28,10 @@ _GROWTH_BELOW_FLOOR = 1.5  # slow, but without any PMM would converge only linea
 _BACK_OFF = 4
 
 
-def exact_penalties(problem: ScaledControl) -> tuple[float, np.ndarray]:
+def exact_penalties(problem: ScaledControl, on_states: float) -> tuple[float, np.ndarray]:
     """1/ρ and β that leave the Newton matrix as it is without them, as far as round-off allows."""
     proximal = _least_proximal(problem)
-    return proximal, _beta(problem, proximal, _LARGEST_STATE_BETA)
+    return proximal, _beta(problem, proximal, on_states)
 
 
 def _least_proximal(problem: ScaledControl) -> float:

@@ -26,6 +26,9 @@ SAFETY = 2  # a correction is right to a part of its own size, which the proxima
 _MOST_CORRECTIONS = 8  # beyond that the active set is still on the move, which is PMM's work
 _ACCURACY = Accuracy(1e-6, size=None, verified=True)
 _UNREGULARISED = 1e-3  # of the residual, which is all that the proximal terms may leave
+# β of the contact set. Where its multipliers are not unique, as in a nearly incompressible solid, the first
+# magnifies round-off until they change sign.
+_STATE_BETAS = 1e13, 1e9
 _DEGENERATE = 1e-2  # of the allowed error: entries that change sides by less sit on the edge of their piece
 
 
@@ -45,8 +48,17 @@ class Corrected(NamedTuple):
 def corrected(
     newton: Newton, test: ReducedTest, point: Point, state_size: float, allowed: float
 ) -> Corrected:
+    for on_states in _STATE_BETAS if test.problem.has_contact(point) else _STATE_BETAS[:1]:
+        if max((outcome := _corrected(newton, test, point, state_size, allowed, on_states)).last) < math.inf:
+            break
+    return outcome
+
+
+def _corrected(
+    newton: Newton, test: ReducedTest, point: Point, state_size: float, allowed: float, on_states: float
+) -> Corrected:
     """Correct until the active set stays, and a correction is within the allowed error or falls no more."""
-    proximal, beta = exact_penalties(problem := test.problem)
+    proximal, beta = exact_penalties(problem := test.problem, on_states)
     before, first_residual = math.inf, None
     for _ in range(_MOST_CORRECTIONS):
         subproblem = ControlSubproblem(test, point, proximal, beta)
