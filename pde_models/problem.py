@@ -143,11 +143,12 @@ class ControlProblem:
         return (Role(Kind.CONTROL),) * len(self.controls)
 
     def name_of_bounds(self, control: int) -> str:
-        names = [name.removeprefix("control ") for name in self.unknowns if name.startswith("control")]
+        names = list(self.unknowns)[1:]
+        is_alone = sum(name.startswith("control") for name in names) == 1
         return (
-            f"the control_bounds of {names[control]}"
-            if len(names) > 1 and control < len(names)
-            else "control_bounds"
+            "control_bounds"
+            if is_alone
+            else f"the control_bounds of {names[control].removeprefix('control ')}"
         )
 
     def is_driven(self, bc: fd.DirichletBC) -> bool:

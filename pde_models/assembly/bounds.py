@@ -16,7 +16,7 @@ from pde_models.assembly.interpolation import ASKEW, gathered, is_broken, on_mes
 from pde_models.assembly.layout import joined
 from pde_models.forms.jumps import by_sides, limit_in_cells
 from pde_models.forms.parts import by_parts, is_uniform, numbers_of, unrestricted
-from pde_models.forms.spaces import argument_space, is_real, parts_of
+from pde_models.forms.spaces import argument_space, is_real, parts_of, spread
 from pde_models.problem import Nodal
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
@@ -88,7 +88,7 @@ def readings(name: str, bound: ufl.classes.Expr, V: WithGeometry, measure: Any) 
         e, updates = on_mesh_of(name, bound, V.broken_space(), aside)
         for update in updates:
             update()
-        e = nodal.spread(e, V) if e.ufl_shape == () else e
+        e = spread(e, V)
         if is_broken(V):
             yield by_sides(e)
         elif _is_everywhere(measure, mesh):

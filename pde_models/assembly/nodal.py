@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from pde_models.assembly.layout import Layout, joined
 from pde_models.forms.parts import data_in, is_uniform, name_of, numbers_of, unrestricted
-from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of, pieces
+from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of, pieces, spread
 from pde_models.internals import unbroken
 from pde_models.problem import Nodal
 from pmm_petsc.backend.parallel import require
@@ -191,7 +191,7 @@ def interpolated(value: Nodal, V: fd.functionspaceimpl.WithGeometry, name: str =
         return np.full(shape, numbers_of(value)).reshape(-1)
     if is_real(V):
         return even(name, interpolated(value, argument_space(V).broken_space()), V)
-    return values(fd.Function(V).interpolate(spread(value, V) if value.ufl_shape == () else value)).copy()
+    return values(fd.Function(V).interpolate(spread(value, V))).copy()
 
 
 def even(name: str, at_nodes: np.ndarray, V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
@@ -229,11 +229,6 @@ def _is_plainly_positive(lumped: np.ndarray, comm: MPI.Intracomm) -> bool:
 
 def _is_positive(lumped: np.ndarray, diagonal: np.ndarray) -> bool:
     return bool(np.all(lumped > _ZERO_WEIGHT * diagonal))
-
-
-def spread(scalar: Any, V: fd.functionspaceimpl.WithGeometry) -> ufl.classes.Expr:
-    """`scalar` in each component of V."""
-    return ufl.as_tensor(np.ones(V.value_shape).tolist()) * scalar if V.value_shape else ufl.as_ufl(scalar)
 
 
 def integrals_of(measure: ufl.Measure, mesh: fd.MeshGeometry) -> Sequence[ufl.Integral]:

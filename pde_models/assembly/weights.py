@@ -10,7 +10,7 @@ from pde_models.assembly import nodal
 from pde_models.assembly.interpolation import interpolation, on_mesh_of
 from pde_models.forms.jumps import jumps
 from pde_models.forms.parts import entrywise, is_uniform, unrestricted
-from pde_models.forms.spaces import argument_space, is_real, linear_space
+from pde_models.forms.spaces import argument_space, is_real, linear_space, spread
 from pde_models.problem import Nodal
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.reductions import NEGLIGIBLE
@@ -44,9 +44,9 @@ def l1_weight(
 
 def mean_weight(weight: ufl.classes.Expr, V: WithGeometry, measure: Any) -> np.ndarray:
     """∫ weight φ / ∫ φ for each basis function φ. Negative if the weight is so in any part of its support."""
-    weight = nodal.spread(weight, V) if weight.ufl_shape == () else weight
+    weight = spread(weight, V)
     negative = entrywise(lambda entry: ufl.min_value(entry, 0.0), weight)
-    whole, deficit, mass = (nodal.moments(e, V, measure) for e in (weight, negative, nodal.spread(1.0, V)))
+    whole, deficit, mass = (nodal.moments(e, V, measure) for e in (weight, negative, spread(1.0, V)))
     # A basis function of higher degree is negative in places, where the weight may be all that there is.
     whole = np.where(abs(deficit) > NEGLIGIBLE * abs(whole), -abs(deficit), np.maximum(whole, 0.0))
     return np.divide(whole, mass, out=np.zeros(mass.size), where=mass > 0)
@@ -55,4 +55,4 @@ def mean_weight(weight: ufl.classes.Expr, V: WithGeometry, measure: Any) -> np.n
 def _sampled(l1: Nodal, V: WithGeometry) -> np.ndarray:
     if is_uniform(l1) or is_real(V):
         return nodal.interpolated(l1, V, name="l1")
-    return interpolation("l1", nodal.spread(l1, V) if l1.ufl_shape == () else l1, V)()
+    return interpolation("l1", spread(l1, V), V)()

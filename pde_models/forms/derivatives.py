@@ -8,7 +8,14 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_type
 
-from pde_models.forms.parts import aliases, operators_in, split_sources, terminals, unrestricted, with_sources
+from pde_models.forms.parts import (
+    operators_in,
+    split_sources,
+    terminals,
+    unrestricted,
+    with_aliases,
+    with_sources,
+)
 from pde_models.forms.quadrature import with_fixed_quadrature
 from pde_models.forms.spaces import argument_space, each, flattened, is_mixed, is_real, parts_of
 
@@ -64,11 +71,7 @@ class Derivatives:
         integrals, sources = split_sources(F)
         at_point: dict[Any, Any] = dict(zip(each(u), self.controls, strict=True))
         at_point[y] = flattened(self.states) if is_mixed(V) else self.state
-        at_point |= {
-            alias: ufl.replace(meaning, at_point)
-            for unknown in (y, *each(u))
-            for alias, meaning in aliases(unknown, integrals, J, *others).items()
-        }
+        at_point = with_aliases(at_point, integrals, J, *others)
         for interpolation in operators_in(integrals, J, *others):
             at_point[interpolation] = self._observe(interpolation, at_point)
         #: The `others`, which are forms or expressions, at the point.

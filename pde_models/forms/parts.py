@@ -143,11 +143,16 @@ def aliases(unknown: fd.Function, *forms: ufl.BaseForm) -> dict[fd.Function, ufl
     return found
 
 
+def with_aliases(mapping: dict[fd.Function, Any], *forms: Any) -> dict[Any, Any]:
+    """For `ufl.replace`: with the `aliases` in the forms of the Functions that it maps."""
+    return mapping | {a: ufl.replace(e, mapping) for f in mapping for a, e in aliases(f, *forms).items()}
+
+
 def renamed(value: Any, functions: dict[fd.Function, Any]) -> Any:
-    """`ufl.replace`, for the `aliases` of the Functions too. The same object if it holds none of them."""
-    others = {a: ufl.replace(e, functions) for f in functions for a, e in aliases(f, value).items()}
-    is_used = others or any(leaf is f for leaf in terminals(value) for f in functions)
-    return ufl.replace(value, functions | others) if is_used else value
+    """With others in place of some Functions, by any name. The same object if it holds none of them."""
+    mapping = with_aliases(functions, value)
+    is_used = any(leaf is function for leaf in terminals(value) for function in mapping)
+    return ufl.replace(value, mapping) if is_used else value
 
 
 def unrestricted(V: WithGeometry) -> WithGeometry:

@@ -18,7 +18,7 @@ from ufl.domain import extract_domains
 
 from pde_models.forms.constraint import Constraint, with_shape
 from pde_models.forms.parts import operators_in
-from pde_models.forms.spaces import argument_space, is_real
+from pde_models.forms.spaces import argument_space, is_real, spread
 
 _C = ufl.classes
 _LAGRANGE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
@@ -34,10 +34,8 @@ class Sampling(NamedTuple):
 
     def form(self, expression: Any) -> ufl.Form:
         measure, test = self.measure, fd.TestFunction(argument_space(self.space))
-        if not ufl.as_ufl(expression).ufl_shape and test.ufl_shape:
-            expression = expression * ufl.as_tensor(np.ones(test.ufl_shape).tolist())
         on_both_sides = measure.integral_type().startswith("interior_facet")
-        return ufl.inner(expression, ufl.avg(test) if on_both_sides else test) * measure
+        return ufl.inner(spread(expression, self.space), ufl.avg(test) if on_both_sides else test) * measure
 
 
 class _Factor(NamedTuple):

@@ -49,6 +49,16 @@ def argument_space(V: WithGeometry) -> WithGeometry:
     return linear_space(V) if is_real(V) else V
 
 
+def spread(value: ufl.classes.Expr | float, V: WithGeometry) -> ufl.classes.Expr:
+    """A scalar in each component of V, and anything else as it is."""
+    value = ufl.as_ufl(value)
+    return (
+        ufl.as_tensor(np.ones(V.value_shape).tolist()) * value
+        if V.value_shape and not value.ufl_shape
+        else value
+    )
+
+
 def flattened(parts: Sequence[ufl.classes.Expr]) -> ufl.classes.Expr:
     """The value of a mixed function with these parts."""
     return ufl.as_vector([part[index] for part in parts for index in np.ndindex(part.ufl_shape)])

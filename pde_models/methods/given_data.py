@@ -5,7 +5,7 @@ disagree with the result.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
@@ -192,14 +192,13 @@ class _Series:
         is_plain = len(meshes) == 1 and not (is_uniform(value) or operators_in(value))
         if not is_plain or is_mixed(V) or is_real(V) or not has_dual_basis(V) or differs_by_cell(value):
             return interpolation(self.name, value, V)
-        if without_infinities(value, leaves := suspects(value)) is not value:
-            return interpolation(self.name, value, V)
-        run = repeated_interpolation(value, scratch := fd.Function(V))
+        leaves, scratch = suspects(value), fd.Function(V)
+        compiled = cache(partial(repeated_interpolation, value, scratch))
 
         def interpolated() -> np.ndarray:
             if without_infinities(value, leaves) is not value:
                 return interpolation(self.name, value, V)()
-            run()
+            compiled()()
             return nodal.values(scratch)
 
         return interpolated

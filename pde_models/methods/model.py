@@ -116,10 +116,14 @@ class Model:
         self.is_solved = result.status == Status.OPTIMAL
         return result
 
-    def take_start(self) -> PrimalDual:
+    def first_point(self) -> PrimalDual:
         """With no start, the state and the controls as they stand."""
-        point, self.start = self.start or self.fields.present_point(), None
+        point = self.start or self.fields.present_point()
         return point._replace(rows=self.rows.fitted(point.rows))
+
+    def take_start(self) -> PrimalDual:
+        point, self.start = self.first_point(), None
+        return point
 
     def time_left(self) -> float:
         return max(self.options.settings.max_time - self.clock.times()["solve"], 0.0)

@@ -17,10 +17,9 @@ def prepare(model: Model) -> None:
     if model.is_linear_quadratic:
         model.update()
         return
-    start, point = model.start, model.take_start()
-    model.start = start
+    point = model.first_point()
     with model.clock.assembling():
-        hessian = next(iter(model.discretisation.forms.hessians.values()))
+        hessian = next(iter(model.stage.forms.hessians.values()))
     # With no adjoint, it is the Hessian of J.
     model.update(point._replace(adjoint=0 * point.adjoint, rows=0 * point.rows), hessian)
 

@@ -48,14 +48,11 @@ class Fields:
         )
         #: The Dirichlet values as they were last assembled.
         self.boundary_data = np.zeros(self.dirichlet.size)
-        self._weights = np.zeros(self.size)
-        for number, weight in enumerate(() if stages.is_single else stages.weights):
-            for slot, span in self.places(number):
-                self._weights[span] += weight * own.weights[slot.span] * (not slot.role.lag)
+        self._weights = None if stages.is_single else self._summed_weights()
 
     @property
     def weights(self) -> np.ndarray:
-        return self._stage.fields.weights if self._stages.is_single else self._weights
+        return self._stage.fields.weights if self._weights is None else self._weights
 
     def column(self, role: Role, stage: int) -> int | None:
         """The column of blocks that a role has at a stage. None if its lag reaches before the first."""
@@ -167,6 +164,13 @@ class Fields:
             Trajectory(y, [self.by_stage(point.adjoint)], ends, "adjoint"),
             Trajectory(y, [density], ends, "state_multiplier"),
         )
+
+    def _summed_weights(self) -> np.ndarray:
+        whole = np.zeros(self.size)
+        for stage, weight in enumerate(self._stages.weights):
+            for slot, span in self.places(stage):
+                whole[span] += weight * self._stage.fields.weights[slot.span] * (not slot.role.lag)
+        return whole
 
     def _each_control(self) -> Iterator[tuple[int, slice | np.ndarray, np.ndarray, int]]:
         """Its number in the user's list, its entries among the controls, those kept, and its stages."""

@@ -34,6 +34,7 @@ from pde_models.forms.derivatives import Derivatives
 from pde_models.methods.model import Model
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import local_csr
+from pmm_petsc.backend.tiles import tiles_in
 
 
 @pytest.fixture
@@ -116,6 +117,19 @@ def test_only_what_changed_is_assembled(case, monkeypatch):
     assert assembled_after(lambda: case.l1.assign(0.2)) == []
     assert assembled_after(lambda: case.target.assign(1.0)) == [0, 1]
     assert assembled_after(lambda: case.l2.assign(5.0)) == [0, 1]  # only the factor of a tile is new
+    model.destroy()
+
+
+@pytest.mark.parallel([1, 2])
+def test_multiples_of_a_mass_are_one_matrix_and_a_new_weight_keeps_the_equation(case):
+    y, u, F = case.y, case.u, (inner(grad(case.y), grad(case.v)) + (case.y - case.u) * case.v) * dx
+    model = Model(ControlProblem(F, (y**2 + case.l2 * u**2) * dx, y, u)).update()
+    mass, A = tiles_in(model.system.Q)[0].mat.handle, model.system.A
+    for l2 in 2.0, 1e-3:
+        case.l2.assign(l2)
+        assert_matches_forms(model.update())
+        assert [(t.mat.handle, t.factor) for t in tiles_in(model.system.Q)] == [(mass, 1.0), (mass, l2)]
+    assert model.system.A is A and model.algebraic.standard_form.operator_version == 0
     model.destroy()
 
 
