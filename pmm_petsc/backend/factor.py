@@ -1,10 +1,14 @@
 """Sparse factorisations by MUMPS, which get more workspace when they run out."""
 
+import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 
 from pmm_petsc.backend.ksp import BlockSolver, Breakdown, OutOfMemory
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.memory import free_bytes
+from pmm_petsc.backend.reductions import maxima
 
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)  # values of INFOG(1) that a larger ICNTL(14) cures
 _MEMORY_ERRORS = (-5, -7, -13, -19)
@@ -18,6 +22,10 @@ _THIN = 12_000  # flops a row below which MUMPS spends more on its tree than on 
 _PETSC_LDL = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "amd", "pc_factor_zeropivot": 1e-300}
 _LEAST_RAISE, _LARGEST_MARGIN = 50, 10_000  # per cent; beyond that, workspace is not the trouble
 _MEMORY_SHARE = 0.8  # of what is free, which leaves room for the iteration's vectors
+# The `bulk` from which METIS repays its slower analysis in a few factors. A Newton matrix has it on a cube
+# of 10³ cells, and on no square below about 500².
+_WORTH_DISSECTING = 200
+_DENSE_ROW = 20  # times the mean count of entries: a border, which an ordering puts last
 PDE_PIVOTING = 1e-4  # threshold for Newton matrices with a state operator; a larger one delays many pivots
 
 
@@ -37,6 +45,9 @@ class Factor(BlockSolver):
             # dense rows, which this kind of minimum degree puts last.
             "mat_mumps_icntl_7": 2 if pivoting else 6,
         }
+        may_dissect = pivoting and self._rows > _SMALL and PETSc.Sys.hasExternalPackage("metis")
+        if may_dissect and bulk(block.mat) > _WORTH_DISSECTING:
+            defaults["mat_mumps_icntl_7"] = 5
         # With a cap, too large a factor is an error that we can answer rather than a killed job.
         self._cap = 0
         if self._rows > _SMALL and not PETSc.Options().hasName(prefix + _CAP):
@@ -93,6 +104,31 @@ class Factor(BlockSolver):
             return False
         self.options.parameters[_CAP] = self._cap = cap
         return True
+
+
+def bulk(mat: PETSc.Mat) -> float:
+    """The cube of a separator over the count of entries, which grows as a factor's flops for each entry.
+
+    The separator is the mean front of a breadth-first search. Each rank searches its own rows, and the whole
+    is judged as if it were flat.
+    """
+    own = mat.getDiagonalBlock()
+    starts, columns, values = own.getValuesCSR()
+    own.destroy()
+    counts, found = np.diff(starts), 0.0
+    if columns.size:
+        is_dense = counts > _DENSE_ROW * counts.mean()
+        last = int(np.argmax(counts * ~is_dense))
+        columns[np.repeat(is_dense, counts)] = last  # or they would join everything in two steps
+        graph = sparse.csr_array((values, columns, starts), shape=(counts.size,) * 2)
+        for _ in range(2):  # the second search starts at an end of the mesh
+            order, parents = breadth_first_order(graph, last)
+            last = order[-1]
+        fronts = 0
+        while last >= 0:
+            last, fronts = parents[last], fronts + 1
+        found = (order.size / fronts) ** 3 / columns.size
+    return float(maxima(mat.comm.tompi4py(), np.array([found]))[0] * mat.comm.size**0.5)
 
 
 def _free_megabytes(comm: PETSc.Comm) -> int:
