@@ -109,6 +109,7 @@ class ControlModel:
         self.H, self.C = (self._block(form.Q, mask, mask) for mask in (self.is_state, ~self.is_state))
         #: The number of rows beside the equation.
         self.further_rows = form.G.getSize()[0] - self.K.mat.getSize()[0]
+        self.has_rows_on_controls = self.further_rows > FEW_ROWS and self._has_no_state_rows(form)
         self.has_many_rows = self.further_rows > self._most_border_rows(form)
         #: Q lumped onto its diagonal, as a mass matrix is, and the sums of B's columns.
         self.lumped, self.column_sums = (
@@ -182,6 +183,10 @@ class ControlModel:
             return Block(stored)
         with Block(stored):
             return Block(block_matrix([(0, 0, stored, factor)], part.shape[:1], part.shape[1:], self.comm))
+
+    def _has_no_state_rows(self, form: StandardForm) -> bool:
+        with Block(submatrix(form.G, ~self._in_equation, self.is_state)) as on_states:
+            return frobenius_norm(on_states.mat) == 0
 
     def _most_border_rows(self, form: StandardForm) -> float:
         """In time the alternative is a factor of each step, so a few rows a step are worth it."""

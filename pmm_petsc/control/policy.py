@@ -15,7 +15,7 @@ from pmm_petsc.control.preconditioners.condensed import Condensed
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
-from pmm_petsc.control.preconditioners.triangular import Triangular
+from pmm_petsc.control.preconditioners.triangular import Triangular, TriangularWithRows
 from pmm_petsc.control.scaled import COSTLY, ScaledControl
 from pmm_petsc.linear.diagonal import CholeskySchur
 from pmm_petsc.linear.direct import PivotedDirect, normal_equations
@@ -51,6 +51,10 @@ def _curvature(problem: ScaledControl) -> float:
     return 0.0 if problem.has_state_bounds else problem.least_control_curvature
 
 
+def _rows_join_controls(problem: ScaledControl) -> bool:
+    return problem.model.has_rows_on_controls and not problem.has_state_bounds
+
+
 def _can_couple(problem: ScaledControl) -> bool:
     model = problem.model
     cycles = model.elliptic is not None and not model.solver.is_factor
@@ -60,6 +64,12 @@ def _can_couple(problem: ScaledControl) -> bool:
 RULES = (
     Rule("an unstable plant", lambda p: p.model.operator.is_discounted, (Stabilising, WidelyStabilising)),
     Rule("a cost on the curl, and a cheap control", _needs_the_root, (Condensed,)),
+    Rule(
+        "rows on the controls alone, in time",
+        lambda p: p.model.structure.steps and _rows_join_controls(p),
+        (TriangularWithRows, Stepwise),
+    ),
+    Rule("rows on the controls alone", _rows_join_controls, (TriangularWithRows,)),
     Rule("many rows in time", lambda p: p.model.structure.steps and p.has_many_rows, (Stepwise,)),
     Rule("time steps", lambda p: p.model.structure.steps, (Triangular, Stepwise)),
     Rule("many rows", lambda p: p.has_many_rows, ()),

@@ -47,7 +47,7 @@ class Matching(ControlPreconditioner):
         self._state_shift = on_states.copy()
         own_diagonal = self.H.diagonal()
         state_diagonal = own_diagonal + on_states
-        control_diagonal = self.control_solver.shift(on_controls)
+        control_diagonal = self._control_diagonal(on_controls)
         scale_states, scale_controls, _ = problem.parts(problem.scale)
         is_factor = model.solver.is_factor or (self.needs_true_transpose and not operator.symmetric)
 
@@ -85,6 +85,9 @@ class Matching(ControlPreconditioner):
             solver = operator.shifted_solver(self.theta * lumped)
         self.solver = self.keep("Schur block", solver).set_up()
         return True
+
+    def _control_diagonal(self, added: np.ndarray) -> np.ndarray:
+        return self.control_solver.shift(added)
 
     def _matched_operator(self, theta: np.ndarray) -> PETSc.Mat:
         root = np.sqrt(theta)

@@ -1,7 +1,8 @@
-"""The default preconditioner where the control is expensive."""
+"""A state solve and an adjoint solve, which asks the least of the problem."""
 
 import numpy as np
 
+from pmm_petsc.control.preconditioners.control_rows import ControlRows
 from pmm_petsc.control.preconditioners.matching import Matching
 from pmm_petsc.linear.system import NewtonSystem
 
@@ -34,7 +35,7 @@ class Triangular(Matching):
         control, control_work = self._control_work
         B = self.model.B
 
-        for_rows -= B.times(self.control_solver.solve_for_source(for_control, control), work)
+        for_rows -= B.times(self._control_for_source(residual, for_control, control), work)
         if self.theta is not None:
             for_rows += np.multiply(self.theta, for_state, out=work)
         self.solver.solve(for_rows, state)
@@ -43,4 +44,45 @@ class Triangular(Matching):
         if self.theta is not None:
             state += np.multiply(self.theta, adjoint, out=work)
         for_control -= B.transpose_times(adjoint, control_work)
-        self._join(state, self.control_solver.solve(for_control, control), adjoint, out)
+        self._finish(residual, for_control, (state, control, adjoint), out)
+
+    def _control_for_source(self, residual: np.ndarray, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self.control_solver.solve_for_source(b, out)
+
+    def _finish(
+        self, residual: np.ndarray, b: np.ndarray, parts: tuple[np.ndarray, ...], out: np.ndarray
+    ) -> None:
+        state, control, adjoint = parts
+        self._join(state, self.control_solver.solve(b, control), adjoint, out)
+
+
+class TriangularWithRows(Triangular):
+    description = "triangular: a state and an adjoint solve, with the rows in the control's block"
+    takes_rows = takes_weights = True
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self._rows: ControlRows = self.keep(
+            "rows", ControlRows(self.problem, system, self.control_solver, prefix)
+        )
+        self._multipliers = np.empty(self.problem.m - self.model.size)
+
+    def _refresh(self) -> bool:
+        self._rows.refresh()
+        super()._refresh()
+        assert self.system.norm is not None
+        self.system.norm[self.problem.further] = np.sqrt(self._rows.energy)
+        return True
+
+    def _control_diagonal(self, added: np.ndarray) -> np.ndarray:
+        return super()._control_diagonal(added) + self._rows.stiffness
+
+    def _control_for_source(self, residual: np.ndarray, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self._rows.solve(b, residual[self.problem.further], out, None)
+
+    def _finish(
+        self, residual: np.ndarray, b: np.ndarray, parts: tuple[np.ndarray, ...], out: np.ndarray
+    ) -> None:
+        (state, control, adjoint), rows = parts, self.problem.further
+        self._join(state, self._rows.solve(b, residual[rows], control, self._multipliers), adjoint, out)
+        out[rows] = self._multipliers
