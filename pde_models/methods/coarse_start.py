@@ -18,7 +18,7 @@ from pde_models.stages.rows import Multiplier
 from pde_models.stages.system import PrimalDual
 from pde_models.stages.trajectory import Trajectory
 from pmm_petsc import Status
-from pmm_petsc.backend.bordered import FEW_ROWS
+from pmm_petsc.backend.bordered import few_rows
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
@@ -36,9 +36,10 @@ class CoarseLevels:
 
     def start_for(self, fine: Model) -> PrimalDual | None:
         """None also if the algebraic solver restricts its matrices to the coarse meshes, which is quicker."""
-        few_rows = fine.comm.allreduce(fine.rows.size) <= FEW_ROWS  # the coarse matrices keep them all
+        # The coarse matrices keep all rows.
+        has_few_rows = fine.comm.allreduce(fine.rows.size) <= few_rows(getattr(fine.problem, "steps", None))
         is_driven = bool(fine.stage.fields.conditions.slopes)
-        if fine.is_linear_quadratic and fine.prolongations and few_rows and not is_driven:
+        if fine.is_linear_quadratic and fine.prolongations and has_few_rows and not is_driven:
             return None
         return self._as_point(self._from_forms(fine), fine)
 

@@ -15,6 +15,11 @@ NEVER_DENSE = 30  # so few entries fill nothing that matters
 FEW_ROWS = 24  # as a border to multigrid: each costs a cycle and two vectors, but more need a factor
 
 
+def few_rows(steps: int | None) -> int:
+    """In time the alternative is a factor of each step, so four rows a step are worth it."""
+    return max(FEW_ROWS, 4 * (steps or 1))
+
+
 def row_counts(G: Block) -> np.ndarray:
     return np.diff(local_csr(G.mat).indptr).astype(float)
 

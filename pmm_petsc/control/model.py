@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pmm_petsc.backend.bordered import FEW_ROWS, column_counts, dense_count
+from pmm_petsc.backend.bordered import FEW_ROWS, column_counts, dense_count, few_rows
 from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.matrix import Block, as_aij, borrowed, multiple, submatrix, zero_matrix
 from pmm_petsc.backend.memory import free_bytes
@@ -30,7 +30,7 @@ from pmm_petsc.control.equation.time_steps import SteppedOperator
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.settings import Settings
 
-_FEW_ROWS_A_STEP, _BORDER_BYTES = 4, 48  # the bytes of a row for each entry of a vector, twice over
+_BORDER_BYTES = 48  # of a row for each entry of a vector, twice over
 _FEWEST_FOR_LEVELS, _FEWEST_ON_A_LEVEL = 10_000, 200  # states: below 100² cells a cold start is as quick
 FEW_CONTROLS = 1000  # a field with no more unknowns than this may be one of actuators
 
@@ -71,7 +71,7 @@ class ControlModel:
         if (
             is_scalar
             and first_solver == "multigrid"
-            and not settings.has_options("schur")
+            and not settings.has_options("schur_pc")
             and _is_worth_levels(K)
         ):
             self.hierarchy = algebraic_hierarchy(K, self.prefix, _FEWEST_ON_A_LEVEL)
@@ -189,11 +189,15 @@ class ControlModel:
             return frobenius_norm(on_states.mat) == 0
 
     def _most_border_rows(self, form: StandardForm) -> float:
-        """In time the alternative is a factor of each step, so a few rows a step are worth it."""
-        if (steps := self.structure.steps) is None or self.further_rows <= FEW_ROWS:
-            return FEW_ROWS
+        """As many as are few, and fit in memory."""
+        if (
+            (steps := self.structure.steps) is None
+            or self.further_rows <= FEW_ROWS
+            or self.has_rows_on_controls
+        ):
+            return few_rows(steps)
         largest = self.comm.allreduce(sum(form.G.getLocalSize()), MPI.MAX)
-        return max(FEW_ROWS, min(_FEW_ROWS_A_STEP * steps, free_bytes(self.comm) / (_BORDER_BYTES * largest)))
+        return max(FEW_ROWS, min(few_rows(steps), free_bytes(self.comm) / (_BORDER_BYTES * largest)))
 
     def forget_levels(self, but: Block) -> None:
         """Those of K stay too."""

@@ -75,7 +75,7 @@ RULES = (
     Rule("many rows", lambda p: p.has_many_rows, ()),
     Rule("a state operator that needs a factor", lambda p: p.model.solver.is_factor, (Triangular,)),
     Rule(
-        "one definite operator, and a costly control",
+        "one definite operator, and a control that is not very cheap",
         lambda p: _curvature(p) >= CHEAP_FOR_MINRES and applies_to(p),
         (BlockDiagonal, Coupled, Triangular),
     ),
@@ -109,7 +109,7 @@ def view(chosen: Rule) -> list[str]:
     ]
     return [
         f"{'->' if rule is chosen else '  '} {rule.case} = "
-        + ", then ".join(kind.description.partition(":")[0] for kind in rule.ladder)
+        + ", then ".join(kind.label() for kind in rule.ladder)
         for rule in (rules if chosen in rules else [chosen])
     ]
 

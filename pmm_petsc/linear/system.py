@@ -66,10 +66,14 @@ class Preconditioner(ABC):
         self.system, self.problem, self.prefix = system, system.problem, prefix
         self.parts: dict[str, Any] = {}  # inner solvers and matrices, by the names that `view` gives them
 
+    @classmethod
+    def label(cls) -> str:
+        return cls.description.partition(":")[0]
+
     @property
     def name(self) -> str:
         """The value of pmm_preconditioner, and what its blocks are solved by."""
-        return self.description.partition(":")[0]
+        return self.label()
 
     @abstractmethod
     def refresh(self) -> bool: ...

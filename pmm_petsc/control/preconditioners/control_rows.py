@@ -1,21 +1,63 @@
 """Rows E on the controls alone, such as jumps, rates and budgets, as a part of the control's block.
 
-They need no state solve. With a mass lumped to L, the block [L + Σ, E'; E, −1/β] has a factor that is far
-smaller than the Newton matrix's: it is a graph's for total variation, and next to nothing for a budget.
+They need no state solve. With a mass lumped to L, the block [L + Σ, E'; E, −1/β] is a graph's for total
+variation, and has next to no fill for a budget.
 """
 
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.bordered import BorderedFactor, dense_rows
-from pmm_petsc.backend.matrix import Block, submatrix
-from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
+from pmm_petsc.backend.bordered import BorderedFactor, dense_rows, row_counts
+from pmm_petsc.backend.ksp import BlockSolver
+from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal, without_workspace
+from pmm_petsc.backend.multigrid import BOOMERAMG
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, norms
 from pmm_petsc.control.equation.hessian import BlockHessianSolver, HessianSolver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.direct import DECOUPLED
 from pmm_petsc.linear.system import NewtonSystem
 
-_STIFFEST = 1e11  # β over the control's curvature, beyond which round-off in the factor drowns that
+_STIFFEST = 1e11  # β over the control's curvature, beyond which round-off drowns that
+_LEFT = 1e-2  # of the right-hand side: the residual that multigrid may leave in the control's gradient
+_CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 40, "ksp_rtol": 1e-14}
+
+
+class _Laplacian:
+    """In place of a `BorderedFactor`, for differences: CG with BoomerAMG on D + E'βE. Frees E."""
+
+    def __init__(self, E: Block, prefix: str) -> None:
+        self._E, self._prefix, self._solver = E, prefix, list[BlockSolver]()
+        self.rhs = np.empty(E.shape[1]), np.empty(E.shape[0])
+        self._u, self._source, self._rows = np.empty(E.shape[1]), np.empty(E.shape[1]), np.empty(E.shape[0])
+
+    def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
+        self._free()
+        self._beta = -1 / on_rows
+        root = self._E.scaled(np.sqrt(self._beta), np.ones(diagonal.size))
+        A = Block(with_diagonal(without_workspace(root.transposeMatMult(root), root)))
+        A.set_diagonal(A.diagonal() + diagonal)
+        self._solver.append(BlockSolver(A, self._prefix + "hessian_", BOOMERAMG | _CG))
+        self._solver[0].set_up()
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        (top, bottom), (solver,) = self.rhs, self._solver
+        solver.ksp.setTolerances(atol=_LEFT * np.hypot(*norms(self._E.mat.comm.tompi4py(), top, bottom)))
+        self._E.transpose_times(np.multiply(self._beta, bottom, out=self._rows), self._source)
+        solver.solve(np.add(self._source, top, out=self._source), self._u)
+        np.subtract(self._E.times(self._u, self._rows), bottom, out=self._rows)
+        return self._u, np.multiply(self._rows, self._beta, out=self._rows)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        for solver in self._solver:
+            solver.view(viewer)
+
+    def _free(self) -> None:
+        while self._solver:
+            self._solver.pop().destroy()
+
+    def destroy(self) -> None:
+        self._free()
+        self._E.destroy()
 
 
 class ControlRows:
@@ -32,31 +74,30 @@ class ControlRows:
         self._scale, further = problem.scale[problem.controls], np.arange(problem.m) >= model.size
         with Block(submatrix(problem.form.G, further, ~model.is_state)) as given:
             E = Block(given.scaled(problem.scale[problem.further], self._scale))
-        self._is_lumped = model.facts.control_is_like_a_mass
-        lumped = model.lumped[problem.controls]
-        self._is_exact = not (
-            self._is_lumped and anywhere(problem.comm, (lumped > (1 + NEGLIGIBLE) * model.C.diagonal()).any())
-        )
+        self._squares, self._is_sparse = E.mapped(np.square), ~dense_rows(E)
+        self._is_lumped, self._work = model.facts.control_is_like_a_mass, np.empty((2, self._scale.size))
+        is_diagonal = model.lumped[problem.controls] <= (1 + NEGLIGIBLE) * model.C.diagonal()
+        self._is_exact = not (self._is_lumped and anywhere(problem.comm, not is_diagonal.all()))
+        self._block: _Laplacian | BorderedFactor
+        in_a_solid = not (model.structure.steps or problem.factor_is_cheap())
+        if in_a_solid and self._is_lumped and not anywhere(problem.comm, (row_counts(E) > 2).any()):
+            self._block = _Laplacian(E, prefix)
+            return
         C = None if self._is_lumped else Block(model.C.scaled(self._scale, self._scale))
-        with E:
-            self._factor = BorderedFactor(
-                C, E, np.zeros(E.shape[0]), further[further], prefix + "factor_", 0.0
-            )
-            self._squares, self._is_sparse = E.mapped(np.square), ~dense_rows(E)
-        if C is not None:
-            C.destroy()
-        self._work = np.empty((2, self._scale.size))
+        self._block = BorderedFactor(C, E, np.zeros(E.shape[0]), further[further], prefix + "factor_", 0.0)
+        for block in filter(None, (C, E)):
+            block.destroy()
 
     def refresh(self) -> None:
-        problem, system = self._problem, self._system
-        self._active = system.active[problem.further]
-        least = problem.least_control_curvature + system.proximal
-        softness = np.maximum(-system.diagonal[problem.further], 1 / (_STIFFEST * least))
-        self._diagonal = (
-            system.diagonal[problem.controls] + self._is_lumped * problem.curvature[problem.controls]
+        problem, system, controls = self._problem, self._system, self._problem.controls
+        self._active, least = (
+            system.active[problem.further],
+            problem.least_control_curvature + system.proximal,
         )
-        self._factor.factorise(self._diagonal, np.where(self._active, -softness, DECOUPLED))
-        #: The diagonal of E'βE for the sparse rows, in the user's units, and the energy of a row's multiplier.
+        softness = np.maximum(-system.diagonal[problem.further], 1 / (_STIFFEST * least))
+        self._diagonal = system.diagonal[controls] + self._is_lumped * problem.curvature[controls]
+        self._block.factorise(self._diagonal, np.where(self._active, -softness, DECOUPLED))
+        #: The diagonal of E'βE for the sparse rows, in the user's units, and the energy of a multiplier.
         self.stiffness = (
             self._squares.transpose_times(self._active * self._is_sparse / softness) / self._scale**2
         )
@@ -65,29 +106,28 @@ class ControlRows:
     def solve(
         self, b: np.ndarray, on_rows: np.ndarray, out: np.ndarray, multipliers: np.ndarray | None
     ) -> np.ndarray:
-        """b and `out` are in the user's units. Without `multipliers`, only the smooth part of `out` is right."""
-        (top, bottom), (first, work) = self._factor.rhs, self._work
+        """b and `out` are in the user's units. Without `multipliers` only the smooth part is right."""
+        (top, bottom), (first, work) = self._block.rhs, self._work
         np.multiply(b, self._scale, out=top)
         np.multiply(on_rows, self._active, out=bottom)
-        first[:], rows = self._factor.solve()
+        first[:], rows = self._block.solve()
         if multipliers is not None:
             np.multiply(rows, self._active, out=multipliers)
-        if (
-            multipliers is not None and not self._is_exact
-        ):  # add (C⁻¹ − L⁻¹)L·first, less what the rows forbid
+        if multipliers is not None and not self._is_exact:
+            # Add (C⁻¹ − L⁻¹)L·first, less what the rows forbid.
             np.multiply(first, self._diagonal, out=work)
             self._mass.solve(np.divide(work, self._scale, out=work), out)
             np.subtract(np.divide(out, self._scale, out=out), first, out=top)
             top *= self._diagonal
             bottom[:] = 0.0
-            second, rows = self._factor.solve()
+            second, rows = self._block.solve()
             first += second
             np.add(multipliers, rows, out=multipliers, where=self._active)
         return np.multiply(first, self._scale, out=out)
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        self._factor.view(viewer)
+        self._block.view(viewer)
 
     def destroy(self) -> None:
-        self._factor.destroy()
+        self._block.destroy()
         self._squares.destroy()

@@ -66,6 +66,10 @@ class Stepwise(ControlPreconditioner):
         self._pull = np.empty(problem.n + problem.m)
         self._stage_work = np.empty((3, max(stage.entries.size for stage in self._stages)))
 
+    @classmethod
+    def label(cls) -> str:
+        return "stepwise" + f" with {cls.rank} modes" * bool(cls.rank)
+
     @property
     def name(self) -> str:
         return "stepwise"

@@ -79,7 +79,10 @@ def _corrected(
         stays = not anywhere(problem.comm, (point.active != start.active).any())
         is_settled = stays or max(*last, before) <= _DEGENERATE * allowed
         if is_settled and (SAFETY * max(last) <= allowed or max(last) > before / 2):
-            noise = EPSILON * problem.stiffness * (1 + norms(problem.comm, point.value[problem.x])[0])
+            whole = (
+                point.value[problem.x] + problem.scaled_origin()
+            )  # the data were rounded with their offset
+            noise = EPSILON * problem.stiffness * (1 + norms(problem.comm, whole)[0])
             if subproblem.proximal_residual(full) <= _UNREGULARISED * first_residual + noise:
                 return Corrected(point, last)
             break
