@@ -1,5 +1,6 @@
 """Finding a start for a mesh by posing the problem again on the coarser meshes of its hierarchy."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,8 +74,8 @@ class CoarseLevels:
             while coarser_mesh(problems[-1].mesh) is not None:
                 problem = coarsened(problems[-1], with_unknowns=not fine.is_linear_quadratic)
                 if coarser_mesh(problem.mesh) is None:  # compile the kernels now, as part of assembly
-                    zero = Iterate(
-                        *(Trajectory.of([f], f, np.zeros(1), "") for f in Iterate.zero(problem.y, problem.u))
+                    zero = (
+                        Trajectory.of([f], f, np.zeros(1), "") for f in Iterate.zero(problem.y, problem.u)
                     )
                     _prolonged(zero, problems[-1], _leading_to(fine, len(problems) - 1))
                 problems.append(problem)
@@ -97,11 +98,8 @@ class CoarseLevels:
             self.counts.append(result.counts)
             self.notes.append(f"{states} states: {result.counts.summary(result.status)}")
             # Out of time, the best point so far is all that the finer levels will have.
-            point = (
-                model.point(result, cleaned=True)
-                if result.status in (Status.OPTIMAL, Status.TIME_LIMIT)
-                else None
-            )
+            is_of_use = result.status in (Status.OPTIMAL, Status.TIME_LIMIT)
+            point = model.point(result, cleaned=True) if is_of_use else None
             result.destroy()
             self._multipliers = model.rows.in_functions(point.rows) if point else []
             return point and model.fields.trajectories(point)
@@ -112,8 +110,9 @@ def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:
     return fine.prolongations[: max(len(fine.prolongations) - depth, 0)]
 
 
-def _prolonged(coarse: Iterate, problem: ControlProblem, prolongations: list[PETSc.Mat]) -> Iterate:
-    """Of trajectories."""
+def _prolonged(
+    coarse: Iterable[Trajectory], problem: ControlProblem, prolongations: list[PETSc.Mat]
+) -> Iterate:
     fine = Iterate.zero(problem.y, problem.u)
     has_state_bounds = any(bound is not None for bound in problem.state_bounds)
 

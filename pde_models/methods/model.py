@@ -136,9 +136,8 @@ class Model:
         self, lower: np.ndarray, upper: np.ndarray, slack: np.ndarray | float = 0.0
     ) -> Iterator[None]:
         """Put other bounds on x for a while, and widen each constraint by its slack."""
-        pairs = zip(
-            self.system.constraints, np.broadcast_to(slack, len(self.system.constraints)), strict=True
-        )
+        rows = self.system.constraints
+        pairs = zip(rows, np.broadcast_to(slack, len(rows)), strict=True)
         wider = [part._replace(lower=part.lower - room, upper=part.upper + room) for part, room in pairs]
         self._load(replace(self.system, lower=lower, upper=upper, constraints=wider))
         yield
@@ -147,9 +146,8 @@ class Model:
     def point(self, result: Result, *, cleaned: bool = False) -> PrimalDual:
         """A copy of a result's: whole, or only what `Fields.cleaned` keeps."""
         x, y, z, *shares = (vec.array_r for vec in (result.x, result.y, result.z, *result.y_terms))
-        view = PrimalDual(
-            x, y[self.fields.states], z, np.concatenate([y[self.fields.states.stop :], *shares])
-        )
+        adjoint, further = np.split(y, [self.fields.states.stop])
+        view = PrimalDual(x, adjoint, z, np.concatenate([further, *shares]))
         return self.fields.cleaned(view) if cleaned else PrimalDual(*(array.copy() for array in view))
 
     def l1_term(self, x: np.ndarray) -> float:
@@ -186,19 +184,18 @@ class Model:
             if old is None or not all(map(is_, old.row_matrices, system.row_matrices)):
                 given |= dict(A=temporary(stacked(*system.row_matrices)) if constraints else system.A)
                 if self.options.settings.has_state_options and self._free_modes:
-                    given |= dict(
-                        state_solver=partial(new_ksp, self.discretisation, self.options, self._free_modes)
-                    )
+                    known = self.discretisation, self.options, self._free_modes
+                    given |= dict(state_solver=partial(new_ksp, *known))
             if old is None or old.weights is not system.weights:
                 states, controls = (list(map(temporary, sets)) for sets in self.fields.index_sets())
                 given |= dict(weights=vector(system.weights), states=states, controls=controls)
             pairs = zip(old.pieces, system.pieces, strict=True) if old else ()
             differ = any(a.matrix is not b.matrix or not np.array_equal(a.offset, b.offset) for a, b in pairs)
             if system.terms and anywhere(comm, differ or old is None):
-                parts = (
-                    [p for M, d in term for p in (M, temporary(vec_from(d, comm)))] for term in system.terms
+                terms = [[(M, temporary(vec_from(d, comm))) for M, d in term] for term in system.terms]
+                given |= dict(
+                    terms=[Absolute(*t[0]) if len(t) == 1 else Maximum(*t[0], *t[1]) for t in terms]
                 )
-                given |= dict(terms=[(Absolute if len(own) == 2 else Maximum)(*own) for own in parts])
             if self._built is not None:
                 self.algebraic.update(**given)
             else:
