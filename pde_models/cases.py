@@ -30,6 +30,8 @@ HEAT_CASES = {
 
 # The fewest cells along an edge of a hierarchy's coarsest mesh, by dimension.
 _COARSEST = {2: 12, 3: 6}
+_IMBALANCE = 1.2  # the most cells of a rank, over its share
+_FEW_CELLS = 100  # a rank, below which ParMETIS leaves some ranks idle, and equal runs of cells do better
 
 
 def poisson_control(
@@ -154,7 +156,8 @@ def unit_mesh(
 ) -> fd.MeshGeometry:
     """The unit square in quadrilaterals or the unit cube in hexahedra, named "mesh".
 
-    With `hierarchy` it is the finest mesh of one, found by halving `cells` while that is even. An
+    With `hierarchy` it is the finest mesh of one, found by halving `cells` while that is even and each
+    rank keeps its share. An
     `extruded` mesh is far quicker to build, but is partitioned in whole columns.
     """
     if dimension not in _COARSEST:
@@ -162,10 +165,14 @@ def unit_mesh(
     if cells < 1:
         raise ValueError(f"cells must be at least 1, not {cells}")
     refinements = 0
+    base = dimension - 1 if extruded else dimension
     while hierarchy and cells % 2 == 0 and cells // 2 >= _COARSEST[dimension]:
+        share = (cells // 2) ** base / comm.size
+        if math.ceil(share) > _IMBALANCE * share:  # refinement never moves a cell to another rank
+            break
         cells, refinements = cells // 2, refinements + 1
 
-    mesh = _unit_box(cells, dimension - 1 if extruded else dimension, comm)
+    mesh = _unit_box(cells, base, comm)
     if refinements and extruded:
         mesh = fd.ExtrudedMeshHierarchy(fd.MeshHierarchy(mesh, refinements), 1.0, base_layer=cells)[-1]
     elif refinements:
@@ -177,11 +184,13 @@ def unit_mesh(
 
 
 def _unit_box(cells: int, dimension: int, comm: MPI.Intracomm) -> fd.MeshGeometry:
+    in_runs = dimension == 1 or cells**dimension < _FEW_CELLS * comm.size
+    given = {"comm": comm, "distribution_parameters": {"partitioner_type": "simple"} if in_runs else None}
     if dimension == 1:
-        return fd.UnitIntervalMesh(cells, comm=comm)
+        return fd.UnitIntervalMesh(cells, **given)
     if dimension == 2:
-        return fd.UnitSquareMesh(cells, cells, quadrilateral=True, comm=comm)
-    return fd.UnitCubeMesh(cells, cells, cells, hexahedral=True, comm=comm)
+        return fd.UnitSquareMesh(cells, cells, quadrilateral=True, **given)
+    return fd.UnitCubeMesh(cells, cells, cells, hexahedral=True, **given)
 
 
 def _target(case: str, x: fd.SpatialCoordinate) -> ufl.classes.Expr:

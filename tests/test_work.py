@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from firedrake import Constant, dx
 
-from benchmarks.flow_cases import Cavity
+from benchmarks.flow_cases import Cavity, variation
 from pde_models import Constraint, ControlSolver
 from pde_models.cases import heat_control, poisson_control
 from pmm_petsc import Problem, Solver, Status, models, solve
@@ -92,6 +92,7 @@ CEILINGS = {
     "state bound, direct": (poisson("stadler", 32, state_upper=0.1), DIRECT, "direct", 85, 635),
     "semilinear": (gallery("semilinear"), {}, f"diagonal {MG}", 315, 1115),
     "a budget": (with_budget, {}, f"diagonal {MG}", 160, 590),
+    "total variation": (lambda: variation(32), {}, f"triangular {MG}", 400, 2000),
     "time": (
         lambda: heat_control("orbit", 32, 16),
         {},

@@ -27,7 +27,7 @@ from pmm_petsc.backend.parallel import (
     mat_from_csr,
     shared_errors,
 )
-from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.reductions import anywhere, totals
 
 _OFTEN = 15  # places of one matrix, from which batches repay their copy of its transpose
 
@@ -63,6 +63,8 @@ def block_matrix(
     pattern = [(i, j, numbers.setdefault(mat.handle, len(numbers)), factor) for i, j, mat, factor in tiles]
     if len(set(comm.allgather(hash((len(rows), len(columns), *pattern))))) > 1:
         raise ValueError("the blocks, with their places and factors, must be the same on every rank")
+    if (largest := int(totals(comm, sum(rows), sum(columns)).max())) > np.iinfo(PETSc.IntType).max:
+        raise ValueError(f"PETSc's indices do not reach {largest}: configure it with --with-64-bit-indices")
     shape = (int(sum(rows)), None), (int(sum(columns)), None)
     mat = PETSc.Mat().createPython(shape, Tiling(tiles, rows, columns, comm), comm=comm)
     mat.setUp()

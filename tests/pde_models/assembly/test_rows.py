@@ -182,13 +182,16 @@ def test_a_constraint_on_the_state_is_a_state_bound(p):
 
 
 @pytest.mark.parallel([1, 3])
-def test_total_variation_is_exactly_piecewise_constant(p, r):
+@pytest.mark.parametrize("in_a_solid", [False, True], ids=["factor", "multigrid"])
+def test_total_variation_is_exactly_piecewise_constant(p, r, in_a_solid, monkeypatch):
+    monkeypatch.setattr("pmm_petsc.control.scaled.ScaledControl.factor_is_cheap", lambda *_: not in_a_solid)
     weight = Constant(1.0)
     with p.solver(p.J + weight * 3e-4 * abs(jump(p.u)) * dS, l1=5e-3, control_bounds=(None, 7.3)) as solver:
         for value in 1.0, 1.5:
             weight.assign(value)
             maxima = [absolute(value * 3e-4 * r.jumps()), absolute(5e-3 * r.area * r.u)]
-            r.check(solver.solve(), [(r.u, -np.inf, 7.3)], maxima)
+            r.check(result := solver.solve(), [(r.u, -np.inf, 7.3)], maxima)
+            assert result.preconditioner == "triangular (hypre)"
             u, jumps = r.whole(p.u), np.sign(r.jumps() @ r.u.T)
             assert np.array_equal(jumps @ u == 0, abs(jumps @ r.control) < 1e-7)
             for level in 0.0, 7.3:

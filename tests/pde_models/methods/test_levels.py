@@ -234,3 +234,11 @@ def test_a_case_can_be_posed_on_a_given_mesh():
     problem = poisson_control_on(unit_mesh(16), "paper")
     assert target_of(problem).dat.data_ro.max() == pytest.approx(1.0)
     assert ControlSolver(problem).solve().objective == pytest.approx(0.21815851, rel=1e-6)
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize(("cells", "dimension"), [(52, 2), (14, 3)])
+def test_each_rank_gets_its_share_of_the_cells(cells, dimension):
+    mesh = unit_mesh(cells, dimension=dimension)
+    owned = mesh.comm.allgather(mesh.cell_set.size)
+    assert max(owned) <= 1.2 * sum(owned) / 3

@@ -175,6 +175,22 @@ def test_a_limit_on_the_power_at_each_step(request, on):
     assert all(p.square(u[k]).value <= 6 * t * (1 + 1e-5) for k, t, _ in p.steps())
 
 
+@pytest.mark.parallel([1, 3])
+def test_a_budget_at_each_of_many_steps_joins_the_block_of_the_controls(plate):
+    p = plate
+    p.times, p.targets = np.linspace(0, 1, 29), [p.targets[k % 4] for k in range(28)]
+    result = p.solve(p.problem(constraints=Constraint(p.u * dx, lower=-1)))
+
+    _, u, cost, rows = p.heat()
+    spent = [tau * p.mass @ u[k] >= -tau for k, _, tau in p.steps()]
+    assert result.objective == pytest.approx(p.minimum(cost, rows + spent), rel=1e-7)
+    p.assert_close(result.controls, u)
+    assert (
+        abs(result.constraint_multipliers[0]).max() > 1e-3
+        and result.counts.krylov <= 6 * result.counts.newton
+    )
+
+
 def test_one_step(plate):
     p = plate
     p.times, p.targets = p.times[:2], p.targets[:1]

@@ -11,6 +11,7 @@ from scipy import sparse
 from pmm_petsc import Problem, Solver, Status, solve, to_numpy
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, vec_from
 from pmm_petsc.backend.tiles import tiles_in
+from pmm_petsc.control.equation.state_solver import MatrixSolver
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.pmm.smoothing import SmoothedPath
@@ -242,3 +243,39 @@ def test_a_nest_is_merged_once_the_states_are_taken_away():
         second = solver.solve(start=0.0)
     assert "aij" in problem.standard_form.G.getType()
     assert to_numpy(second.x) == pytest.approx(to_numpy(first.x), abs=1e-5)
+
+
+@pytest.mark.parallel([1, 3])
+def test_prolongations_give_a_coarse_start_and_a_new_cost_keeps_the_cycle(view_of, spy):
+    data, set_ups = blocks(63, l2=1e-4), spy(MatrixSolver, "set_up")
+    problem = Problem(**data, prolongations=prolongations(63))
+    cold = solve(problem, solver_parameters={"pmm_coarse_start": False})
+    with Solver(problem) as solver:
+        warm = solver.solve()
+        assert (len(warm.levels), cold.levels) == (3, [])
+        assert warm.counts.krylov + warm.counts.gradient < cold.counts.krylov + cold.counts.gradient
+        assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
+        assert "-> one definite operator" in view_of(solver)
+        problem.update(Q=blocks(63, l2=1.0)["Q"])
+        set_ups.clear()
+        assert solver.solve().objective == pytest.approx(
+            solve(Problem(**blocks(63, l2=1.0))).objective, abs=1e-9
+        )
+        assert len(set_ups) == 1  # that of the solve to compare with
+
+
+@pytest.mark.parallel([1, 3])
+def test_algebraic_levels_give_a_start_under_an_offset():
+    """With 300 on the boundary and in the target, the state is 300 more."""
+    data = blocks(103, l2=1e-4)
+    plain = solve(
+        Problem(**data), solver_parameters={"pmm_preconditioner": "direct", "pmm_coarse_start": False}
+    )
+    offset, data["b"] = data["A"].createVecs()
+    offset.array_w[:] = 300.0 * np.isinf(data["lower"].array_r)
+    data["A"].mult(offset, data["b"])
+    data["c"].axpy(-1 / 104**2, offset)
+    result = solve(Problem(**data))
+    assert result.preconditioner == "diagonal (algebraic multigrid)" and len(result.levels) >= 2
+    assert result.counts.gradient == 0 and result.counts.newton <= 4
+    assert (result.x - offset - plain.x).norm() <= 1e-4 * plain.x.norm()
