@@ -80,12 +80,13 @@ class Strategy(ABC):
         if estimate is None:
             return problem.origin()
         root, scale = math.sqrt(problem.objective_unit), problem.scale
-        x = estimate.x / root if problem.x_origin is None else (estimate.x - problem.x_origin) / root
+        x = estimate.x - (0.0 if problem.x_origin is None else problem.x_origin)
+        x /= root * scale[problem.x]  # as the bounds are scaled, so that a value on one stays on it
         multiplier = np.empty(scale.size)
         np.multiply(estimate.z, scale[problem.x], out=multiplier[problem.x])
         np.divide(estimate.y, scale[problem.rows], out=multiplier[problem.rows])
         multiplier /= root
-        return self.start_near(np.divide(x, scale[problem.x], out=x), multiplier)
+        return self.start_near(x, multiplier)
 
     def estimate(self, point: Point) -> Estimate:
         problem, multiplier = self.problem, point.multiplier * math.sqrt(self.problem.objective_unit)

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.reductions import anywhere, norms
+from pmm_petsc.backend.reductions import anywhere, norms, totals
 from pmm_petsc.control.active_set import ControlSubproblem, is_tied
 from pmm_petsc.control.penalties import exact_penalties
 from pmm_petsc.control.scaled import ScaledControl
@@ -65,7 +65,7 @@ def _corrected(
         if first_residual is None:
             first_residual = norms(problem.comm, subproblem.residual(point))[0]
         try:
-            step = newton.step(subproblem, point, _ACCURACY)
+            step = subproblem.newton_step(point, newton.linear, _ACCURACY)
         except Breakdown:
             break
         full = Point(point.value + step.value, point.multiplier + step.multiplier, point.active)
@@ -79,9 +79,9 @@ def _corrected(
         stays = not anywhere(problem.comm, (point.active != start.active).any())
         is_settled = stays or max(*last, before) <= _DEGENERATE * allowed
         if is_settled and (SAFETY * max(last) <= allowed or max(last) > before / 2):
-            whole = (
-                point.value[problem.x] + problem.scaled_origin()
-            )  # the data were rounded with their offset
+            if problem.model.operator.is_singular:  # round-off makes its free modes drift
+                full.value[problem.states] = start.value[problem.states]
+            whole = point.value[problem.x] + problem.scaled_origin()  # the data were rounded with it
             noise = EPSILON * problem.stiffness * (1 + norms(problem.comm, whole)[0])
             if subproblem.proximal_residual(full) <= _UNREGULARISED * first_residual + noise:
                 return Corrected(point, last)
@@ -99,6 +99,13 @@ def distance(problem: ScaledControl, point: Point, other: Point, state_size: flo
     state, in_L2, size_in_L2, in_L, size_in_L, move = norms(
         problem.comm, change[problem.states], unit * du, unit * u, root * du, root * u, du
     )
+    if problem.model.operator.is_singular:  # a mode that neither K nor H sees has no right value
+        dy, change[problem.controls] = change[problem.states], 0.0
+        seen = problem.state_cycle(problem.row_values(change[problem.x])[problem.model.rows])
+        in_K, in_H = totals(
+            problem.comm, seen @ seen, dy @ problem.block_times(problem.model.H, problem.states, dy)
+        )
+        state = math.sqrt(max(in_K, in_H))
     with np.errstate(divide="ignore", invalid="ignore"):
         # A control that is just about to leave zero has no size to be relative to; the data have size one.
         is_noise = move <= EPSILON * problem.stiffness or not problem.is_strongly_convex
