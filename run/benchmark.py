@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from benchmarks.applications import applications
-from benchmarks.campaigns.suites import campaign, systems, transients
+from benchmarks.campaign import campaign
 from benchmarks.cost import cost
 from benchmarks.flow import flow
 from benchmarks.gallery import gallery
@@ -15,6 +15,8 @@ from benchmarks.peers import peers
 from benchmarks.plot import plot
 from benchmarks.processes import CHECKOUT
 from benchmarks.random_programs import programs
+from benchmarks.random_systems import systems
+from benchmarks.random_transients import transients
 from benchmarks.ranks import ranks
 from benchmarks.scale import scale
 from benchmarks.selection import Selection

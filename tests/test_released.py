@@ -238,8 +238,9 @@ def test_data_script(script, line):
     assert Path("out.csv").read_text(encoding="utf-8-sig").startswith('"name","value"\n"a",')
 
 
-def test_benchmark_script_finds_its_suites(script):
-    assert "netlib" in script("benchmark", "--help")
+@pytest.mark.parametrize("name", ["benchmark", "benchmark_36483c0"])
+def test_benchmark_script_finds_its_suites(script, name):
+    assert "netlib" in script(name, "--help")
 
 
 @pytest.mark.parallel([1, 2])

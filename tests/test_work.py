@@ -92,7 +92,7 @@ CEILINGS = {
     "state bound, direct": (poisson("stadler", 32, state_upper=0.1), DIRECT, "direct", 85, 635),
     "semilinear": (gallery("semilinear"), {}, f"diagonal {MG}", 315, 1115),
     "a budget": (with_budget, {}, f"diagonal {MG}", 160, 590),
-    "total variation": (lambda: variation(32), {}, f"triangular {MG}", 400, 2000),
+    "total variation": (lambda: variation(32), {}, f"triangular {MG}", 310, 2100),
     "time": (
         lambda: heat_control("orbit", 32, 16),
         {},

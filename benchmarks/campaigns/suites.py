@@ -40,21 +40,6 @@ CAMPAIGNS = {
 }
 
 
-def campaign(selection: Selection) -> None:
-    """Random control problems in random units. --case: seeds or families. --table work: plain units too."""
-    run("campaign", selection)
-
-
-def systems(selection: Selection) -> None:
-    """Random systems and constraints. --case: seeds or families. --table plain: in plain units instead."""
-    run("systems", selection)
-
-
-def transients(selection: Selection) -> None:
-    """Random problems in time. --case: seeds or families. --table plain: in plain units instead."""
-    run("transients", selection)
-
-
 def run(suite: str, selection: Selection) -> None:
     """List the problems that fail, then count them by family."""
     own, work = CAMPAIGNS[suite], selection.names_table("work")

@@ -5,9 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.matrix import without_workspace
+from pmm_petsc.backend.matrix import borrowed, without_workspace
+from pmm_petsc.backend.reductions import anywhere
 
 
 class Hierarchy:
@@ -36,6 +38,12 @@ class Hierarchy:
         below = copy.copy(self)
         below.prolongations = self.prolongations[:-1]
         return below
+
+    def holds_constants(self) -> bool:
+        """Whether P·1 = 1. It is not so where the coarse functions vanish on a Dirichlet boundary."""
+        with borrowed(self.prolongations[-1 if self.is_algebraic else 0]) as P:
+            sums = P.times(np.ones(P.shape[1]))
+            return not anywhere(P.mat.comm.tompi4py(), not np.allclose(sums, 1.0))
 
     def product(self, left: PETSc.Mat | None, mat: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
         """left'·mat·right."""

@@ -74,13 +74,14 @@ def coarse_start(
                 return None
             return restriction.prolonged(strategy.estimate(method.progress.best.point))
 
-    if model.hierarchy.is_algebraic and _is_costly(model):
+    if not meshes or (model.hierarchy.is_algebraic and _is_costly(model)):
         return None, levels
-    origin = np.zeros(form.c.size)
-    if meshes and model.hierarchy.is_algebraic:  # its coarse functions vanish on the Dirichlet rows
+    origin = None
+    if not model.hierarchy.holds_constants():  # so an offset of the state must be taken out first
+        origin = np.zeros(form.c.size)
         origin[model.states] = uncontrolled_state(form, model)
         form = form.about(origin)
-    if (start := start_for(form, model)) is not None and model.hierarchy.is_algebraic:
+    if (start := start_for(form, model)) is not None and origin is not None:
         start.x[:] += origin
     model.forget_levels(but=model.H)
     return start, levels

@@ -109,7 +109,9 @@ class ControlModel:
         self.H, self.C = (self._block(form.Q, mask, mask) for mask in (self.is_state, ~self.is_state))
         #: The number of rows beside the equation.
         self.further_rows = form.G.getSize()[0] - self.K.mat.getSize()[0]
-        self.has_rows_on_controls = self.further_rows > FEW_ROWS and self._has_no_state_rows(form)
+        # A steady problem keeps a few as a border, which MINRES and `coupled` take too.
+        as_border = 0 if self.structure.steps else FEW_ROWS
+        self.has_rows_on_controls = self.further_rows > as_border and self._has_no_state_rows(form)
         self.has_many_rows = self.further_rows > self._most_border_rows(form)
         #: Q lumped onto its diagonal, as a mass matrix is, and the sums of B's columns.
         self.lumped, self.column_sums = (

@@ -62,25 +62,33 @@ def _can_couple(problem: ScaledControl) -> bool:
 
 
 RULES = (
-    Rule("an unstable plant", lambda p: p.model.operator.is_discounted, (Stabilising, WidelyStabilising)),
-    Rule("a cost on the curl, and a cheap control", _needs_the_root, (Condensed,)),
     Rule(
-        "rows on the controls alone, in time",
+        "a state that grows without control",
+        lambda p: p.model.operator.is_discounted,
+        (Stabilising, WidelyStabilising),
+    ),
+    Rule("a cost on the curl, and a small cost on the control", _needs_the_root, (Condensed,)),
+    Rule(
+        "constraints or terms on the controls alone, in time",
         lambda p: p.model.structure.steps and _rows_join_controls(p),
         (TriangularWithRows, Stepwise),
     ),
-    Rule("rows on the controls alone", _rows_join_controls, (TriangularWithRows,)),
-    Rule("many rows in time", lambda p: p.model.structure.steps and p.has_many_rows, (Stepwise,)),
+    Rule("many constraints or terms, all on the controls", _rows_join_controls, (TriangularWithRows,)),
+    Rule(
+        "many other constraints or terms, in time",
+        lambda p: p.model.structure.steps and p.has_many_rows,
+        (Stepwise,),
+    ),
     Rule("time steps", lambda p: p.model.structure.steps, (Triangular, Stepwise)),
-    Rule("many rows", lambda p: p.has_many_rows, ()),
+    Rule("many other constraints or terms", lambda p: p.has_many_rows, ()),
     Rule("a state operator that needs a factor", lambda p: p.model.solver.is_factor, (Triangular,)),
     Rule(
-        "one definite operator, and a control that is not very cheap",
+        "a definite state operator, and a control whose cost is not very small",
         lambda p: _curvature(p) >= CHEAP_FOR_MINRES and applies_to(p),
         (BlockDiagonal, Coupled, Triangular),
     ),
     Rule(
-        "one operator, and a cheap control or state bounds",
+        "a state of one part, and state bounds or a small cost on the control",
         lambda p: _curvature(p) < COSTLY and _can_couple(p),
         (Coupled, Triangular),
     ),
@@ -103,15 +111,16 @@ def chosen_rule(problem: ScaledControl, settings: Settings) -> Rule:
 
 def view(chosen: Rule) -> list[str]:
     """The table, with an arrow at the rule in use."""
-    rules = [
-        chosen if rule.case == chosen.case else rule._replace(ladder=(*rule.ladder, PivotedDirect))
-        for rule in RULES
-    ]
-    return [
-        f"{'->' if rule is chosen else '  '} {rule.case} = "
-        + ", then ".join(kind.label() for kind in rule.ladder)
-        for rule in (rules if chosen in rules else [chosen])
-    ]
+
+    def line(rule: Rule) -> str:
+        labels = [kind.label() for kind in rule.ladder if kind is not PivotedDirect]
+        skipped = [kind.label() for kind in rule.ladder if kind not in chosen.ladder]
+        mark, text = ("->", f" ({skipped[0]} is skipped, as a factor is cheap)" if skipped else "")
+        if rule.case != chosen.case:
+            mark, text = "  ", ""
+        return f"{mark} {rule.case}: {', then '.join([*labels, PivotedDirect.label()])}{text}"
+
+    return list(map(line, RULES if chosen.case in (rule.case for rule in RULES) else [chosen]))
 
 
 def _named(problem: ScaledControl, settings: Settings) -> tuple[PreconditionerKind, ...]:

@@ -91,11 +91,11 @@ class ControlStrategy(Strategy):
         return list(self._rule.ladder)
 
     def view(self) -> list[str]:
-        remedies = [f"   {remedy.case} = {remedy.action}" for remedy in _REMEDIES]
+        remedies = [f"   if {remedy.case}: {remedy.action}" for remedy in _REMEDIES]
         return [
-            "preconditioners, by the first rule that holds",
+            "preconditioners, by the first rule that holds (->); each takes over if the one before stalls:",
             *policy.view(self._rule),
-            "after a failed check",
+            "remedies, should an answer fail its last check:",
             *remedies,
         ]
 
@@ -283,9 +283,15 @@ class _Remedy(NamedTuple):
 
 
 _REMEDIES = (
-    _Remedy("an unstable plant runs away", "its plain operator", ControlStrategy._without_discount),
     _Remedy(
-        "the state solver is poor", "multigrid, hypre and LU in turn", ControlStrategy._with_sturdier_solver
+        "a growing state runs away",
+        "start again without discounting the growth",
+        ControlStrategy._without_discount,
     ),
-    _Remedy("nothing is left to try", "NUMERICAL_ERROR", ControlStrategy._give_up),
+    _Remedy(
+        "the state solver is poor",
+        "try multigrid, hypre and LU in turn",
+        ControlStrategy._with_sturdier_solver,
+    ),
+    _Remedy("nothing is left to try", "end with NUMERICAL_ERROR", ControlStrategy._give_up),
 )

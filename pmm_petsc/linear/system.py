@@ -73,7 +73,7 @@ class Preconditioner(ABC):
     @property
     def name(self) -> str:
         """The value of pmm_preconditioner, and what its blocks are solved by."""
-        return self.label()
+        return self.description.partition(":")[0]
 
     @abstractmethod
     def refresh(self) -> bool: ...

@@ -223,7 +223,12 @@ def stored_matrix(
         if blocks := from_nest(value) if is_nest else tiling_of(value) and copy.copy(value):
             is_skew = is_square and anywhere(comm, tiles_of(blocks).rows != tiles_of(blocks).columns)
             return blocks if keep_blocks and not is_skew else as_aij(blocks)
-        aij = value.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        try:
+            aij = value.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        except PETSc.Error as error:  # it follows from the types, so every rank has it
+            raise ValueError(
+                f"PETSc cannot convert this {value.getType()} matrix: give AIJ blocks"
+            ) from error
         csr = local_csr(aij)
         aij.destroy()
     elif sparse.issparse(value):

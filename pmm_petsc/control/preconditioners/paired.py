@@ -14,7 +14,8 @@ from pmm_petsc.backend.tiles import stored_entries
 from pmm_petsc.control.equation.operator import StateOperator
 
 # Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
-_FEWEST_NODES, _MOST_ENTRIES = 500, 45_000
+_FEWEST_NODES, _MOST_NODES = 500, 5000
+_MOST_ENTRIES = 9 * _MOST_NODES  # as on a plane: the factor of a solid fills far more
 _FACTOR = {"pc_type": "redundant"}
 # BoomerAMG stops coarsening where the mass outweighs the stiffness, and there sweeps are enough.
 _SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 3}
@@ -31,7 +32,10 @@ class PairedMultigrid(Multigrid):
             unused = list(hierarchy.prolongations) if K.uses_hierarchy else []
             self._levels, self._transfers = [Block(_paired(hessian, factor, operator, K.symmetric))], []
             while True:
-                is_small = operator.getSize()[0] <= _FEWEST_NODES or stored_entries(operator) <= _MOST_ENTRIES
+                nodes = operator.getSize()[0]
+                is_small = nodes <= (
+                    _MOST_NODES if stored_entries(operator) <= _MOST_ENTRIES else _FEWEST_NODES
+                )
                 if not (unused or is_small):
                     hierarchy = algebraic_hierarchy(operator, prefix + "coupled_", fewest=1)
                     unused = list(cleanup.enter_context(closing(hierarchy)).prolongations)

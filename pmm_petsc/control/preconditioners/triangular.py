@@ -60,6 +60,10 @@ class TriangularWithRows(Triangular):
     description = "triangular: a state and an adjoint solve, with the rows in the control's block"
     takes_rows = takes_weights = True
 
+    @classmethod
+    def label(cls) -> str:
+        return "triangular with rows"
+
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         self._rows: ControlRows = self.keep(

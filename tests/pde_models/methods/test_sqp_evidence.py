@@ -32,4 +32,4 @@ def test_a_bent_constraint_that_is_a_state_bound(oracle, spy, offset, tolerance,
     assert result.local and result.objective == pytest.approx(right.objective, rel=10 * tolerance)
     assert error - 1e-7 <= result.error_bound and error <= 100 * tolerance
     assert (oracle.gather(y) - offset).max() == pytest.approx(cap)
-    assert judged[-1].status == Status.OPTIMAL and (judged[-1].counts.newton > 0) == corrects
+    assert judged[-1].status == Status.OPTIMAL and (judged[-1].counts.krylov > 0) == corrects

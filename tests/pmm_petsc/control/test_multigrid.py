@@ -235,6 +235,15 @@ def test_the_blocks_of_a_nest_are_referenced_and_stay_unchanged(checked, precond
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_nest_that_petsc_cannot_convert_is_refused():
+    data = blocks(3)
+    K, B = (data["A"].getNestSubMatrix(0, j) for j in (0, 1))
+    data["A"] = PETSc.Mat().createNest([[PETSc.Mat().createNest([[K]]), B]])
+    with pytest.raises(ValueError, match="give AIJ blocks"):
+        Problem(**data)
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_nest_is_merged_once_the_states_are_taken_away():
     problem = Problem(**blocks(7))
     with Solver(problem, solver_parameters={"pmm_tol": 1e-8}) as solver:
@@ -255,7 +264,7 @@ def test_prolongations_give_a_coarse_start_and_a_new_cost_keeps_the_cycle(view_o
         assert (len(warm.levels), cold.levels) == (3, [])
         assert warm.counts.krylov + warm.counts.gradient < cold.counts.krylov + cold.counts.gradient
         assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
-        assert "-> one definite operator" in view_of(solver)
+        assert "-> a definite state operator" in view_of(solver)
         problem.update(Q=blocks(63, l2=1.0)["Q"])
         set_ups.clear()
         assert solver.solve().objective == pytest.approx(
@@ -265,7 +274,8 @@ def test_prolongations_give_a_coarse_start_and_a_new_cost_keeps_the_cycle(view_o
 
 
 @pytest.mark.parallel([1, 3])
-def test_algebraic_levels_give_a_start_under_an_offset():
+@pytest.mark.parametrize("kind", ["algebraic", "geometric"])
+def test_levels_without_the_boundary_give_a_start_under_an_offset(kind):
     """With 300 on the boundary and in the target, the state is 300 more."""
     data = blocks(103, l2=1e-4)
     plain = solve(
@@ -275,7 +285,7 @@ def test_algebraic_levels_give_a_start_under_an_offset():
     offset.array_w[:] = 300.0 * np.isinf(data["lower"].array_r)
     data["A"].mult(offset, data["b"])
     data["c"].axpy(-1 / 104**2, offset)
-    result = solve(Problem(**data))
-    assert result.preconditioner == "diagonal (algebraic multigrid)" and len(result.levels) >= 2
+    result = solve(Problem(**data, prolongations=prolongations(103, 12) if kind == "geometric" else ()))
+    assert result.preconditioner == f"diagonal ({kind} multigrid)" and len(result.levels) >= 2
     assert result.counts.gradient == 0 and result.counts.newton <= 4
     assert (result.x - offset - plain.x).norm() <= 1e-4 * plain.x.norm()
