@@ -228,15 +228,14 @@ class Tiling:
         blank = set(range(len(self.columns if transpose else self.rows)))  # blocks of `out`
         for tile in self._seldom:
             (x, target), place = arrays(tile), tile.column if transpose else tile.row
-            if place in blank and x.flags.writeable:
+            if place in blank:
+                x = x if x.flags.writeable else np.positive(x, out=self._work[: x.size])
                 _, left, right, mat = self._stored[tile.mat.handle]
                 action = (mat.multTranspose, left, x, right) if transpose else (mat.mult, right, x, left)
                 apply_in_place(*action, target)
                 if tile.factor != 1:
                     target *= tile.factor
             else:
-                if place in blank:
-                    target[:] = 0.0
                 self.add_product(tile, 1.0, x, target, transpose)
             blank.discard(place)
         for place in blank:
