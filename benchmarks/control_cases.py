@@ -27,11 +27,11 @@ class Case:
 
 # For each case: the cells a side at full size, and the aims for its cost there, with a hierarchy and without.
 CASES: dict[str, tuple[Case, int, tuple[float | None, float | None]]] = {
-    "paper": (Case("paper", 1e-2, 1e-2), 1024, (2, 4.5)),
-    "stadler": (Case("stadler", 1e-3, 1e-4), 1024, (3.5, 10)),
-    "stadler-1e-6": (Case("stadler", 1e-3, 1e-6), 512, (8, 20)),
-    "stadler-0": (Case("stadler", 1e-3, 0), 512, (12, 25)),
-    "stadler-bound": (Case("stadler", 1e-3, 1e-4, state_upper=0.1), 512, (40, 100)),
+    "paper": (Case("paper", 1e-2, 1e-2), 1024, (1.8, 4)),
+    "stadler": (Case("stadler", 1e-3, 1e-4), 1024, (3, 8)),
+    "stadler-1e-6": (Case("stadler", 1e-3, 1e-6), 512, (7, 10)),
+    "stadler-0": (Case("stadler", 1e-3, 0), 512, (9, 11)),
+    "stadler-bound": (Case("stadler", 1e-3, 1e-4, state_upper=0.1), 512, (30, 90)),
     "paper-3d": (Case("paper", 1e-2, 1e-2, dimension=3), 96, (None, None)),
 }
 ERRORS = {"control_error": ".1e", "state_error": ".1e", "objective_error": ".1e", "accurate": ""}

@@ -9,7 +9,7 @@ from benchmarks.selection import Selection
 from benchmarks.solvers import COUNTS, OURS, PYADJOINT
 from benchmarks.table import Row, Table
 
-AIMS = {"orbit": 15, "slow": 60}  # in simulations, at `COST_SIZE` cells a side and as many steps
+AIMS = {"orbit": 12, "slow": 60}  # in simulations, at `COST_SIZE` cells a side and as many steps
 COST_SIZE, QUICK_SIZE = 128, 8
 PEER_CUTOFF = 12  # it stops at this multiple of our time
 LARGE_LIMIT_SECONDS = 3600

@@ -31,7 +31,9 @@ _PROXIMAL_RESIDUALS = 10  # residuals within this many times those of the proxim
 _FORCING = {COSTLY: (1e-2, 1 / 2), 1e-2: (0.1, 1 / 2), -math.inf: (0.1, 1 / 3)}
 _LAST_STEP = 0.3  # the last step aims at this share of the tolerance
 _STRETCH = 10  # a solve goes so much further than it must, if that may make it the last
-_CAUTION, _MOST_CAUTION = 10, 1e-6  # by which the linear solves tighten once they are seen to be too loose
+# By this the linear solves tighten once they are seen to be too loose. Without it the problems of the
+# campaigns that meet it take three times the steps.
+_CAUTION, _MOST_CAUTION = 10, 1e-6
 
 
 def is_tied(f: Piecewise, value: np.ndarray, curvature: np.ndarray, share: float = _LEAST_TIE) -> np.ndarray:

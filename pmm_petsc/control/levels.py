@@ -60,7 +60,7 @@ def coarse_start(
                 strategy = _Unchecked(restriction.form, coarse, loose, deadline, start)
                 cleanup.callback((method := ProximalMethod(strategy, start)).destroy)
                 for _ in method.iterate():
-                    if method.progress.stalled > 2 * STALL:
+                    if method.progress.stalled > STALL:
                         break
             except (Breakdown, ValueError) as cause:  # these two are raised on every rank
                 levels.append(Level(None, f"{states} states: skipped, as {cause}"))

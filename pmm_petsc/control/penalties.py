@@ -12,19 +12,16 @@ from pmm_petsc.pmm.newton import Outcome
 from pmm_petsc.pmm.optimality import Assessment
 
 _PER_ERROR = 0.04  # 1/ρ over the error: the proximal term then leaves less than Newton does
-# The same from a near start, if the control has this scaled curvature. It saves a PMM iteration.
+# The same from a near start, if the control has this scaled curvature. A budget on
+# Stadler's case then takes 3 Newton steps for 4.
 _BOLD_PER_ERROR, _STEADYING = 4e-4, 1e-4
-_LEAST, _AFTER_SMOOTHING = 1e-10, 1e-8  # 1/ρ below which round-off spoils the Newton matrix, and near it
-# Without a cost on the control, a 1/ρ far below the reduced Hessian's least eigenvalue, 1/stiffness², gains
-# little and spoils the preconditioner. This is the useful share of it, and a cap for coarse meshes.
-_USEFUL_SHARE, _LARGEST_FLOOR = 1e-3, 1e-4
+_LEAST = 1e-10  # 1/ρ below which round-off spoils the Newton matrix
 _RATE = 1e-3  # 1/ρ over the control's curvature, which is the rate of PMM, wherever that is below _LEAST
 _EQUATION = 1e4  # β/ρ of the equation, which must hold far better than the optimality conditions
 _WARM, _WARM_STATE_BOUNDS = 0.1, 30  # a start this near knows the contact set, and bears this β/ρ on it
 _STATE_GROWTH, _LARGEST_STATE_BETA = 5, 1e13
 _EASY, _HARD = 3, 10  # Newton steps on a subproblem, and the most by which ρ grows after one that was:
 _GROWTH = {"easy": 1000, "middling": 10, "hard": 2}
-_GROWTH_BELOW_FLOOR = 1.5  # slow, but without any PMM would converge only linearly
 _BACK_OFF = 4
 
 
@@ -51,13 +48,11 @@ def _beta(problem: ScaledControl, proximal: float, on_states: float) -> np.ndarr
 class ControlPenalties:
     def __init__(self, problem: ScaledControl, start: Assessment) -> None:
         self._problem = problem
-        least_useful = min(_USEFUL_SHARE / problem.stiffness**2, _LARGEST_FLOOR)
-        self._floor = least_useful if problem.least_control_curvature < least_useful else 0.0
         self._least = _least_proximal(problem)
         #: Whether it trusts the control's own cost to steady the guesses at the active set.
         self._is_bold = problem.weakest_curvature > _STEADYING and start.residuals.dual < _WARM
         self._is_bold &= not (problem.has_many_rows or problem.has_contact(start.point))
-        self.proximal = max(self._per_error * start.distance, self._floor, self._least)
+        self.proximal = max(self._per_error * start.distance, self._least)
         cautious = max(self.proximal, _PER_ERROR * start.distance)
         self._state_beta = (1 if start.distance > _WARM else _WARM_STATE_BOUNDS) / cautious
 
@@ -70,7 +65,7 @@ class ControlPenalties:
         return _beta(self._problem, self.proximal, self._state_beta)
 
     def restart(self, balance: float) -> None:
-        self.proximal = max(self._floor, _AFTER_SMOOTHING * self._least / _LEAST)
+        self.proximal = self._least
 
     def back_off(self) -> None:
         self.proximal *= _BACK_OFF
@@ -88,7 +83,7 @@ class ControlPenalties:
             wanted = np.clip(
                 self._in_step_with(before, outcome.reached), self.proximal / _GROWTH["easy"], wanted
             )
-        self.proximal = max(wanted, min(self._floor, self.proximal / _GROWTH_BELOW_FLOOR), self._least)
+        self.proximal = max(wanted, self._least)
         self._state_beta = min(_STATE_GROWTH * self._state_beta, _LARGEST_STATE_BETA)
 
     def _in_step_with(self, before: Assessment, now: Assessment) -> float:
