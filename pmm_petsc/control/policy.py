@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmm_petsc.backend.bordered import FEW_ROWS
 from pmm_petsc.backend.gram import is_gram
 from pmm_petsc.backend.reductions import NEGLIGIBLE, maxima
 from pmm_petsc.backend.tiles import tiles_in
+from pmm_petsc.control.condensation import Pulses
 from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, BlockDiagonal, applies_to
-from pmm_petsc.control.preconditioners.condensed import Condensed
+from pmm_petsc.control.preconditioners.condensed import Condensed, FewControls
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
@@ -51,6 +53,13 @@ def _curvature(problem: ScaledControl) -> float:
     return 0.0 if problem.has_state_bounds else problem.least_control_curvature
 
 
+def _has_few_cheap_controls(problem: ScaledControl) -> bool:
+    """Costly ones need only a few gradient steps."""
+    if problem.has_state_bounds or problem.further_rows > FEW_ROWS or problem.model.operator.is_shifted:
+        return False
+    return problem.least_control_curvature < COSTLY and Pulses.find(problem.model) is not None
+
+
 def _rows_join_controls(problem: ScaledControl) -> bool:
     return problem.model.has_rows_on_controls and not problem.has_state_bounds
 
@@ -67,6 +76,7 @@ RULES = (
         lambda p: p.model.operator.is_discounted,
         (Stabilising, WidelyStabilising),
     ),
+    Rule("a few actuators or coefficients, at a small cost", _has_few_cheap_controls, (FewControls,)),
     Rule("a cost on the curl, and a small cost on the control", _needs_the_root, (Condensed,)),
     Rule(
         "constraints or terms on the controls alone, in time",

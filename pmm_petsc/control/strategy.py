@@ -13,7 +13,9 @@ from pmm_petsc.control.active_set import ControlSubproblem, PrimalDualActiveSet
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
+from pmm_petsc.control.preconditioners.condensed import FewControls
 from pmm_petsc.control.scaled import ScaledControl
+from pmm_petsc.control.start.condensed import condensed_start
 from pmm_petsc.control.start.gradient import descended, is_worth_descending
 from pmm_petsc.control.start.warm import nearest_point, refined
 from pmm_petsc.control.stopping.certificates import infeasibility_proof
@@ -77,7 +79,13 @@ class ControlStrategy(Strategy):
     def refine(self, start: Point) -> Point:
         return refined(self.assess, start, self.settings.tol)
 
-    def approach(self, start: Assessment, counts: Counts) -> Assessment | None:
+    def approach(
+        self, start: Assessment, counts: Counts, preconditioner: Preconditioner
+    ) -> Assessment | None:
+        if isinstance(preconditioner, FewControls):
+            seconds = self.settings.max_time - self.deadline.elapsed()
+            found = condensed_start(self.problem, preconditioner.condensation, start.point, seconds)
+            return found and self.assess(found)
         if not is_worth_descending(self.problem, start):
             return None
         point = descended(self.problem, start.point, self.deadline, counts)

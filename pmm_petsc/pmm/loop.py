@@ -41,7 +41,9 @@ class ProximalMethod:
         yield
         while self.verdict.status == Status.ITERATING:
             centre, counts = self.progress.now, self.progress.counts
-            if counts.pmm == 0 and (nearer := self.strategy.approach(centre, counts)):
+            if counts.pmm == 0 and (
+                nearer := self.strategy.approach(centre, counts, self.linear.preconditioner)
+            ):
                 self.progress.now = nearer
                 self.penalties = self.strategy.penalties(nearer, self.linear.preconditioner)
             elif self._can_smooth() and self.strategy.is_crawling(self.progress):

@@ -107,7 +107,9 @@ class Strategy(ABC):
         """Improve a warm start by means far cheaper than a Newton step. May overwrite it."""
         return start
 
-    def approach(self, start: Assessment, counts: Counts) -> Assessment | None:
+    def approach(
+        self, start: Assessment, counts: Counts, preconditioner: Preconditioner
+    ) -> Assessment | None:
         """A point nearer to the solution, if there is a quicker way than Newton's for the first iteration."""
         return None
 

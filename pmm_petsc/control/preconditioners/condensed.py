@@ -4,13 +4,17 @@ With S = K⁻¹B the reduced Hessian is C + Σ + S'HS. Nyström's method finds U
 controls. That does not depend on the active set, which enters by Woodbury's formula.
 """
 
+from functools import cached_property
+
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg import lu_factor, lu_solve
 
 from pmm_petsc.backend.krylov import Action, Krylov
 from pmm_petsc.backend.low_rank import nystrom
 from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.backend.reductions import total
+from pmm_petsc.control.condensation import Condensation, Pulses
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.linear.system import NewtonSystem
 
@@ -91,15 +95,54 @@ class Condensed(ControlPreconditioner):
         self.control_solver.solve(np.divide(b, self._scale, out=self._on_controls[2]), out)
         out /= self._scale
 
+    def _reduced_solve(self, b: np.ndarray, out: np.ndarray) -> None:
+        """Overwrites b."""
+        on_modes, shares = self._shares
+        self._control_solve(b, out)
+        self.problem.comm.Allreduce(MPI.IN_PLACE, np.matmul(self._U, out, out=on_modes))
+        out -= np.matmul(np.matmul(self._core, on_modes, out=shares), self._solved, out=b)
+
     def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         problem, (_, state, adjoint, _), (u, work, _) = self.problem, self._on_states, self._on_controls
-        (load, for_control, source), (on_modes, shares) = problem.parts(residual), self._shares
+        load, for_control, source = problem.parts(residual)
         u[:] = 0.0
         self._respond(source, u, load, state, adjoint)
         self._pull(adjoint, work)
-        self._control_solve(np.subtract(for_control, work, out=work), u)
-        problem.comm.Allreduce(MPI.IN_PLACE, np.matmul(self._U, u, out=on_modes))
-        u -= np.matmul(np.matmul(self._core, on_modes, out=shares), self._solved, out=work)
+        self._reduced_solve(np.subtract(for_control, work, out=work), u)
         self._respond(source, u, load, state, adjoint)
         out[problem.states], out[problem.controls], out[problem.adjoints] = state, u, adjoint
         out[problem.further] = 0.0
+
+
+class FewControls(Condensed):
+    description = "condensed: state and adjoint solves around the exact reduced Hessian"
+
+    @classmethod
+    def label(cls) -> str:
+        return "condensed exactly"
+
+    @cached_property
+    def condensation(self) -> Condensation:
+        pulses = Pulses.find(self.model)
+        assert pulses is not None
+        return Condensation(self.problem, pulses)
+
+    def _refresh(self) -> bool:
+        problem, hessian = self.problem, self.condensation.hessian
+        self._tolerance = _SOLVE_PER_CURVATURE * min(
+            problem.least_control_curvature + self.system.proximal, 1
+        )
+        added = np.concatenate(problem.comm.allgather(self.system.diagonal[problem.controls]))
+        self._factor, self._whole = (
+            lu_factor(hessian + np.diag(added), check_finite=False),
+            np.empty(added.size),
+        )
+        self._weigh_by_energy(0.0)
+        return True
+
+    def _reduced_solve(self, b: np.ndarray, out: np.ndarray) -> None:
+        whole, own = self._whole, self.condensation.own
+        whole[:] = 0.0
+        whole[own] = b
+        self.problem.comm.Allreduce(MPI.IN_PLACE, whole)
+        out[:] = lu_solve(self._factor, whole, overwrite_b=True, check_finite=False)[own]

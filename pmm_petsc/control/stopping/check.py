@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.reductions import norms, total
+from pmm_petsc.backend.reductions import anywhere, norms, total
 from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
     Corrections,
@@ -104,6 +104,8 @@ def with_bound(
 ) -> Assessment:
     """Add the round-off in the data to a bound for the data as they are, and remark on it where it counts."""
     problem, allowed, remark = test.problem, BOUND_PER_TOLERANCE * tolerance, ""
+    if anywhere(problem.comm, not checked.point.active[problem.controls].all()):
+        bound = max(bound, EPSILON)  # only a control that is on its break points can be exact
     state, energy = rough_round_off(test, checked.point)
     u = checked.point.value[problem.controls]
     size = math.sqrt(total(problem.comm, u @ (problem.least_curvature * u)))
