@@ -53,11 +53,10 @@ def _curvature(problem: ScaledControl) -> float:
     return 0.0 if problem.has_state_bounds else problem.least_control_curvature
 
 
-def _has_few_cheap_controls(problem: ScaledControl) -> bool:
-    """Costly ones need only a few gradient steps."""
+def _has_few_controls(problem: ScaledControl) -> bool:
     if problem.has_state_bounds or problem.further_rows > FEW_ROWS or problem.model.operator.is_shifted:
         return False
-    return problem.least_control_curvature < COSTLY and Pulses.find(problem.model) is not None
+    return Pulses.find(problem.model) is not None
 
 
 def _rows_join_controls(problem: ScaledControl) -> bool:
@@ -76,7 +75,11 @@ RULES = (
         lambda p: p.model.operator.is_discounted,
         (Stabilising, WidelyStabilising),
     ),
-    Rule("a few actuators or coefficients, at a small cost", _has_few_cheap_controls, (FewControls,)),
+    Rule(
+        "a few actuators or coefficients, at a small cost",
+        lambda p: p.least_control_curvature < COSTLY and _has_few_controls(p),
+        (FewControls,),
+    ),
     Rule("a cost on the curl, and a small cost on the control", _needs_the_root, (Condensed,)),
     Rule(
         "constraints or terms on the controls alone, in time",
@@ -152,6 +155,7 @@ def _named(problem: ScaledControl, settings: Settings) -> tuple[PreconditionerKi
         )
     in_time = (Stepwise,) if steps else ()
     ladders: dict[str, tuple[PreconditionerKind, ...]]
-    ladders = {"triangular": (Triangular, *in_time), "condensed": (Condensed, *in_time), "stepwise": in_time}
+    condensed = FewControls if name == "condensed" and _has_few_controls(problem) else Condensed
+    ladders = {"triangular": (Triangular, *in_time), "condensed": (condensed, *in_time), "stepwise": in_time}
     ladders |= {"coupled": (Coupled, Triangular), "direct": ()}
     return (normal_equations(problem),) if name == "normal" else ladders[name]
