@@ -126,10 +126,11 @@ class ReducedTest:
     def assessment(self, point: Point, objective: float, errors: ControlErrors, sizes: Sizes) -> Assessment:
         # A control that is still zero is judged by the step that its gradient asks for.
         step = errors.gradient / (1 + self.problem.largest_curvature)
+        decrease = float(max(sizes.decrease, step * errors.gradient, np.finfo(float).tiny))
         residuals = (
             relative(errors.state, sizes.state),
             max(relative(errors.least_gradient, sizes.gradient), relative(errors.adjoint, sizes.adjoint)),
-            errors.gap and errors.gap / max(sizes.decrease, step * errors.gradient, np.finfo(float).tiny),
+            errors.gap and float(errors.gap) / decrease,  # which may overflow, and NumPy would warn
         )
         control = 0.0
         if self.problem.is_strongly_convex and errors.bound > 0:
