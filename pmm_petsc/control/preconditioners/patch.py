@@ -9,7 +9,9 @@ from pmm_petsc.backend.matrix import Block, submatrix, zero_matrix
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem
 
-_LAYERS = 16  # of neighbours, which also cover what the next coarser meshes miss of the set's edge
+# Of neighbours, by whether a factor of the whole is cheap, as on a plane. Many also cover what the coarser
+# meshes miss of the set's edge. In a solid they save no iteration of Stadler's case, and double its time.
+_LAYERS = {True: 16, False: 2}
 _ROAMING = 0.25  # share of them that the set may enter before the patch is laid out anew
 
 
@@ -41,7 +43,7 @@ class ContactPatch:
         # With random weights no sum over neighbours cancels.
         noise = np.random.default_rng(problem.comm.rank).uniform(1, 2, model.size)
         layers = [contact]
-        for _ in range(_LAYERS):
+        for _ in range(_LAYERS[problem.factor_is_cheap()]):
             wider = layers[-1] | (model.K.times(noise * layers[-1]) != 0)
             if not problem.factor_is_cheap(problem.count(wider)):
                 break
