@@ -18,7 +18,7 @@ _INNER_PREFIXES = tuple(
     f"pmm_{solver}{kind}_"
     for solver in ("", "schur_", "hessian_", "factor_", "coupled_")
     for kind in (("ksp", "pc", "mat", "mg", "sub", "redundant", "telescope") if solver else ("ksp",))
-) + ("pmm_state_", "pmm_schur_system_ksp_")
+) + ("pmm_state_", "pmm_schur_system_ksp_", "pmm_schur_auxiliary_")
 
 
 def _flag(value: Any) -> bool:

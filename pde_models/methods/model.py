@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from operator import is_
 from typing import Any
 
@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from pde_models.assembly import nodal
 from pde_models.assembly.layout import joined
 from pde_models.forms.derivatives import FormGrid
+from pde_models.hierarchy.auxiliary import find_auxiliary
 from pde_models.hierarchy.prolongation import degree_prolongations, is_of_degree_one
 from pde_models.methods.clock import Clock
 from pde_models.methods.free_modes import FreeModes
@@ -23,9 +24,11 @@ from pde_models.problem import ControlProblem
 from pde_models.stages.discretisation import Discretisation
 from pde_models.stages.system import PrimalDual, System
 from pmm_petsc import Absolute, Maximum, NotConvexError, Problem, Result, Solver, Start, Status
+from pmm_petsc.backend.auxiliary import Auxiliary
 from pmm_petsc.backend.matrix import stacked
 from pmm_petsc.backend.parallel import Handover, is_collective, vec_from
 from pmm_petsc.backend.reductions import anywhere, total
+from pmm_petsc.backend.tiles import tiles_of
 
 
 class Model:
@@ -95,11 +98,21 @@ class Model:
         has_solver = self.options.settings.has_state_options
         if len(forms.states) > 1 or problem.nullspace is not None or has_solver:
             self._free_modes = FreeModes(self.discretisation)
+        for tile in tiles_of(self.system.A).tiles:
+            if tile.row == tile.column and self._auxiliary:
+                self._auxiliary.attach(tile.mat)
         if self.is_linear_quadratic:
             self.discretisation.release_expansion()
         observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
         if has_solver and (observed or nodal.is_restricted(problem.y.function_space())):
             raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
+
+    @cached_property
+    def _auxiliary(self) -> Auxiliary | None:
+        (state, *others), first = self.discretisation.forms.states, tiles_of(self.system.A).at(0, 0)
+        return (
+            None if others or not first else find_auxiliary(state.function_space(), first.mat, self.system.Q)
+        )
 
     def remove_free_modes(self, result: Result) -> None:
         if self._free_modes is not None:

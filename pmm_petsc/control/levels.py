@@ -74,7 +74,8 @@ def coarse_start(
                 return None
             return restriction.prolonged(strategy.estimate(method.progress.best.point))
 
-    if not meshes or (model.hierarchy.is_algebraic and _is_costly(model)):
+    # An unstable plant grows at other rates on a coarse mesh, and so needs quite another control there.
+    if not meshes or model.operator.growth > 1 or (model.hierarchy.is_algebraic and _is_costly(model)):
         return None, levels
     origin = None
     if not model.hierarchy.holds_constants():  # so an offset of the state must be taken out first

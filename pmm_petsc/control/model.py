@@ -15,6 +15,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pmm_petsc.backend.auxiliary import Auxiliary
 from pmm_petsc.backend.bordered import FEW_ROWS, column_counts, dense_count, few_rows
 from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.matrix import Block, as_aij, borrowed, multiple, submatrix, zero_matrix
@@ -225,12 +226,18 @@ def _is_worth_levels(K: PETSc.Mat) -> bool:
 
 def _for_ksp(K: PETSc.Mat, block_size: int) -> PETSc.Mat:
     """In exchange for K, an AIJ matrix with this block size, and no null space to hide errors in."""
+    tiles = tiles_in(K)
+    auxiliary = Auxiliary.of(tiles[0].mat) if len(tiles) == 1 else None
     K = as_aij(K)
+    if auxiliary:
+        auxiliary.attach(K)
     if block_size in (1, K.getBlockSize()) and not (K.getNullSpace() or K.getTransposeNullSpace()):
         return K
     every = np.ones(K.getLocalSize()[0], dtype=bool)
     copied = submatrix(K, every, every, block_size)
     copied.setNullSpace(PETSc.NullSpace())
     copied.setTransposeNullSpace(PETSc.NullSpace())
+    if auxiliary:
+        auxiliary.attach(copied)
     K.destroy()
     return copied

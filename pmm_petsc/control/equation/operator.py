@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from pmm_petsc.backend.auxiliary import FEWEST_CYCLES, Auxiliary, affordable_cycles
 from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, borrowed, writable_copy
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, total, totals
+from pmm_petsc.control.equation.auxiliary_solver import AuxiliarySolver
 from pmm_petsc.control.equation.null_space import (
     MULTIPLIER_SHIFT,
     annihilates_constant,
@@ -127,6 +129,7 @@ class StateOperator(Operator):
             self.solver, self._untried = self._new_solver("multigrid").set_up(), list[str]()
             return
         self._probe()
+        self._auxiliary = Auxiliary.of(K.mat) if self.symmetric and len(self._parts) == 1 else None
         self._free_fields = [field for field in fields if annihilates_constant(self.K, field, fields)]
         if self._free_fields:
             self._shift_off_null_space()
@@ -197,12 +200,24 @@ class StateOperator(Operator):
         if len(parts) == 1 and anywhere(self.comm, not self.K.diagonal().all()):
             # A sweep would raise on one rank alone, and hypre's error flag would stay set.
             return [kind for kind in kinds if kind in ("user", "mumps")]
+        if self._auxiliary and "hypre" in kinds and self._affordable_cycles >= FEWEST_CYCLES:
+            # After one plain cycle, which is cheaper where it works.
+            kinds.insert(kinds.index("hypre") + ("multigrid" not in kinds), "auxiliary")
         return kinds
 
-    def _new_solver(self, kind: str) -> MatrixSolver | SystemSolver | UserSolver:
+    @cached_property
+    def _affordable_cycles(self) -> float:
+        """Zero where the diagonal shows that K is not definite."""
+        is_indefinite = anywhere(self.comm, (self.sign * self.K.diagonal()[~self.isolated] <= 0).any())
+        return 0.0 if is_indefinite else affordable_cycles(self.K.mat)
+
+    def _new_solver(self, kind: str) -> StateSolver:
         K = borrowed(self.K.mat)
         if kind == "user":
             return UserSolver(K, self.prefix, self.symmetric, self._factory, self._parts)
+        if kind == "auxiliary":
+            assert self._auxiliary is not None
+            return AuxiliarySolver(K, self.prefix, self._auxiliary, self.hierarchy, self._affordable_cycles)
         parts = [part if kind == "multigrid" else part._replace(prolongations=()) for part in self._parts]
         if len(parts) == 1 or kind == "mumps":
             return MatrixSolver(
