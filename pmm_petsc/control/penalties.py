@@ -16,6 +16,8 @@ _PER_ERROR = 0.04  # 1/ρ over the error: the proximal term then leaves less tha
 # Stadler's case then takes 3 Newton steps for 4.
 _BOLD_PER_ERROR, _STEADYING = 4e-4, 1e-4
 _LEAST = 1e-10  # 1/ρ below which round-off spoils the Newton matrix
+# 1/ρ over its least after a smoothed path. At 1, GMRES stalls on Maurer and Mittelmann's Neumann control.
+_AFTER_SMOOTHING = 100
 _RATE = 1e-3  # 1/ρ over the control's curvature, which is the rate of PMM, wherever that is below _LEAST
 _EQUATION = 1e4  # β/ρ of the equation, which must hold far better than the optimality conditions
 _WARM, _WARM_STATE_BOUNDS = 0.1, 30  # a start this near knows the contact set, and bears this β/ρ on it
@@ -65,7 +67,7 @@ class ControlPenalties:
         return _beta(self._problem, self.proximal, self._state_beta)
 
     def restart(self, balance: float) -> None:
-        self.proximal = self._least
+        self.proximal = _AFTER_SMOOTHING * self._least
 
     def back_off(self) -> None:
         self.proximal *= _BACK_OFF
