@@ -157,8 +157,7 @@ def unit_mesh(
     """The unit square in quadrilaterals or the unit cube in hexahedra, named "mesh".
 
     With `hierarchy` it is the finest mesh of one, found by halving `cells` while that is even and each
-    rank keeps its share. An
-    `extruded` mesh is far quicker to build, but is partitioned in whole columns.
+    rank keeps its share. An `extruded` mesh is far quicker to build, but is partitioned in whole columns.
     """
     if dimension not in _COARSEST:
         raise ValueError(f"dimension must be 2 or 3, not {dimension}")

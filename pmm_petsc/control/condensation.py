@@ -113,7 +113,7 @@ class Condensation:
         if steps == 1:
             return states @ np.column_stack([H.times(y) for y in states])
         hessian, uses = np.zeros((self._scale.size,) * 2), dict[int, list[Tile]]()
-        for tile in tiles_of(H.mat).tiles:
+        for tile in tiles_of(H.mat).tiles if self._problem.model.Q is not None else ():
             uses.setdefault(tile.mat.handle, []).append(tile)
         for alike in uses.values():
             with borrowed(alike[0].mat) as block:

@@ -85,7 +85,8 @@ class ControlStrategy(Strategy):
         if isinstance(preconditioner, FewControls):
             seconds = self.settings.max_time - self.deadline.elapsed()
             found = condensed_start(self.problem, preconditioner.condensation, start.point, seconds)
-            return found and self.assess(found)
+            nearer = found and self.assess(found)
+            return nearer if nearer and nearer.error < start.error else None
         if not is_worth_descending(self.problem, start):
             return None
         point = descended(self.problem, start.point, self.deadline, counts)

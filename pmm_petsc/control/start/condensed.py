@@ -40,9 +40,11 @@ def condensed_start(
     u, gradient, values = map(whole, (x[controls], -multiplier[controls], problem.further_values(x)))
     box, rows = (Piecewise(*map(whole, f.arrays)) for f in (problem.control_terms, problem.further_terms))
     rows, answer = rows.in_units(values - dense.slopes @ u, np.ones(1), 1.0), None
+    limits = {"pmm_tol": TOLERANCE, "pmm_max_it": _MOST_ITERATIONS, "pmm_max_time": max(seconds, 0.0)}
+    settings = Settings.read(limits, problem.model.prefix + "dense_")
     with shared_errors(comm):
         if comm.rank == 0:
-            answer = _solved(dense, gradient - dense.hessian @ u, box, rows, seconds)
+            answer = _solved(dense, gradient - dense.hessian @ u, box, rows, settings)
     first_row = comm.exscan(own_rows := problem.further_terms.kink.size) or 0
     if (answer := comm.bcast(answer)) is None:
         return None
@@ -65,10 +67,9 @@ def _complete(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray) -> 
 
 
 def _solved(
-    dense: Condensation, c: np.ndarray, box: Piecewise, rows: Piecewise, seconds: float
+    dense: Condensation, c: np.ndarray, box: Piecewise, rows: Piecewise, settings: Settings
 ) -> Estimate | None:
     comm, count = MPI.COMM_SELF, len(dense.slopes)
-    settings = Settings.read({"pmm_tol": TOLERANCE, "pmm_max_it": _MOST_ITERATIONS})
     with ExitStack() as cleanup:
         Q, G = (mat_from_csr(sparse.csr_array(part), c.size, comm) for part in (dense.hessian, dense.slopes))
         cleanup.callback(Q.destroy)
@@ -76,7 +77,7 @@ def _solved(
         form = StandardForm(
             comm, c, 0.0, Q, 0.0, G, box, rows, (slice(count), slice(count, count)), None, None
         )
-        method = ProximalMethod(GeneralStrategy(form, settings, Deadline(comm, seconds)), None)
+        method = ProximalMethod(GeneralStrategy(form, settings, Deadline(comm, settings.max_time)), None)
         cleanup.callback(method.destroy)
         for _ in method.iterate():
             pass
