@@ -54,9 +54,11 @@ def _curvature(problem: ScaledControl) -> float:
 
 
 def _has_few_controls(problem: ScaledControl) -> bool:
-    if problem.has_state_bounds or problem.further_rows > FEW_ROWS or problem.model.operator.is_shifted:
+    """Under a singular K not every control has a state."""
+    operator = problem.model.operator
+    if problem.has_state_bounds or operator.is_shifted or operator.is_singular:
         return False
-    return Pulses.find(problem.model) is not None
+    return problem.further_rows <= FEW_ROWS and Pulses.find(problem.model) is not None
 
 
 def _rows_join_controls(problem: ScaledControl) -> bool:
