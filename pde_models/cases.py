@@ -95,7 +95,7 @@ def heat_control(
 def heat_control_on(
     mesh: fd.MeshGeometry, case: str, steps: int, *, l1: Nodal = None, l2: float | None = None
 ) -> TransientControlProblem:
-    """Follow a warm spot that circles in the unit square for a unit of time, by backward Euler from y = 0."""
+    """Follow a warm spot round the unit square or cube for a unit of time, by backward Euler from y = 0."""
     _check_case(case, HEAT_CASES)
     diffusion, turns, bounds, default_l1, default_l2 = HEAT_CASES[case]
     V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
@@ -104,7 +104,7 @@ def heat_control_on(
     )
     t, tau, v = fd.Constant(0.0), fd.Constant(1.0), fd.TestFunction(V)
     angle = 2 * fd.pi * fd.Constant(turns) * t
-    offset = x - fd.as_vector([0.5 + fd.cos(angle) / 4, 0.5 + fd.sin(angle) / 4])
+    offset = x - fd.as_vector([0.5 + fd.cos(angle) / 4, 0.5 + fd.sin(angle) / 4, 0.5][: len(x)])
     F = (((y - previous) / tau - u) * v + fd.Constant(diffusion) * fd.inner(fd.grad(y), fd.grad(v))) * fd.dx
     J = ((y - target) ** 2 + fd.Constant(default_l2 if l2 is None else l2) * u**2) / 2 * fd.dx
     return TransientControlProblem(

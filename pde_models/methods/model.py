@@ -18,6 +18,7 @@ from pde_models.hierarchy.auxiliary import find_auxiliary
 from pde_models.hierarchy.prolongation import degree_prolongations, is_of_degree_one
 from pde_models.methods.clock import Clock
 from pde_models.methods.free_modes import FreeModes
+from pde_models.methods.proof import Proof
 from pde_models.methods.state_solver import new_ksp
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
@@ -162,6 +163,11 @@ class Model:
         adjoint, further = np.split(y, [self.fields.states.stop])
         view = PrimalDual(x, adjoint, z, np.concatenate([further, *shares]))
         return self.fields.cleaned(view) if cleaned else PrimalDual(*(array.copy() for array in view))
+
+    def proof(self, result: Result) -> Proof | None:
+        """That of an INFEASIBLE result, for the bounds as they are loaded."""
+        assert self._loaded is not None
+        return result.certificate and Proof(self._loaded, result.certificate.array_r, self.comm)
 
     def l1_term(self, x: np.ndarray) -> float:
         """With the piecewise-linear terms of J."""

@@ -11,17 +11,21 @@ from petsc4py import PETSc
 from pde_models.assembly import nodal
 from pde_models.assembly.layout import Layout
 from pde_models.methods.model import Model
+from pde_models.methods.proof import Proof
 from pde_models.stages.system import PrimalDual
 from pmm_petsc import NotConvexError, Result, Status
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.result import Conflict, Counts, Iteration
 
 _LOOSEST_TOLERANCE = 1e-4  # of a model's solve: looser ones leave the active set wrong
+_RESTORING_TOLERANCE = 1e-2  # of one that only has to lower the violation
 _FORCING = 0.1  # a model is solved to this share of the squared error, for quadratic convergence
 _TIGHTENING, _TIGHTEST = 5, 1e-3  # near a solution, with each step; and its limit, as a share of pmm_tol
 _PENALTY_MARGIN = 1.5  # over the largest adjoint, which makes the penalty function exact
 _SUFFICIENT_DECREASE, _SHORTEST_STEP = 1e-4, 2.0**-30  # Armijo's rule
-_KEPT_VIOLATIONS = 0.5, 0.9  # shares of a state bound's violation that a restoration step may leave
+# A restoration step may leave at least and at most these shares of the violation. Between them it aims so far
+# from what is proved impossible, towards no progress.
+_LEAST_KEPT, _MOST_KEPT, _CLEARANCE = 0.5, 0.9, 0.25
 # A step is taken whole, unchecked, if it is this small beside the iterate and beside the smallest so far.
 _NEAR, _CONTRACTION = 0.25, 0.9
 _ANDERSON_DEPTH, _ANDERSON_RANK = 4, 1e-10  # steps that are combined, and where they count as dependent
@@ -52,7 +56,9 @@ class SQP:
         self._penalties = np.zeros(len(self._components[0].fields))
         self._row_penalties = np.zeros(len(self._rows.constraints))
         self._smallest_step = np.inf
-        self._conflict: Conflict | None = None  # of the last model
+        self._conflict: Conflict | None = None  # these two are of the last model
+        self._proof: Proof | None = None
+        self._is_restoring = False  # whether the last step was for the violation alone
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.
         self._recent: deque[tuple[PrimalDual, np.ndarray]] = deque(maxlen=_ANDERSON_DEPTH)
@@ -105,9 +111,12 @@ class SQP:
 
     def _step(self, point: PrimalDual, hessian: str) -> PrimalDual | Status:
         """The next iterate, or the reason why there is none."""
+        if self._is_restoring and (settling := self._settle(point)):
+            return settling
         target = self._solve_model(point)
         if target is Status.INFEASIBLE:
             return self._restore(point)
+        self._is_restoring = False
         if isinstance(target, PrimalDual) and (following := self._advance(point, target, hessian)):
             self.steps[hessian] += 1
             return following
@@ -116,11 +125,12 @@ class SQP:
             return self._step(point, self._linearise(point, after=hessian))
         return target if isinstance(target, Status) and target != Status.UNBOUNDED else Status.NUMERICAL_ERROR
 
-    def _solve_model(self, point: PrimalDual) -> PrimalDual | Status:
-        tol, tolerance = self.settings.tol, self._tolerance
+    def _solve_model(self, point: PrimalDual, loosest: float = 0.0) -> PrimalDual | Status:
+        tol, tolerance = self.settings.tol, max(self._tolerance, loosest)
         result = self.model.solve(point, tolerance=tolerance, quiet=True)
         self.counts += result.counts
         self._linear_solver, self._conflict = (result.krylov_method, result.preconditioner), result.conflict
+        self._proof = self.model.proof(result) if result.status == Status.INFEASIBLE else None
         is_of_use = result.status == Status.OPTIMAL or max(result.residuals) <= max(tol, tolerance)
         outcome = self.model.point(result) if is_of_use else result.status
         result.destroy()
@@ -184,26 +194,43 @@ class SQP:
 
         First solve the state equation at this control. Then ask for a part of the violation to go.
         """
-        lower, upper, states = self.model.system.lower, self.model.system.upper, self.fields.states
-        is_state = np.arange(point.x.size) < states.stop
-        missed = self._rows.largest([part.violation(point.x) for part in self.model.system.constraints])
+        proof, conflict = self._proof, self._conflict
+        if not self._is_restoring and (settling := self._settle(point)):
+            return settling
+        self._conflict = conflict
+        return self._towards(point, self._with_less_violation(point, proof))
+
+    def _settle(self, point: PrimalDual) -> PrimalDual | Status | None:
+        """A Newton step on the state equation, unless that is solved."""
+        is_state = np.arange(point.x.size) < self.fields.states.stop
         held = np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)
         with self.model.bounded_by(*held, np.inf):
             target = self._solve_model(point)
         if isinstance(target, PrimalDual) and self._norm(self._relative_step(point, target)) < _SETTLED:
-            excess = (point.x - np.clip(point.x, lower, upper))[states]
-            violation = np.zeros(point.x.size)
-            largest = nodal.largest_of_each(excess, self._components[0], self.comm)
-            violation[states] = nodal.at_each_node(largest, self._components[0])
-            for share in _KEPT_VIOLATIONS:
-                slack = share * violation
-                with self.model.bounded_by(lower - slack, upper + slack, share * missed):
-                    target = self._solve_model(point)
-                if target is not Status.INFEASIBLE:
-                    break
+            return None
+        return self._towards(point, target)
+
+    def _with_less_violation(self, point: PrimalDual, proof: Proof | None) -> PrimalDual | Status:
+        """The model's solution with wider bounds. Each proof that they are too tight says by how much."""
+        system, states, share = self.model.system, self.fields.states, 0.0
+        lower, upper, violation = system.lower, system.upper, np.zeros(point.x.size)
+        missed = self._rows.largest([part.violation(point.x) for part in system.constraints])
+        excess = (point.x - np.clip(point.x, lower, upper))[states]
+        largest = nodal.largest_of_each(excess, self._components[0], self.comm)
+        violation[states] = nodal.at_each_node(largest, self._components[0])
+        while (share := share + (proof.widening(violation, missed) if proof else 0.0)) < _MOST_KEPT:
+            share = float(np.clip(share + _CLEARANCE * (1 - share), _LEAST_KEPT, _MOST_KEPT))
+            with self.model.bounded_by(lower - share * violation, upper + share * violation, share * missed):
+                target, proof = self._solve_model(point, _RESTORING_TOLERANCE), self._proof
+            if target is not Status.INFEASIBLE:
+                return target
+        return Status.INFEASIBLE
+
+    def _towards(self, point: PrimalDual, target: PrimalDual | Status) -> PrimalDual | Status:
         if isinstance(target, Status):
             return target
         self.steps["restoration"] += 1
+        self._is_restoring = True
         return self._line_search(point, target) or Status.NUMERICAL_ERROR
 
     def _merit(self, point: PrimalDual) -> float:

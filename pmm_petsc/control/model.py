@@ -114,6 +114,8 @@ class ControlModel:
         as_border = 0 if self.structure.steps else FEW_ROWS
         self.has_rows_on_controls = self.further_rows > as_border and self._has_no_state_rows(form)
         self.has_many_rows = self.further_rows > self._most_border_rows(form)
+        #: Whether there are many, and each holds one state alone.
+        self.has_nodal_rows = self.has_many_rows and not self.structure.steps and self._rows_are_nodal(form)
         #: Q lumped onto its diagonal, as a mass matrix is, and the sums of B's columns.
         self.lumped, self.column_sums = (
             np.empty(self.weights.size),
@@ -190,6 +192,12 @@ class ControlModel:
     def _has_no_state_rows(self, form: StandardForm) -> bool:
         with Block(submatrix(form.G, ~self._in_equation, self.is_state)) as on_states:
             return frobenius_norm(on_states.mat) == 0
+
+    def _rows_are_nodal(self, form: StandardForm) -> bool:
+        with Block(submatrix(form.G, ~self._in_equation, np.ones_like(self.is_state))) as E:
+            with E.mapped(lambda entries: 1.0 * (entries != 0)) as pattern:
+                counts = pattern.times(np.where(self.is_state, 1.0, 2.0))
+        return not anywhere(self.comm, (counts > 1).any())
 
     def _most_border_rows(self, form: StandardForm) -> float:
         """As many as are few, and fit in memory."""

@@ -14,7 +14,7 @@ from pmm_petsc.backend.tiles import tiles_in
 from pmm_petsc.control.condensation import Pulses
 from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, BlockDiagonal, applies_to
 from pmm_petsc.control.preconditioners.condensed import Condensed, FewControls
-from pmm_petsc.control.preconditioners.coupled import Coupled
+from pmm_petsc.control.preconditioners.coupled import Coupled, CoupledWithRows
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
 from pmm_petsc.control.preconditioners.triangular import Triangular, TriangularWithRows
@@ -95,6 +95,11 @@ RULES = (
         (Stepwise,),
     ),
     Rule("time steps", lambda p: p.model.structure.steps, (Triangular, Stepwise)),
+    Rule(
+        "many constraints or terms, each on one value of the state",
+        lambda p: p.model.has_nodal_rows and _can_couple(p),
+        (CoupledWithRows,),
+    ),
     Rule("many other constraints or terms", lambda p: p.has_many_rows, ()),
     Rule("a state operator that needs a factor", lambda p: p.model.solver.is_factor, (Triangular,)),
     Rule(
@@ -141,6 +146,8 @@ def view(chosen: Rule) -> list[str]:
 def _named(problem: ScaledControl, settings: Settings) -> tuple[PreconditionerKind, ...]:
     name, schur, steps = settings.preconditioner, settings.schur_type, problem.model.structure.steps
     takes_rows = name in ("normal", "direct", "stepwise") or schur == "cholesky"
+    couples_rows = name == "coupled" and problem.model.has_nodal_rows
+    takes_rows |= couples_rows
     refusals = {
         "does not apply to time steps": steps and name in ("diagonal", "coupled"),
         "needs time steps": name == "stepwise" and not steps,
@@ -159,5 +166,5 @@ def _named(problem: ScaledControl, settings: Settings) -> tuple[PreconditionerKi
     ladders: dict[str, tuple[PreconditionerKind, ...]]
     condensed = FewControls if name == "condensed" and _has_few_controls(problem) else Condensed
     ladders = {"triangular": (Triangular, *in_time), "condensed": (condensed, *in_time), "stepwise": in_time}
-    ladders |= {"coupled": (Coupled, Triangular), "direct": ()}
+    ladders |= {"coupled": (CoupledWithRows,) if couples_rows else (Coupled, Triangular), "direct": ()}
     return (normal_equations(problem),) if name == "normal" else ladders[name]

@@ -14,6 +14,7 @@ from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
 from pmm_petsc.control.preconditioners.condensed import FewControls
+from pmm_petsc.control.preconditioners.coupled import CoupledWithRows
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start.condensed import condensed_start
 from pmm_petsc.control.start.gradient import descended, is_worth_descending
@@ -45,6 +46,8 @@ _SECOND_CHANCES = 3  # for a point at round-off whose corrections are too large,
 _CYCLING = 3  # such iterations in which guesses go round, as between the sides of a narrow band
 _RUNAWAY = 16  # such iterations on an unstable plant; one that can be held takes about six in all
 _NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
+# 1/β of rows that hold the state where no control is free, as in a robust fit. Stiffer ones stall GMRES.
+_SOFT_ROWS = 1e-7
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
@@ -123,7 +126,7 @@ class ControlStrategy(Strategy):
                 return outcome
         return newton.solve(subproblem, self._active_set.accuracy(centre, _LOOSEST_FOR_SEARCH), most_steps)
 
-    def can_smooth(self, progress: Progress, preconditioner: Preconditioner) -> bool:
+    def can_smooth(self, progress: Progress, preconditioner: PreconditionerKind) -> bool:
         if self.problem.has_contact(progress.now.point):
             return preconditioner.is_factor or preconditioner.takes_weights
         return preconditioner.is_factor or self.problem.further_rows > 0  # a border takes any weights
@@ -144,7 +147,15 @@ class ControlStrategy(Strategy):
         problem, shares = self.problem, np.ones(near.point.value.size)
         for kind in problem.states, problem.controls, problem.further:
             shares[kind] /= total(problem.comm, shares[kind].size) or 1.0
-        return SmoothedPath(newton, near, goal=self.settings.tol, from_afar=False, shares=shares)
+        return SmoothedPath(
+            newton,
+            near,
+            goal=self.settings.tol,
+            from_afar=False,
+            shares=shares,
+            softness=_SOFT_ROWS * isinstance(newton.linear.preconditioner, CoupledWithRows),
+            refutes=lambda point: infeasibility_proof(problem, near.point, point) is not None,
+        )
 
     def suspect(self, progress: Progress) -> Assessment | None:
         stalled, now, tolerance = progress.stalled, progress.now, self.settings.tol

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pmm_petsc.backend.matrix import Block, submatrix, times
-from pmm_petsc.backend.reductions import NEGLIGIBLE, norms, totals, typical
+from pmm_petsc.backend.reductions import NEGLIGIBLE, norms, total, totals, typical
 from pmm_petsc.control.equation.gains import Gains
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.problem.estimate import Estimate
@@ -23,6 +23,7 @@ _SETTLED, _MOST_CYCLES = 1e-2, 60  # the uncontrolled state is solved to this sh
 def control_units(form: StandardForm, model: ControlModel, gains: Gains, start: Estimate | None) -> Units:
     comm, states, controls = form.comm, model.states, model.controls
     x, adjoint = _field_units(model, gains)
+    is_slack = _take_units_of_slacks(form, model, x) if gains.slacks else None
     origin = np.zeros(x.size)
     idle = np.clip(0.0, form.variables.lower[controls], form.variables.upper[controls])
     origin[states] = uncontrolled_state(form, model) if start is None else start.x[states]
@@ -35,6 +36,8 @@ def control_units(form: StandardForm, model: ControlModel, gains: Gains, start: 
     row_unit, row_push, row_distance = np.zeros(0), 0.0, 0.0
     smooth_part, on_states, on_controls = _slopes(model, gradient, x, adjoint)
     slope = size = min(on_states, _ROUGHNESS * smooth_part) + on_controls
+    if is_slack is not None:  # without curvature a slope says nothing of how far the solution is
+        size += norms(comm, (gradient * x * ~is_slack)[controls])[0] - on_controls
     if gains.mode is not None:
         row_unit, row_push, row_distance, pull = _further_rows(form, model, x, origin, gains.mode)
         smooth_part, on_states, on_controls = _slopes(model, pull, x, adjoint)
@@ -58,6 +61,23 @@ def _slopes(model: ControlModel, gradient: np.ndarray, x: np.ndarray, adjoint: n
     smooth = model.solver.solve_transpose(gradient[model.states] * ~model.operator.isolated) / adjoint
     gradient = gradient * x
     return norms(model.comm, smooth, gradient[model.states], gradient[model.controls])
+
+
+def _take_units_of_slacks(form: StandardForm, model: ControlModel, x: np.ndarray) -> np.ndarray:
+    """Change x so that a slack, or a peak, moves its rows as far as the other unknowns do. Marks those."""
+    assert model.gains.mode is not None
+    is_slack, further = np.zeros(x.size, dtype=bool), np.arange(form.rows.kink.size) >= model.size
+    with Block(submatrix(form.G, further, np.ones(x.size, dtype=bool))) as E, E.mapped(np.abs) as sizes:
+        reach = sizes.times(np.abs(model.gains.mode))
+        for field in model.gains.slacks:
+            own, entries = np.zeros(x.size), np.arange(x.size)[model.controls][field]
+            own[entries], is_slack[entries] = (
+                1 / math.sqrt(total(form.comm, model.weights[entries].sum())),
+                True,
+            )
+            moves = sizes.times(own)
+            x[entries] *= typical(form.comm, reach[moves > 0] / moves[moves > 0]) or 1.0
+    return is_slack
 
 
 def _further_rows(

@@ -110,7 +110,7 @@ class GeneralStrategy(Strategy):
         relative = float(np.clip(_LINEAR_ERROR / subproblem.largest_beta(), *_LINEAR_TOLERANCES))
         return newton.solve(subproblem, Accuracy(relative, centre.size), most_steps)
 
-    def can_smooth(self, progress: Progress, preconditioner: Preconditioner) -> bool:
+    def can_smooth(self, progress: Progress, preconditioner: PreconditionerKind) -> bool:
         return preconditioner.is_factor
 
     def is_crawling(self, progress: Progress) -> bool:

@@ -40,8 +40,8 @@ class LinearSolver:
     ) -> None:
         self.system = NewtonSystem(problem)
         self._prefix, self._counts = prefix, counts
-        self._untried = list(kinds)
-        self._first = self._untried[0]
+        self.untried = list(kinds)
+        self._first = self.untried[0]
         self._failures: list[str] = []
         size = problem.n + problem.m
         self._matrix = PETSc.Mat().createPython(((size, None), (size, None)), self.system, comm=problem.comm)
@@ -52,7 +52,7 @@ class LinearSolver:
 
     def _start_next(self) -> None:
         self.system.norm = None
-        self.preconditioner = self._untried.pop(0)(self.system, self._prefix)
+        self.preconditioner = self.untried.pop(0)(self.system, self._prefix)
         self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOperators(self._matrix)
         self._ksp.getPC().setType(PETSc.PC.Type.PYTHON)
@@ -86,7 +86,7 @@ class LinearSolver:
         correction = np.empty_like(near)
         self.preconditioner.solve(residual, correction)
         self._counts.krylov += 1
-        return near + self._unweighted(correction)
+        return near + self._finished(residual, correction)
 
     def _solve(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         self._was_quick = False
@@ -97,7 +97,7 @@ class LinearSolver:
                 return (self._verified if accuracy.verified else self._attempt)(rhs, accuracy)
             except Breakdown as cause:
                 if isinstance(cause, OutOfMemory) and not isinstance(self.preconditioner, self._first):
-                    self._untried = [self._first]  # slow as it was, it fits
+                    self.untried = [self._first]  # slow as it was, it fits
                 if not self.move_on(str(cause)):
                     raise
 
@@ -108,7 +108,7 @@ class LinearSolver:
 
     def move_on(self, cause: str) -> bool:
         """Change to the next preconditioner, if there is one."""
-        if not self._untried:
+        if not self.untried:
             return False
         self._failures.append(f"{self.preconditioner.description} ({cause})")
         self._free_ksp()
@@ -154,11 +154,14 @@ class LinearSolver:
                 raise Breakdown(f"{self._ksp.getType()} stalled")
         if self._is_large:
             self.release()
-        return self._unweighted(solution)
+        return self._finished(rhs, solution)
 
-    def _unweighted(self, solution: np.ndarray) -> np.ndarray:
-        """In place."""
-        return solution if self.system.norm is None else np.divide(solution, self.system.norm, out=solution)
+    def _finished(self, rhs: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        """From the Krylov method's unknowns to the system's, in place."""
+        if self.system.norm is not None:
+            solution /= self.system.norm
+        self.preconditioner.complete(rhs, solution)
+        return solution
 
     def _tolerances(self, accuracy: Accuracy) -> tuple[float, float]:
         if self._fixed_tolerance is not None:

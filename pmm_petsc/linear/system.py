@@ -81,6 +81,9 @@ class Preconditioner(ABC):
     @abstractmethod
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None: ...
 
+    def complete(self, rhs: np.ndarray, solution: np.ndarray) -> None:  # noqa: B027
+        """Fill in the entries of a solution that `solve` eliminates and leaves zero."""
+
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.solve(x.array_r, y.array_w)
 

@@ -47,6 +47,8 @@ class ProximalMethod:
                 self.progress.now = nearer
                 self.penalties = self.strategy.penalties(nearer, self.linear.preconditioner)
             elif self._can_smooth() and self.strategy.is_crawling(self.progress):
+                if not self.strategy.can_smooth(self.progress, type(self.linear.preconditioner)):
+                    self.linear.move_on("it cannot follow the smoothed path")
                 self._restart_from_smoothed_path()
             else:
                 self._solve_subproblem(centre)
@@ -76,7 +78,7 @@ class ProximalMethod:
         progress.smoothed = True
         path = self.strategy.smoothed_path(self.newton, progress.now)
         end = path.follow(self.settings.tol)
-        if end is not None and end.error < min(_USABLE_ERROR, progress.now.error):
+        if end is not None and (path.is_refuted or end.error < min(_USABLE_ERROR, progress.now.error)):
             progress.now = end
             self.penalties.restart(path.balance)
 
@@ -135,8 +137,12 @@ class ProximalMethod:
         return self.progress.best.error <= self.settings.tol
 
     def _can_smooth(self) -> bool:
-        wanted = not (self.progress.smoothed or self._is_within_tolerance())
-        return wanted and self.strategy.can_smooth(self.progress, self.linear.preconditioner)
+        """With this preconditioner, or with the next if that is no factor of the whole."""
+        if self.progress.smoothed or self._is_within_tolerance():
+            return False
+        following = [kind for kind in self.linear.untried[:1] if kind.takes_weights]
+        kinds = type(self.linear.preconditioner), *following
+        return any(self.strategy.can_smooth(self.progress, kind) for kind in kinds)
 
     def _most_steps(self) -> int:
         if self._is_within_tolerance():

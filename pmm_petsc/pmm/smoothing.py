@@ -5,6 +5,7 @@ predictor-corrector steps. The Newton systems are the usual ones, with weights i
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ _LEAST_BARRIER = 1e-12  # below it the barrier falls whether or not there is a s
 _LEAST_WEIGHT = 1e-30  # of an entry without a break point, whose reciprocal must stay finite
 # The next step corrects what a linear solve leaves. They tighten when the dual residual rises by this factor.
 _FIRST_ACCURACY, _SETBACK, _TIGHTENING, _BEST_ACCURACY = 0.1, 1.3, 30, 1e-7
+_LONG_FALL = 5  # of the barrier in a step, which then must lower the dual residual too
 _LEFT_IN_STEP = 0.1  # share of the iterate's error that the direction which is taken may have
 _TO_BOUNDARY = 0.99  # share of the longest step that keeps the slacks positive
 # A start beside a point is less well centred, so it keeps further from the boundary. Its predictors are
@@ -92,7 +94,11 @@ class SmoothedPath:
         goal: float,
         from_afar: bool,
         shares: np.ndarray | float = 1.0,
+        softness: float = 0.0,
+        refutes: Callable[[Point], bool] = lambda _: False,
     ) -> None:
+        """`softness` is the least 1/β, and `refutes` tells if a point proves that there is no solution."""
+        self._softness, self._refutes, self.is_refuted = softness, refutes, False
         self.newton, self.problem, self._goal = newton, newton.assess.problem, goal
         self._near, self._from_afar = near, from_afar
         self._shares = np.broadcast_to(shares, near.point.value.size)  # of the barrier
@@ -119,7 +125,7 @@ class SmoothedPath:
         self._first_complementarity = self._barrier.complementarity()
 
     def follow(self, tolerance: float) -> Assessment | None:
-        """The best point seen along the path."""
+        """The best point seen along the path, or the one at which it `is_refuted`."""
         newton, best, error, least_barrier, idle = self.newton, None, math.inf, math.inf, 0
         last_dual = math.inf
         grace = newton.counts.newton + _FIRST_STEPS * self._from_afar
@@ -130,6 +136,7 @@ class SmoothedPath:
                 break
             newton.counts.newton += 1
             idle += 1
+            before = self._barrier.complementarity()
             try:
                 with np.errstate(all="ignore"):  # without a solution the path overflows, and is given up
                     now = newton.assess(self._step())
@@ -139,7 +146,13 @@ class SmoothedPath:
             if self._reach < math.inf and maxima(self.problem.comm, np.abs(now.point.value))[0] > self._reach:
                 self._start(math.inf)  # the far bounds are needed after all
                 return self.follow(tolerance)
-            if now.residuals.dual > _SETBACK * last_dual:
+            fall = before / (self._barrier.complementarity() or math.inf)
+            if fall < 1 and self._refutes(
+                now.point
+            ):  # without a solution the multipliers drive the barrier up
+                self.is_refuted = True
+                return now
+            if now.residuals.dual > (_PROGRESS if fall > _LONG_FALL else _SETBACK) * last_dual:
                 self._accuracy = max(self._accuracy / _TIGHTENING, _BEST_ACCURACY)
             last_dual, self._size = now.residuals.dual, min(now.size, self._size)
             if now.error < _PROGRESS * error:
@@ -155,8 +168,8 @@ class SmoothedPath:
     def _step(self) -> Point:
         """Take one step along the path, and return the nearest point of the problem as it really is."""
         barrier, balance, small = self._barrier, self.balance, self._regularisation
-        accuracy = Accuracy(self._accuracy, None)
-        system = _NewtonSystem(self.newton.linear, barrier, self.x, small * balance, small / balance)
+        accuracy, softness = Accuracy(self._accuracy, None), max(small, self._softness)
+        system = _NewtonSystem(self.newton.linear, barrier, self.x, small * balance, softness / balance)
         mean, products = barrier.complementarity(), barrier.slack * barrier.dual_slack
         self._remaining = mean / (self._first_complementarity or 1.0)
 

@@ -126,7 +126,7 @@ class Strategy(ABC):
     ) -> Outcome: ...
 
     @abstractmethod
-    def can_smooth(self, progress: Progress, preconditioner: Preconditioner) -> bool:
+    def can_smooth(self, progress: Progress, preconditioner: PreconditionerKind) -> bool:
         """Whether the preconditioner could solve the systems of the smoothed path."""
 
     @abstractmethod

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import totals
+from pmm_petsc.backend.reductions import anywhere, totals
 from pmm_petsc.control.equation.operator import smooth_probe
 from pmm_petsc.problem.structure import Entries
 
@@ -28,20 +28,23 @@ class Gains(NamedTuple):
     adjoints: np.ndarray
     mode: np.ndarray | None  # the sum of such controls and states, if other rows than the equation need it
     curved: bool  # False for a linear objective, in which only the ratios of the units mean anything
+    slacks: tuple[Entries, ...]  # fields that move no state and have no curvature, so only rows give a unit
 
 
 def measure_gains(model: ControlModel) -> Gains:
     structure = model.structure
     states, adjoints = np.zeros((2, len(structure.state_fields)))
     controls, curved = np.ones(len(structure.control_fields)), False
-    mode = np.zeros(model.weights.size) if model.further_rows else None
+    mode, slacks = np.zeros(model.weights.size) if model.further_rows else None, []
     for number, field in enumerate(structure.control_fields):
         curvature, control, state, adjoint = _dominant_mode(model, field)
         curved |= curvature > 0
         controls[number] = 1 / math.sqrt(curvature or 1.0)
         states = np.maximum(states, controls[number] * _field_norms(model, state))
         adjoints = np.maximum(adjoints, controls[number] * _field_norms(model, adjoint))
-        if mode is not None:
+        if mode is not None and not (curvature or anywhere(model.comm, state.any())):
+            slacks.append(field)
+        elif mode is not None:
             mode[model.states] += controls[number] * state
             mode[model.controls] += controls[number] * control
 
@@ -61,7 +64,7 @@ def measure_gains(model: ControlModel) -> Gains:
         adjoints[number] = gain / states[number]
     for number, (moves, _) in enumerate(responses):
         states = np.maximum(states, moves / adjoints[number])
-    return Gains(states, controls, adjoints, mode, curved)
+    return Gains(states, controls, adjoints, mode, curved, tuple(slacks))
 
 
 def _response(model: ControlModel, field: Entries) -> tuple[np.ndarray, float]:

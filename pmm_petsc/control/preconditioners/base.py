@@ -92,9 +92,14 @@ class ControlPreconditioner(Preconditioner):
         if self.problem.further_rows:  # a border makes the basis so skew that one Gram-Schmidt pass stalls
             self.krylov[_REFINEMENT] = "refine_ifneeded"
 
+    @property
+    def _diagonal(self) -> np.ndarray:
+        """Σ, in scaled units."""
+        return self.system.diagonal
+
     def _added_diagonal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         added = np.square(self.problem.scale, out=self.system.work)
-        return self.problem.parts(np.divide(self.system.diagonal, added, out=added))
+        return self.problem.parts(np.divide(self._diagonal, added, out=added))
 
     def _weigh_by_energy(self, on_rows: np.ndarray | float) -> None:
         """Give the system the norm in which the preconditioned matrix is near normal."""
@@ -102,7 +107,7 @@ class ControlPreconditioner(Preconditioner):
         energy = np.ones(problem.scale.size)
         energy[problem.x], energy[problem.adjoints] = problem.curvature, 1 + on_rows
         energy[problem.states] = 1.0
-        energy[problem.x] += self.system.diagonal[problem.x]
+        energy[problem.x] += self._diagonal[problem.x]
         self.system.norm = np.sqrt(energy, out=energy).astype(np.float32)  # weights need few digits
 
     def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

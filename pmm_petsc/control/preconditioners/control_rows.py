@@ -1,13 +1,14 @@
 """Rows E on the controls alone, such as jumps, rates and budgets, as a part of the control's block.
 
 They need no state solve. With a mass lumped to L, the block [L + Σ, E'; E, −1/β] is a graph's for total
-variation, and has next to no fill for a budget.
+variation, and for budgets only its small Schur complement needs a factor.
 """
 
 import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import BorderedFactor, dense_rows, row_counts
+from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal, without_workspace
 from pmm_petsc.backend.multigrid import BOOMERAMG
@@ -60,6 +61,45 @@ class _Laplacian:
         self._E.destroy()
 
 
+class _Budgets:
+    """In place of a `BorderedFactor`, for a few rows: only E D⁻¹ E' + 1/β is factorised. Frees E."""
+
+    def __init__(self, E: Block, prefix: str) -> None:
+        self._E, self._prefix, self._factor = E, prefix, list[Factor]()
+        self.rhs = np.empty(E.shape[1]), np.empty(E.shape[0])
+        self._u, (self._source, self._rows) = np.empty(E.shape[1]), np.empty((2, E.shape[0]))
+        self._columns = Block(E.mat.transpose(PETSc.Mat()))
+
+    def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
+        self._free()
+        self._diagonal = diagonal
+        root = self._columns.scaled(diagonal**-0.5, np.ones(on_rows.size))
+        schur = Block(with_diagonal(without_workspace(root.transposeMatMult(root), root)))
+        schur.set_diagonal(schur.diagonal() - on_rows)
+        self._factor.append(Factor(schur, self._prefix + "factor_", pivoting=0.0))
+        self._factor[0].set_up()
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        (top, bottom), u = self.rhs, self._u
+        self._E.times(np.divide(top, self._diagonal, out=u), self._source)
+        self._factor[0].solve(np.subtract(self._source, bottom, out=self._source), self._rows)
+        np.subtract(top, self._E.transpose_times(self._rows, u), out=u)
+        return np.divide(u, self._diagonal, out=u), self._rows
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        for factor in self._factor:
+            factor.view(viewer)
+
+    def _free(self) -> None:
+        while self._factor:
+            self._factor.pop().destroy()
+
+    def destroy(self) -> None:
+        self._free()
+        self._E.destroy()
+        self._columns.destroy()
+
+
 class ControlRows:
     """`mass` solves with the control's own block, in the user's units."""
 
@@ -78,7 +118,10 @@ class ControlRows:
         self._is_lumped, self._work = model.facts.control_is_like_a_mass, np.empty((2, self._scale.size))
         is_diagonal = model.lumped[problem.controls] <= (1 + NEGLIGIBLE) * model.C.diagonal()
         self._is_exact = not (self._is_lumped and anywhere(problem.comm, not is_diagonal.all()))
-        self._block: _Laplacian | BorderedFactor
+        self._block: _Laplacian | _Budgets | BorderedFactor
+        if self._is_lumped and not problem.has_many_rows:
+            self._block = _Budgets(E, prefix)
+            return
         in_a_solid = not (model.structure.steps or problem.factor_is_cheap())
         if in_a_solid and self._is_lumped and not anywhere(problem.comm, (row_counts(E) > 2).any()):
             self._block = _Laplacian(E, prefix)

@@ -6,21 +6,24 @@ import numpy as np
 
 from pmm_petsc.control.equation.operator import StateOperator
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.preconditioners.nodal_rows import NodalRows
 from pmm_petsc.control.preconditioners.paired import PairedMultigrid
-from pmm_petsc.control.preconditioners.patch import ContactPatch
+from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
 from pmm_petsc.linear.system import NewtonSystem
 
 _STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
 # The share of H that counts as Σ, for a few free controls. Maurer and Mittelmann's Dirichlet control takes
 # 27 iterations with it, and 98 without.
 _SWITCHING = 0.1
+_LABOURED = 30  # cycles for one Newton matrix, after which the patch is worth more; a cap takes about 10
 
 
 class Coupled(ControlPreconditioner):
     """Eliminates the controls, and gives [H + Σ, K'; K, −D] one multigrid cycle, for GMRES.
 
     D, the controls' share of the Schur complement, is lumped. That is wrong for rough modes, which count
-    only where a bound holds the state, so an exact solve around the contact set follows the cycle.
+    only where a bound holds the state, so an exact solve around the contact set follows the cycle. Deep
+    inside a wide set, with free controls, the error is only that of a lumped mass, so the patch is hollow.
     """
 
     description = "coupled: multigrid on state and adjoint together"
@@ -30,9 +33,10 @@ class Coupled(ControlPreconditioner):
         super().__init__(system, prefix)
         self._use_gmres(next_is_cheap=self.problem.factor_is_cheap())
         model = self.model
-        self._patch = self.keep("contact set", ContactPatch(system, self.problem, prefix))
+        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix))
         self._mass, self._stiff = self.H.diagonal(), _STIFF * model.K.diagonal() ** 2
         self._pairs = np.empty((2, model.size, 2))
+        self._cycles, self._spares_no_cost, self._is_hollow = 0, False, True
 
     @cached_property
     def _cycle(self) -> PairedMultigrid:
@@ -46,13 +50,29 @@ class Coupled(ControlPreconditioner):
         self.control_solver.shift(on_controls)
         D = np.abs(self.model.B.times(self.model.column_sums / self.control_solver.lumped)) - on_rows
         self._cycle.shift(np.column_stack([on_states, -D]))
-        if self.problem.has_state_bounds:
+        if self.problem.has_state_bounds or self.takes_rows:
             in_contact = (on_states > self._mass) & (on_states * D > self._stiff)
-            self._patch.cover(in_contact | (_SWITCHING * self._mass * D > self._stiff))
+            is_held = on_controls > self.model.lumped[self.problem.controls]
+            self._cover(in_contact, is_held, _SWITCHING * self._mass * D > self._stiff)
         self._weigh_by_energy(D * self.problem.scale[self.problem.adjoints] ** 2)
         return True
 
+    def _cover(self, in_contact: np.ndarray, is_held: np.ndarray, switching: np.ndarray) -> None:
+        """With the least patch that has kept GMRES quick: a cheap one or none, a hollow one, or the whole."""
+        problem, model = self.problem, self.model
+        if self._cycles > _LABOURED:
+            is_cheap = problem.factor_is_cheap(problem.count(in_contact))
+            self._is_hollow &= not (self._patch.is_in_use and is_cheap)
+            self._spares_no_cost = True
+        self._cycles = 0
+        if self._is_hollow:
+            in_contact &= neighbours(model.K.times, ~in_contact) | neighbours(model.B.times, is_held)
+        nodes = in_contact | switching
+        nodes &= self._spares_no_cost or problem.factor_is_cheap(problem.count(nodes))
+        self._patch.cover(nodes, self._diagonal)
+
     def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        self._cycles += 1
         for_state, for_control, for_rows = self._split(residual)
         _, adjoint, work = self._state_work
         control, control_work = self._control_work
@@ -67,3 +87,32 @@ class Coupled(ControlPreconditioner):
         for_control -= B.transpose_times(adjoint, control_work)
         self._join(solution[:, 0], self.control_solver.solve(for_control, control), adjoint, out)
         self._patch.correct(residual, out)
+
+
+class CoupledWithRows(Coupled):
+    description = "coupled: multigrid on state and adjoint together, with the rows in the state's block"
+    takes_rows = True
+
+    @classmethod
+    def label(cls) -> str:
+        return "coupled with rows"
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self._use_gmres(next_is_cheap=True)  # a degenerate fit in a solid needs all the nodes in the patch
+        self._rows: NodalRows = self.keep("rows", NodalRows(self.problem, system))
+
+    @property
+    def _diagonal(self) -> np.ndarray:
+        return self._with_rows
+
+    def _refresh(self) -> bool:
+        self._with_rows = self._rows.refresh()
+        return super()._refresh()
+
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        """With no multipliers on the rows, so that GMRES works on the system without them."""
+        super()._solve(self._rows.eliminated(residual), out)
+
+    def complete(self, rhs: np.ndarray, solution: np.ndarray) -> None:
+        self._rows.complete(rhs, solution)

@@ -1,5 +1,7 @@
 """An exact solve of the Newton system on the few nodes around a contact set."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -7,50 +9,60 @@ from pmm_petsc.backend.bordered import BorderedFactor
 from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.matrix import Block, submatrix, zero_matrix
 from pmm_petsc.control.scaled import ScaledControl
-from pmm_petsc.linear.system import NewtonSystem
 
 # Of neighbours, by whether a factor of the whole is cheap, as on a plane. Many also cover what the coarser
 # meshes miss of the set's edge. In a solid they save no iteration of Stadler's case, and double its time.
 _LAYERS = {True: 16, False: 2}
+_ENOUGH_LAYERS, _WIDE = 8, 0.1  # where the patch has this share of the nodes, as round a wide cap
 _ROAMING = 0.25  # share of them that the set may enter before the patch is laid out anew
+_SHRUNK = 0.5  # so it is if the set falls to this share of its size, as it does early on a smoothed path
+
+
+def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> np.ndarray:
+    """Marks the rows of a matrix that meet the marked columns. With random weights no sum cancels."""
+    return times(np.random.default_rng(mask.size).uniform(1, 2, mask.size) * mask) != 0
 
 
 class ContactPatch:
     """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside."""
 
-    def __init__(self, system: NewtonSystem, problem: ScaledControl, prefix: str) -> None:
-        self._system, self._problem, self._equation = system, problem, problem.model
+    def __init__(self, problem: ScaledControl, prefix: str) -> None:
+        self._problem, self._equation = problem, problem.model
         self._prefix = prefix + "factor_"
         self._factor: BorderedFactor | None = None
-        self._inner = np.zeros(problem.model.size, dtype=bool)
+        self._inner, self._size = np.zeros(problem.model.size, dtype=bool), 0
 
-    def cover(self, contact: np.ndarray) -> None:
-        """Factorise the present system around the states that a mask marks, if that is cheap."""
+    @property
+    def is_in_use(self) -> bool:
+        return self._factor is not None
+
+    def cover(self, contact: np.ndarray, diagonal: np.ndarray) -> None:
+        """Factorise the Newton matrix with this Σ, around the states that a mask marks."""
         problem = self._problem
-        size = problem.count(contact)
-        if not size or not problem.factor_is_cheap(size):
+        if not (size := problem.count(contact)):
             self.destroy()
             return
-        if self._factor is None or problem.count(contact & ~self._inner):
+        if self._factor is None or size < _SHRUNK * self._size or problem.count(contact & ~self._inner):
             self._lay_out(contact)
+            self._size = size
         assert self._factor is not None
-        self._diagonal = self._system.diagonal[self._entries]
+        self._diagonal = diagonal[self._entries]
         self._factor.factorise(*np.split(self._diagonal, [self._Q.shape[0]]))
 
     def _lay_out(self, contact: np.ndarray) -> None:
         self.destroy()
         problem, model = self._problem, self._equation
-        # With random weights no sum over neighbours cancels.
-        noise = np.random.default_rng(problem.comm.rank).uniform(1, 2, model.size)
         layers = [contact]
         for _ in range(_LAYERS[problem.factor_is_cheap()]):
-            wider = layers[-1] | (model.K.times(noise * layers[-1]) != 0)
-            if not problem.factor_is_cheap(problem.count(wider)):
+            wider = layers[-1] | neighbours(model.K.times, layers[-1])
+            size = problem.count(wider)
+            is_wide = len(layers) > _ENOUGH_LAYERS and size > _WIDE * model.K.mat.getSize()[0]
+            if is_wide or (len(layers) > 1 and not problem.factor_is_cheap(size)):
                 break
             layers.append(wider)
         rows, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
         x = np.zeros(problem.n, dtype=bool)
-        x[model.states], x[model.controls] = rows, model.B.transpose_times(noise * rows) != 0
+        x[model.states], x[model.controls] = rows, neighbours(model.B.transpose_times, rows)
         rows = np.pad(rows, (0, problem.m - model.size))
         self._entries = np.flatnonzero(np.concatenate([x, rows]))
         self._work = np.empty((2, self._entries.size))
