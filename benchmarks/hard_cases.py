@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import firedrake as fd
-from firedrake import dS, dx
+from firedrake import div, dS, dx, grad, inner, sym
 
 from pde_models import Constraint, ControlProblem
 from pde_models.cases import heat_control_on, poisson_control_on, target_of
@@ -69,3 +69,13 @@ def budget_in_time(mesh: fd.MeshGeometry, steps: int) -> Pair:
         return replace(twin, constraints=[Constraint(twin.u * dx, upper=largest / 2)])
 
     return Pair(twin, hard)
+
+
+def elasticity(cells: int) -> ControlProblem:
+    """The beam of run/elasticity.py as a solid, in quadratic tetrahedra, with so many cells across."""
+    V = fd.VectorFunctionSpace(fd.BoxMesh(3 * cells, cells, cells, 3, 1, 1), "CG", 2)
+    y, u, v = fd.Function(V), fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)), fd.TestFunction(V)
+    force = fd.Constant((0, -1, 0)) + u
+    F = (2 * inner(sym(grad(y)), sym(grad(v))) + 1.5 * div(y) * div(v) - inner(force, v)) * dx
+    J = (y**2 + 1e-2 * u**2) / 2 * dx
+    return ControlProblem(F, J, y, u, fd.DirichletBC(V, 0, 1), l1=0.1, control_bounds=(-3, 3))

@@ -9,6 +9,7 @@ from benchmarks.campaign import campaign
 from benchmarks.cost import cost
 from benchmarks.flow import flow
 from benchmarks.gallery import gallery
+from benchmarks.hard import hard
 from benchmarks.heat import heat
 from benchmarks.paper import paper
 from benchmarks.peers import peers
@@ -38,6 +39,7 @@ SUITES = {
         bounds,
         flow,
         heat,
+        hard,
         peers,
         paper,
         gallery,
@@ -71,7 +73,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--limit", type=positive, metavar="SECONDS", help="for one solve (default: 60, or 600 for large ones)"
     )
     add("--cutoff", type=float, default=3, metavar="K", help="`peers` stop at K times our time (default: 3)")
-    add("--repeat", type=positive, default=1, metavar="N", help="medians of N runs: cost, flow and heat")
+    add("--repeat", type=positive, default=1, metavar="N", help="medians of N runs: cost, flow, heat, hard")
     add("--jobs", type=positive, default=1, metavar="N", help="public test problems to solve side by side")
     data = os.environ.get("PMM_DATA", CHECKOUT.parent / "shared" / "data")
     add("--data", type=Path, default=data, metavar="DIR", help="public test sets (default: %(default)s)")

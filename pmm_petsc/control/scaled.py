@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pmm_petsc.backend.krylov import Convergence, improve
-from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.backend.reductions import anywhere, chunks, maxima, typical
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
@@ -200,6 +200,13 @@ class ScaledControl(ScaledProblem):
         if not self.further_rows:
             return np.zeros(0)
         return self.row_values(x)[self.model.size :]
+
+    def rows_on(self, unknowns: Entries) -> Block:
+        """A new block with the scaled rows beside the equation, in the columns of these unknowns."""
+        columns = np.zeros(self.n, dtype=bool)
+        columns[unknowns] = True
+        with Block(submatrix(self.form.G, np.arange(self.m) >= self.model.size, columns)) as given:
+            return Block(given.scaled(self.scale[self.further], self.scale[unknowns]))
 
     def factor_is_cheap(self, nodes: int | None = None) -> bool:
         """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D.

@@ -61,6 +61,8 @@ def test_script_finds_a_sparse_control_and_draws_it(script, capfd, name):
     assert ("a local optimum" in out) == (name == "semilinear")
     if name == "convection_diffusion":
         assert problem.y.dat.data_ro.max() == 0.5
+    if name == "mould":
+        assert problem.y.dat.data_ro.max() == pytest.approx(520, abs=1e-10)
     if name == "l1_sweep":
         _, objectives, zeros, _ = np.loadtxt(out.replace("%", "").splitlines(), skiprows=1).T
         assert objectives[1] == pytest.approx(0.02499316, rel=1e-5)

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from pmm_petsc.backend.bordered import BorderedFactor, dense_rows, row_counts
 from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.ksp import BlockSolver
-from pmm_petsc.backend.matrix import Block, submatrix, with_diagonal, without_workspace
+from pmm_petsc.backend.matrix import Block, with_diagonal, without_workspace
 from pmm_petsc.backend.multigrid import BOOMERAMG
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, norms
 from pmm_petsc.control.equation.hessian import BlockHessianSolver, HessianSolver
@@ -111,9 +111,7 @@ class ControlRows:
         prefix: str,
     ) -> None:
         self._problem, self._system, self._mass, model = problem, system, mass, problem.model
-        self._scale, further = problem.scale[problem.controls], np.arange(problem.m) >= model.size
-        with Block(submatrix(problem.form.G, further, ~model.is_state)) as given:
-            E = Block(given.scaled(problem.scale[problem.further], self._scale))
+        self._scale, E = problem.scale[problem.controls], problem.rows_on(problem.controls)
         self._squares, self._is_sparse = E.mapped(np.square), ~dense_rows(E)
         self._is_lumped, self._work = model.facts.control_is_like_a_mass, np.empty((2, self._scale.size))
         is_diagonal = model.lumped[problem.controls] <= (1 + NEGLIGIBLE) * model.C.diagonal()
@@ -127,7 +125,9 @@ class ControlRows:
             self._block = _Laplacian(E, prefix)
             return
         C = None if self._is_lumped else Block(model.C.scaled(self._scale, self._scale))
-        self._block = BorderedFactor(C, E, np.zeros(E.shape[0]), further[further], prefix + "factor_", 0.0)
+        self._block = BorderedFactor(
+            C, E, np.zeros(E.shape[0]), np.ones(E.shape[0], bool), prefix + "factor_", 0.0
+        )
         for block in filter(None, (C, E)):
             block.destroy()
 

@@ -5,7 +5,6 @@ Eliminating them adds the diagonal E'βE to the state's block, so they act as bo
 
 import numpy as np
 
-from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem
 
@@ -14,9 +13,7 @@ class NodalRows:
     """All in scaled units."""
 
     def __init__(self, problem: ScaledControl, system: NewtonSystem) -> None:
-        self._problem, self._system, model = problem, system, problem.model
-        with Block(submatrix(problem.form.G, np.arange(problem.m) >= model.size, model.is_state)) as given:
-            self._E = Block(given.scaled(problem.scale[problem.further], problem.scale[problem.states]))
+        self._problem, self._system, self._E = problem, system, problem.rows_on(problem.states)
         self._squares = self._E.mapped(np.square)
         self._on_rows, self._on_states = map(np.empty, self._E.shape)
         self._residual = np.empty(problem.scale.size)

@@ -8,7 +8,11 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
 
+from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.parallel import local_csr
 from pmm_petsc.backend.reductions import norms
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.nonsmooth.piecewise import Point
@@ -30,11 +34,12 @@ class RowRepair:
         """The move's norm, the rows' errors after it, and by how much those may be off."""
         problem, (slopes, doubts) = self._problem, self._slopes
         f, u = problem.control_terms, point.value[problem.controls]
-        wanted = np.zeros((2, len(slopes)))
+        wanted = np.zeros((2, doubts.size))
         wanted[:, self._own] = point.active[problem.further], -error
         active, change = self._summed(wanted)
         free = slopes[active > 0] * ~point.active[problem.controls]
-        shares = np.linalg.lstsq(self._summed(free @ free.T), change[active > 0], rcond=_DEPENDENT)[0]
+        gram = (free @ free.T).toarray(order="C") if sparse.issparse(free) else free @ free.T
+        shares = np.linalg.lstsq(self._summed(gram), change[active > 0], rcond=_DEPENDENT)[0]
         move = shares @ free
         moved = u + move
         passes_kink = (f.left < f.right) & (np.sign(moved - f.kink) != np.sign(u - f.kink))
@@ -43,9 +48,12 @@ class RowRepair:
         return length, error + self._summed(slopes @ move)[self._own], length * doubts[self._own]
 
     @cached_property
-    def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
+    def _slopes(self) -> tuple[np.ndarray | sparse.csr_array, np.ndarray]:
         """Each row's derivative by the controls, through the state, and the residual of that solve."""
         problem, model = self._problem, self._problem.model
+        if model.has_rows_on_controls:  # sparse, or a budget at each step would be quadratic in the steps
+            with problem.rows_on(problem.controls) as E, Block(E.mat.transpose(PETSc.Mat())) as columns:
+                return sparse.csr_array(local_csr(columns.mat).T), np.zeros(problem.further_rows)
         slopes, doubts = np.empty((problem.further_rows, model.B.shape[1])), np.zeros(problem.further_rows)
         unit = np.zeros(problem.m)
         for number, slope in enumerate(slopes):

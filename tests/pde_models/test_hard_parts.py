@@ -1,0 +1,104 @@
+"""Small hard cases: Clarabel's objective, the preconditioner, and ceilings that may only fall."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+from mpi4py import MPI
+from scipy.optimize import linprog
+
+from benchmarks import hard_cases
+from pde_models import (
+    Constraint,
+    ControlConvergenceError,
+    ControlProblem,
+    ControlSolver,
+    TransientControlProblem,
+)
+from pde_models.cases import unit_mesh
+
+COUPLED, IN_TIME = "coupled (", "triangular (time steps"
+ON_ONE_RANK = pytest.mark.slow(from_ranks=3)
+
+
+def solved(problem, **parameters):
+    with ControlSolver(problem, solver_parameters=parameters) as solver:
+        return solver.solve()
+
+
+def posed(name, cells, steps, comm):
+    pair = getattr(hard_cases, name)(unit_mesh(cells, comm=comm), steps)
+    return pair.hard(solved(pair.twin, pmm_tol=1e-8) if steps else None)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "steps", "preconditioner", "newton", "krylov"),
+    [
+        pytest.param("wide_cap", 48, 0, COUPLED, 16, 80, marks=ON_ONE_RANK),
+        ("robust", 24, 0, COUPLED, 9, 40),
+        pytest.param("cap_in_time", 12, 6, "stepwise", 23, 110, marks=ON_ONE_RANK),
+        ("budget_in_time", 12, 6, IN_TIME, 18, 55),
+    ],
+)
+@pytest.mark.parallel([1, 3])
+def test_a_hard_case(name, cells, steps, preconditioner, newton, krylov):
+    pytest.importorskip("clarabel")
+    from benchmarks.hard_runs import as_program
+    from benchmarks.solvers import solve_with_clarabel
+
+    program = as_program(posed(name, cells, steps, MPI.COMM_SELF))
+    x, size = solve_with_clarabel(program.lifted(), 1e-10)[0], program.l1.size
+    result = solved(posed(name, cells, steps, MPI.COMM_WORLD))
+    assert result.objective == pytest.approx(program.objective(x[:size]) / size, rel=1e-6)
+    assert result.preconditioner.startswith(preconditioner)
+    assert result.counts.newton <= newton and result.counts.krylov <= krylov
+
+
+@pytest.mark.parametrize("kelvin", [1.0, pytest.param(1e-4, marks=ON_ONE_RANK)])
+@pytest.mark.parallel([1, 3])
+def test_a_peak_takes_its_unit_from_its_constraints(oracle, kelvin):
+    """The least band round a target, whose width t is in a unit of its own. HiGHS solves the same LP."""
+    mesh = fd.RectangleMesh(10, 4, 0.3, 0.1)
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    T, q, v, t = (
+        fd.Function(V),
+        fd.Function(V),
+        fd.TestFunction(V),
+        fd.Function(fd.FunctionSpace(mesh, "R", 0)),
+    )
+    target, width = fd.Function(V).interpolate(470 + 20 * fd.sin(40 * x[0])), t / fd.Constant(kelvin)
+    F = (20 * inner(grad(T), grad(v)) + (2e3 * (T - 293) - q) * v + fd.Constant(0) * t * v) * dx
+    J = (width + 1e-20 * q**2) / 0.03 * dx
+    band = [Constraint(T - target - width, upper=0), Constraint(T - target + width, lower=0)]
+    result = solved(ControlProblem(F, J, T, [q, t], control_bounds=[(0, 5e5), (0, None)], constraints=band))
+
+    space = oracle.Space(V)
+    M = space.mass().toarray()
+    S, one = np.linalg.solve(20 * space.stiffness().toarray() + 2e3 * M, 5e5 * M), np.ones((len(M), 1))
+    rise = oracle.gather(target).ravel() - 293
+    rows, bounds = np.block([[S, -one], [-S, -one]]), [(0, 1)] * len(M) + [(0, None)]
+    least = linprog(np.eye(len(M) + 1)[-1], rows, np.append(rise, -rise), bounds=bounds).fun
+    assert float(t) / kelvin == pytest.approx(least, rel=1e-4) and result.counts.newton <= 15
+
+
+@pytest.mark.parametrize(
+    ("rate", "newton"),
+    [pytest.param(1.01, 150, marks=ON_ONE_RANK), pytest.param(0.75, 60, marks=pytest.mark.slow)],
+)
+@pytest.mark.parallel([1, 3])
+def test_sqp_soon_finds_whether_a_floor_can_be_kept(rate, newton):
+    """With y' + y³ = u ≤ 1, four backward Euler steps reach y = 0.77 at most."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    y, old, u, v, t = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(0)
+    F = ((4 * (y - old) + y**3 - u) * v + inner(grad(y), grad(v))) * dx
+    J = ((y - fd.sin(6 * t) * fd.sin(fd.pi * V.mesh().coordinates[0])) ** 2 + 1e-3 * u**2) / 2 * dx(degree=2)
+    given = dict(l1=1e-3, control_bounds=(-8, 1), state_bounds=(fd.Constant(rate) * t, None))
+    try:
+        result = solved(
+            TransientControlProblem(F, J, y, u, previous=old, times=np.linspace(0, 1, 5), time=t, **given)
+        )
+    except ControlConvergenceError as error:
+        result = error.result
+    assert (
+        result.status.name == ("INFEASIBLE" if rate > 0.78 else "OPTIMAL") and result.counts.newton <= newton
+    )
