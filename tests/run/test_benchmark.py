@@ -168,6 +168,15 @@ def test_the_script_on_a_control_case(tmp_path):
     assert (tmp_path / "cost.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_the_peers_agree_with_us_on_the_hard_cases(tmp_path):
+    done = benchmark(tmp_path, "hard", "--table", "peers", "--case", "slope", "variation")
+    rows = load(tmp_path, "hard-peers")
+    assert len(rows) == 6, done.stderr
+    for ours, *others in rows[:3], rows[3:]:
+        assert [row["objective"] for row in others] == pytest.approx([ours["objective"]] * 2, rel=1e-6)
+
+
 def test_the_script_names_a_bad_suite(tmp_path):
     done = benchmark(tmp_path, "costs")
     assert done.returncode == 2 and "no suite is called costs" in done.stderr
