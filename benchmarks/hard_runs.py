@@ -51,13 +51,13 @@ def as_program(problem: ControlProblem) -> HingeProgram:
     size, parts = system.c.size, system.constraints
     A = sp.vstack([local_csr(matrix) for matrix in system.row_matrices], format="csr")
     unit = 1 / np.sqrt(A.power(2).sum(axis=1))
-    sides = (
+    low, high = (
         unit * np.concatenate([system.b, *(getattr(part, side) - part.rows.offset for part in parts)])
         for side in ("lower", "upper")
     )
     Q, A = size * local_csr(system.Q), sp.csr_array(sp.diags_array(unit) @ A)
     smooth = QuadraticProgram(
-        size * system.c, Q, A, *sides, system.lower, system.upper, size * system.constant
+        size * system.c, Q, A, low, high, system.lower, system.upper, size * system.constant
     )
     # These cases have only terms |e| = 2 max(e, 0) − e.
     C = size * sp.vstack([sp.csr_array((0, size)), *(local_csr(e.matrix) for (e,) in system.terms)], "csr")

@@ -18,7 +18,7 @@ from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.result import Conflict, Counts, Iteration
 
 _LOOSEST_TOLERANCE = 1e-4  # of a model's solve: looser ones leave the active set wrong
-_RESTORING_TOLERANCE = 1e-2  # of one that only has to lower the violation
+_RESTORING = 0.02  # one that only has to lower the violation is solved to this share of that
 _FORCING = 0.1  # a model is solved to this share of the squared error, for quadratic convergence
 _TIGHTENING, _TIGHTEST = 5, 1e-3  # near a solution, with each step; and its limit, as a share of pmm_tol
 _PENALTY_MARGIN = 1.5  # over the largest adjoint, which makes the penalty function exact
@@ -221,7 +221,8 @@ class SQP:
         while (share := share + (proof.widening(violation, missed) if proof else 0.0)) < _MOST_KEPT:
             share = float(np.clip(share + _CLEARANCE * (1 - share), _LEAST_KEPT, _MOST_KEPT))
             with self.model.bounded_by(lower - share * violation, upper + share * violation, share * missed):
-                target, proof = self._solve_model(point, _RESTORING_TOLERANCE), self._proof
+                target = self._solve_model(point, _RESTORING * self.history[-1].residuals.primal)
+            proof = self._proof
             if target is not Status.INFEASIBLE:
                 return target
         return Status.INFEASIBLE

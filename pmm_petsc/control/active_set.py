@@ -138,11 +138,14 @@ class PrimalDualActiveSet:
                 expected = _PROXIMAL_RESIDUALS * subproblem.proximal_residual(point)
                 if now.size <= max(expected, size_before / 2):
                     return Outcome(now, True)
-                self._caution = max(self._caution / _CAUTION, _MOST_CAUTION)
+                self.tighten()
             closest = now._replace(point=start.point) if now.size < closest.size else closest
             setbacks += not mismatch < _PROGRESS * least_mismatch
             least_mismatch = min(least_mismatch, mismatch)
         return Outcome(start, False)
+
+    def tighten(self) -> None:
+        self._caution = max(self._caution / _CAUTION, _MOST_CAUTION)
 
     def accuracy(self, closest: Assessment, loosest: float) -> Accuracy:
         """A root of the error, for superlinear convergence, or what the last step needs if in reach."""

@@ -15,6 +15,7 @@ from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
 from pmm_petsc.control.preconditioners.condensed import FewControls
 from pmm_petsc.control.preconditioners.coupled import CoupledWithRows
+from pmm_petsc.control.preconditioners.stepwise import Stepwise
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start.condensed import condensed_start
 from pmm_petsc.control.start.gradient import descended, is_worth_descending
@@ -127,9 +128,12 @@ class ControlStrategy(Strategy):
         return newton.solve(subproblem, self._active_set.accuracy(centre, _LOOSEST_FOR_SEARCH), most_steps)
 
     def can_smooth(self, progress: Progress, preconditioner: PreconditionerKind) -> bool:
-        if self.problem.has_contact(progress.now.point):
+        problem = self.problem
+        # A border takes any weights, but the sweeps inside it do not take those of a state bound.
+        weighs_states = problem.has_state_bounds and problem.further_rows and problem.model.structure.steps
+        if problem.has_contact(progress.now.point) or weighs_states:
             return preconditioner.is_factor or preconditioner.takes_weights
-        return preconditioner.is_factor or self.problem.further_rows > 0  # a border takes any weights
+        return preconditioner.is_factor or problem.further_rows > 0
 
     def is_crawling(self, progress: Progress) -> bool:
         """Newton moves a contact set by a layer of nodes a step, unless the start has it nearly right."""
@@ -155,6 +159,8 @@ class ControlStrategy(Strategy):
             shares=shares,
             softness=_SOFT_ROWS * isinstance(newton.linear.preconditioner, CoupledWithRows),
             refutes=lambda point: infeasibility_proof(problem, near.point, point) is not None,
+            # Where bounds hold both states and controls, its diagonal cost-to-go hides errors from GMRES.
+            is_suspect=lambda preconditioner: isinstance(preconditioner, Stepwise) and self.factor_is_cheap,
         )
 
     def suspect(self, progress: Progress) -> Assessment | None:
@@ -231,6 +237,8 @@ class ControlStrategy(Strategy):
         assert self._checked is not None
         if self._correction is not None and (self._correction < math.inf or self._checked.at_round_off):
             self._at_round_off += 1
+        if progress.rejections > 1:  # the estimate passes, so nothing else would ask more of the solves
+            self._active_set.tighten()
         outcomes = (remedy.attempt(self, progress) for remedy in _REMEDIES)
         return next(filter(None, outcomes), self)
 

@@ -13,6 +13,7 @@ import numpy as np
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.reductions import anywhere, maxima
 from pmm_petsc.linear.solver import Accuracy, LinearSolver
+from pmm_petsc.linear.system import Preconditioner
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.pmm.barrier import Barrier, Direction, Lengths
 from pmm_petsc.pmm.newton import Newton
@@ -96,8 +97,13 @@ class SmoothedPath:
         shares: np.ndarray | float = 1.0,
         softness: float = 0.0,
         refutes: Callable[[Point], bool] = lambda _: False,
+        is_suspect: Callable[[Preconditioner], bool] = lambda _: False,
     ) -> None:
-        """`softness` is the least 1/β, and `refutes` tells if a point proves that there is no solution."""
+        """`softness` is the least 1/β, and `refutes` tells if a point proves that there is no solution.
+
+        A preconditioner that `is_suspect` gives way to the next at the second setback.
+        """
+        self._is_suspect = is_suspect
         self._softness, self._refutes, self.is_refuted = softness, refutes, False
         self.newton, self.problem, self._goal = newton, newton.assess.problem, goal
         self._near, self._from_afar = near, from_afar
@@ -153,6 +159,10 @@ class SmoothedPath:
                 self.is_refuted = True
                 return now
             if now.residuals.dual > (_PROGRESS if fall > _LONG_FALL else _SETBACK) * last_dual:
+                if self._accuracy < _FIRST_ACCURACY and self._is_suspect(newton.linear.preconditioner):
+                    newton.linear.move_on("tighter solves did not help the smoothed path")
+                    self._start(math.inf)  # the barrier has fallen too far for the errors that are left
+                    return self.follow(tolerance)
                 self._accuracy = max(self._accuracy / _TIGHTENING, _BEST_ACCURACY)
             last_dual, self._size = now.residuals.dual, min(now.size, self._size)
             if now.error < _PROGRESS * error:

@@ -83,7 +83,7 @@ def test_a_peak_takes_its_unit_from_its_constraints(oracle, kelvin):
 
 @pytest.mark.parametrize(
     ("rate", "newton"),
-    [pytest.param(1.01, 150, marks=ON_ONE_RANK), pytest.param(0.75, 60, marks=pytest.mark.slow)],
+    [pytest.param(1.01, 200, marks=ON_ONE_RANK), pytest.param(0.75, 60, marks=pytest.mark.slow)],
 )
 @pytest.mark.parallel([1, 3])
 def test_sqp_soon_finds_whether_a_floor_can_be_kept(rate, newton):
@@ -102,3 +102,28 @@ def test_sqp_soon_finds_whether_a_floor_can_be_kept(rate, newton):
     assert (
         result.status.name == ("INFEASIBLE" if rate > 0.78 else "OPTIMAL") and result.counts.newton <= newton
     )
+
+
+@pytest.mark.parametrize(
+    ("cap", "newton"),
+    [pytest.param(None, 22, marks=ON_ONE_RANK), pytest.param(305, 45, marks=pytest.mark.slow)],
+)
+@pytest.mark.parallel([1, 3])
+def test_equal_budgets_in_kelvins(cap, newton):
+    """Without a cap the halves' budgets add up to the whole's. With one, bounds hold states and controls."""
+    V = fd.FunctionSpace(fd.SquareMesh(8, 8, 0.1), "CG", 1)
+    T, old, q, target = (fd.Function(V) for _ in range(4))
+    v, t, x = fd.TestFunction(V), fd.Constant(0), 10 * fd.SpatialCoordinate(V.mesh())
+    F = ((2e5 * (T - old) - q) * v + 40 * inner(grad(T), grad(v))) * dx
+    J = ((T - target) ** 2 + 6.25e-13 * q**2) / 2 * dx
+    left = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0)).interpolate(fd.conditional(x[0] < 0.5, 1, 0))
+    halves = [Constraint(q * half * dx, 3e3, 3e3) for half in (left, 1 - left) if cap is None]
+    given = dict(previous=old, times=np.linspace(0, 200, 11), time=t, initial=293)
+    given["series"] = {target: 293 + 0.3 * t * fd.sin(0.8 * fd.pi * x[0]) * fd.sin(fd.pi * x[1])}
+    given |= dict(control_bounds=(0, 2e6), constraints=[Constraint(q * dx, 6e3, 6e3), *halves])
+    problem = TransientControlProblem(
+        F, J, T, q, fd.DirichletBC(V, 293, 1), state_bounds=(None, cap), **given
+    )
+    result = solved(problem, pmm_max_it=12)
+    assert result.objective == pytest.approx(2 * (95.021114 if cap else 23.374144), rel=1e-6)  # Clarabel's
+    assert result.counts.newton <= newton

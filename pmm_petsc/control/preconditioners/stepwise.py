@@ -15,16 +15,12 @@ from pmm_petsc.backend.bordered import BorderedFactor
 from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.low_rank import nystrom
 from pmm_petsc.backend.matrix import Block
-from pmm_petsc.backend.reductions import maxima, totals
+from pmm_petsc.backend.reductions import totals
 from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.linear.direct import DECOUPLED
 from pmm_petsc.linear.system import NewtonSystem
 from pmm_petsc.problem.structure import fields_of
-
-# Where bounds hold both states and controls, the cost-to-go is huge but of low rank. As a diagonal it would
-# hide errors from GMRES, so it is cut to this multiple of what free controls would make it.
-_PINNED = 30
 
 
 class _Link(NamedTuple):
@@ -67,12 +63,6 @@ class Stepwise(ControlPreconditioner):
         self._factors: list[BorderedFactor] = []
         first = self._G.columns[0]
         self._fields = fields_of([p._replace(mask=p.mask[first]) for p in self.model.structure.parts])
-        on_states, on_controls = maxima(
-            problem.comm, *(problem.curvature[p] for p in (problem.states, problem.controls))
-        )
-        self._largest_cost_to_go = (
-            _PINNED * (steps * on_states + on_controls * problem.stiffness**2) or np.inf
-        )
         self._pull = np.empty(problem.n + problem.m)
         self._stage_work = np.empty((3, max(stage.entries.size for stage in self._stages)))
 
@@ -189,7 +179,7 @@ class Stepwise(ControlPreconditioner):
             image = self._cost_to_go(number, states, constant)
             image -= self.problem.comm.allreduce(modes @ constant) @ modes if len(modes) else 0.0
             sums[entries] = (image * scale)[entries]
-        return np.clip(sums, 0.0, self._largest_cost_to_go)
+        return np.maximum(sums, 0.0)
 
     def _cost_to_go(self, number: int, states: slice, state: np.ndarray) -> np.ndarray:
         """−A₁₂ A₂₂⁻¹ A₂₁ for the next stage, times a state, in scaled units."""
