@@ -199,6 +199,13 @@ class Solver:
         self.destroy()
 
 
+def is_unstable(solver: Solver) -> bool:
+    """Whether the state grows in time without control. The next solve keeps the set-up that this takes."""
+    with solver._settings.options.inserted_options():
+        model = solver._current_model()
+    return model is not None and model.operator.growth > 1
+
+
 def solve(
     problem: Problem,
     *,
