@@ -144,6 +144,12 @@ class Solver:
             self._model.discount(True)  # the last solve may have had tighter bounds
         return self._model
 
+    def _is_unstable(self) -> bool:
+        """Whether the state grows in time without control. The next solve keeps the set-up."""
+        with self._settings.options.inserted_options():
+            model = self._current_model()
+        return model is not None and model.operator.growth > 1
+
     def _new_strategy(self, settings: Settings, deadline: Deadline, start: Estimate | None) -> Strategy:
         form, model = self.problem.standard_form, self._current_model()
         if model is None:
@@ -197,13 +203,6 @@ class Solver:
 
     def __exit__(self, *_: object) -> None:
         self.destroy()
-
-
-def is_unstable(solver: Solver) -> bool:
-    """Whether the state grows in time without control. The next solve keeps the set-up that this takes."""
-    with solver._settings.options.inserted_options():
-        model = solver._current_model()
-    return model is not None and model.operator.growth > 1
 
 
 def solve(

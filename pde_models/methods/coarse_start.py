@@ -23,7 +23,6 @@ from pmm_petsc.backend.bordered import few_rows
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
-from pmm_petsc.solver import is_unstable
 
 
 @dataclass
@@ -43,7 +42,7 @@ class CoarseLevels:
         is_driven = bool(fine.stage.fields.conditions.slopes)
         if fine.is_linear_quadratic and fine.prolongations and has_few_rows and not is_driven:
             return None
-        if fine.is_linear_quadratic and not fine.stages.is_single and is_unstable(fine.solver):
+        if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._is_unstable():
             return None  # it grows at other rates on a coarse mesh, and so needs quite another control there
         return self._as_point(self._from_forms(fine), fine)
 
