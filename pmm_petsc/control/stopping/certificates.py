@@ -14,6 +14,7 @@ def infeasibility_proof(problem: ScaledControl, before: Point, after: Point) -> 
     """The adjoint drifts as loosely as it is solved for. Solve K'y = −μ for it properly, and test that."""
     drift = after.multiplier - before.multiplier
     y, states = drift[problem.rows], problem.states
+    drift[states] *= drift[states] * after.multiplier[states] > 0  # a bound that has let go takes no part
     drift[states] = problem.state_terms.support(drift[states])[0]
     y[problem.model.size :] = problem.further_terms.support(drift[problem.further])[0]
     if not farkas_margin(problem, y, drift[problem.x]) > 0:
