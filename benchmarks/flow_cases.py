@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import firedrake as fd
 import ufl
-from firedrake import div, dS, dx, grad, inner
+from firedrake import div, dx, grad, inner
 
+from benchmarks import hard_cases
 from pde_models import Constraint, ControlProblem
 from pde_models.cases import poisson_control, unit_mesh
 
@@ -56,11 +57,4 @@ def budget(cells: int, bounded: bool) -> ControlProblem:
 
 def variation(cells: int) -> ControlProblem:
     """Stadler's case with a DG0 control, and its total variation in place of the L1 term."""
-    mesh = unit_mesh(cells, extruded=False)
-    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
-    y, u, v = fd.Function(V), fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.TestFunction(V)
-    waves = fd.sin(2 * fd.pi * x[0]) * fd.sin(2 * fd.pi * x[1])
-    target = fd.Function(V).interpolate(waves * fd.exp(2 * x[0]) / 6)
-    F = inner(grad(y), grad(v)) * dx - u * v * dx
-    J = ((y - target) ** 2 + 1e-4 * u**2) / 2 * dx + 1e-4 * abs(fd.jump(u)) * dS
-    return ControlProblem(F, J, y, u, fd.DirichletBC(V, 0, "on_boundary"), control_bounds=(-30, 30))
+    return hard_cases.variation(unit_mesh(cells, extruded=False), 0).hard(None)

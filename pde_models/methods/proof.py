@@ -13,12 +13,11 @@ class Proof:
 
     def __init__(self, system: System, certificate: np.ndarray, comm: MPI.Intracomm) -> None:
         sizes = np.cumsum([matrix.getLocalSize()[0] for matrix in system.row_matrices])
-        on_equation, *on_constraints = shares = np.split(certificate, sizes[:-1])
-        z, margin = np.zeros(system.c.size), on_equation @ system.b
-        for matrix, share in zip(system.row_matrices, shares, strict=True):
-            with borrowed(matrix) as block:
-                z += block.transpose_times(share.copy())
+        on_equation, *on_constraints = np.split(certificate, sizes[:-1])
+        with borrowed(system.A) as A:
+            z, margin = A.transpose_times(on_equation.copy()), on_equation @ system.b
         for part, y in zip(system.constraints, on_constraints, strict=True):
+            z += part.rows.transpose_times(y.copy())
             margin -= _support(-y, part.lower - part.rows.offset, part.upper - part.rows.offset)
         self._comm, self._margin = comm, total(comm, margin - _support(z, system.lower, system.upper))
         self._on_x, self._on_constraints = np.abs(z), [np.abs(y).sum() for y in on_constraints]

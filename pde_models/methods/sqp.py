@@ -18,7 +18,9 @@ from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.result import Conflict, Counts, Iteration
 
 _LOOSEST_TOLERANCE = 1e-4  # of a model's solve: looser ones leave the active set wrong
-_RESTORING = 0.02  # one that only has to lower the violation is solved to this share of that
+# One that only has to lower the violation is solved to this share of that. A fixed tolerance would accept
+# no move at all where a bound is 2 % out of reach.
+_RESTORING = 0.02
 _FORCING = 0.1  # a model is solved to this share of the squared error, for quadratic convergence
 _TIGHTENING, _TIGHTEST = 5, 1e-3  # near a solution, with each step; and its limit, as a share of pmm_tol
 _PENALTY_MARGIN = 1.5  # over the largest adjoint, which makes the penalty function exact

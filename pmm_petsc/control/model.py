@@ -29,6 +29,7 @@ from pmm_petsc.control.equation.operator import SOLVERS, Operator, StateOperator
 from pmm_petsc.control.equation.state_solver import StateSolver
 from pmm_petsc.control.equation.time_steps import SteppedOperator
 from pmm_petsc.problem.standard_form import StandardForm
+from pmm_petsc.problem.structure import Entries
 from pmm_petsc.settings import Settings
 
 _BORDER_BYTES = 48  # of a row for each entry of a vector, twice over
@@ -189,14 +190,19 @@ class ControlModel:
         with Block(stored):
             return Block(block_matrix([(0, 0, stored, factor)], part.shape[:1], part.shape[1:], self.comm))
 
+    def rows_beside(self, form: StandardForm, unknowns: Entries = slice(None)) -> Block:
+        """A new block with the rows beside the equation, in the columns of these unknowns."""
+        columns = np.zeros_like(self.is_state)
+        columns[unknowns] = True
+        return Block(submatrix(form.G, ~self._in_equation, columns))
+
     def _has_no_state_rows(self, form: StandardForm) -> bool:
-        with Block(submatrix(form.G, ~self._in_equation, self.is_state)) as on_states:
+        with self.rows_beside(form, self.states) as on_states:
             return frobenius_norm(on_states.mat) == 0
 
     def _rows_are_nodal(self, form: StandardForm) -> bool:
-        with Block(submatrix(form.G, ~self._in_equation, np.ones_like(self.is_state))) as E:
-            with E.mapped(lambda entries: 1.0 * (entries != 0)) as pattern:
-                counts = pattern.times(np.where(self.is_state, 1.0, 2.0))
+        with self.rows_beside(form) as E, E.mapped(lambda entries: 1.0 * (entries != 0)) as pattern:
+            counts = pattern.times(np.where(self.is_state, 1.0, 2.0))  # one control is already too many
         return not anywhere(self.comm, (counts > 1).any())
 
     def _most_border_rows(self, form: StandardForm) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pmm_petsc.backend.krylov import Convergence, improve
-from pmm_petsc.backend.matrix import Block, submatrix
+from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.reductions import anywhere, chunks, maxima, typical
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
@@ -202,10 +202,8 @@ class ScaledControl(ScaledProblem):
         return self.row_values(x)[self.model.size :]
 
     def rows_on(self, unknowns: Entries) -> Block:
-        """A new block with the scaled rows beside the equation, in the columns of these unknowns."""
-        columns = np.zeros(self.n, dtype=bool)
-        columns[unknowns] = True
-        with Block(submatrix(self.form.G, np.arange(self.m) >= self.model.size, columns)) as given:
+        """The model's `rows_beside`, scaled."""
+        with self.model.rows_beside(self.form, unknowns) as given:
             return Block(given.scaled(self.scale[self.further], self.scale[unknowns]))
 
     def factor_is_cheap(self, nodes: int | None = None) -> bool:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pmm_petsc.backend.matrix import Block, submatrix, times
+from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.reductions import NEGLIGIBLE, norms, total, totals, typical
 from pmm_petsc.control.equation.gains import Gains
 from pmm_petsc.control.model import ControlModel
@@ -66,15 +66,13 @@ def _slopes(model: ControlModel, gradient: np.ndarray, x: np.ndarray, adjoint: n
 def _take_units_of_slacks(form: StandardForm, model: ControlModel, x: np.ndarray) -> np.ndarray:
     """Change x so that a slack, or a peak, moves its rows as far as the other unknowns do. Marks those."""
     assert model.gains.mode is not None
-    is_slack, further = np.zeros(x.size, dtype=bool), np.arange(form.rows.kink.size) >= model.size
-    with Block(submatrix(form.G, further, np.ones(x.size, dtype=bool))) as E, E.mapped(np.abs) as sizes:
+    is_slack = np.zeros(x.size, dtype=bool)
+    with model.rows_beside(form) as E, E.mapped(np.abs) as sizes:
         reach = sizes.times(np.abs(model.gains.mode))
         for field in model.gains.slacks:
             own, entries = np.zeros(x.size), np.arange(x.size)[model.controls][field]
-            own[entries], is_slack[entries] = (
-                1 / math.sqrt(total(form.comm, model.weights[entries].sum())),
-                True,
-            )
+            own[entries] = 1 / math.sqrt(total(form.comm, model.weights[entries].sum()))
+            is_slack[entries] = True
             moves = sizes.times(own)
             x[entries] *= typical(form.comm, reach[moves > 0] / moves[moves > 0]) or 1.0
     return is_slack
@@ -85,8 +83,7 @@ def _further_rows(
 ) -> tuple[np.ndarray, float, float, np.ndarray]:
     """The rows' units, their violation at the origin, the way to their kinks, and their gradient there."""
     f = form.rows[model.size :]
-    further = np.arange(form.rows.kink.size) >= model.size
-    with Block(submatrix(form.G, further, np.ones(x.size, dtype=bool))) as E, E.mapped(np.square) as squares:
+    with model.rows_beside(form) as E, E.mapped(np.square) as squares:
         unit, value, speed = np.sqrt(squares.times(x**2)), E.times(origin), np.abs(E.times(mode))
         pull = E.transpose_times(np.where(value < f.kink, f.left, np.where(value > f.kink, f.right, 0.0)))
     sides = np.abs([f.lower, f.upper, f.kink])

@@ -28,7 +28,9 @@ _LEAST_BARRIER = 1e-12  # below it the barrier falls whether or not there is a s
 _LEAST_WEIGHT = 1e-30  # of an entry without a break point, whose reciprocal must stay finite
 # The next step corrects what a linear solve leaves. They tighten when the dual residual rises by this factor.
 _FIRST_ACCURACY, _SETBACK, _TIGHTENING, _BEST_ACCURACY = 0.1, 1.3, 30, 1e-7
-_LONG_FALL = 5  # of the barrier in a step, which then must lower the dual residual too
+# Of the barrier in a step, which then must lower the dual residual too. With `stepwise`, under a floor on the
+# state that only controls at their bounds can keep, that residual stays level.
+_LONG_FALL = 5
 _LEFT_IN_STEP = 0.1  # share of the iterate's error that the direction which is taken may have
 _TO_BOUNDARY = 0.99  # share of the longest step that keeps the slacks positive
 # A start beside a point is less well centred, so it keeps further from the boundary. Its predictors are
@@ -128,7 +130,7 @@ class SmoothedPath:
         self._regularisation, self._accuracy = _REGULARISATION, _FIRST_ACCURACY
         self._size = near.size  # the least error so far
         self._remaining = 1.0  # the complementarity over its first value
-        self._first_complementarity = self._barrier.complementarity()
+        self._complementarity = self._first_complementarity = self._barrier.complementarity()
 
     def follow(self, tolerance: float) -> Assessment | None:
         """The best point seen along the path, or the one at which it `is_refuted`."""
@@ -142,7 +144,7 @@ class SmoothedPath:
                 break
             newton.counts.newton += 1
             idle += 1
-            before = self._barrier.complementarity()
+            before = self._complementarity
             try:
                 with np.errstate(all="ignore"):  # without a solution the path overflows, and is given up
                     now = newton.assess(self._step())
@@ -152,10 +154,9 @@ class SmoothedPath:
             if self._reach < math.inf and maxima(self.problem.comm, np.abs(now.point.value))[0] > self._reach:
                 self._start(math.inf)  # the far bounds are needed after all
                 return self.follow(tolerance)
-            fall = before / (self._barrier.complementarity() or math.inf)
-            if fall < 1 and self._refutes(
-                now.point
-            ):  # without a solution the multipliers drive the barrier up
+            fall = before / (self._complementarity or math.inf)
+            # Without a solution the multipliers drive the barrier up.
+            if fall < 1 and self._refutes(now.point):
                 self.is_refuted = True
                 return now
             if now.residuals.dual > (_PROGRESS if fall > _LONG_FALL else _SETBACK) * last_dual:
@@ -180,7 +181,7 @@ class SmoothedPath:
         barrier, balance, small = self._barrier, self.balance, self._regularisation
         accuracy, softness = Accuracy(self._accuracy, None), max(small, self._softness)
         system = _NewtonSystem(self.newton.linear, barrier, self.x, small * balance, softness / balance)
-        mean, products = barrier.complementarity(), barrier.slack * barrier.dual_slack
+        mean, products = self._complementarity, barrier.slack * barrier.dual_slack
         self._remaining = mean / (self._first_complementarity or 1.0)
 
         predictor = system.direction(-products, accuracy)
@@ -197,6 +198,7 @@ class SmoothedPath:
             step, lengths = self._centred(system, change, mean * max(sigma, _LEAST_TARGET), accuracy)
         self.x += lengths.primal * step.x
         barrier.move(step, lengths)
+        self._complementarity = barrier.complementarity()
 
         multiplier = barrier.owners_multipliers()
         return self.problem.piecewise.project(

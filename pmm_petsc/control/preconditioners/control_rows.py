@@ -23,30 +23,21 @@ _LEFT = 1e-2  # of the right-hand side: the residual that multigrid may leave in
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 40, "ksp_rtol": 1e-14}
 
 
-class _Laplacian:
-    """In place of a `BorderedFactor`, for differences: CG with BoomerAMG on D + E'βE. Frees E."""
+def _gram_plus_diagonal(E: Block, roots: np.ndarray, diagonal: np.ndarray) -> Block:
+    """E' diag(roots²) E + diag(diagonal)."""
+    root = E.scaled(roots, np.ones(diagonal.size))
+    gram = Block(with_diagonal(without_workspace(root.transposeMatMult(root), root)))
+    gram.set_diagonal(gram.diagonal() + diagonal)
+    return gram
+
+
+class _Eliminated:
+    """In place of a `BorderedFactor`, a solver for one Schur complement of [D, E'; E, −1/β]. Frees E."""
 
     def __init__(self, E: Block, prefix: str) -> None:
         self._E, self._prefix, self._solver = E, prefix, list[BlockSolver]()
         self.rhs = np.empty(E.shape[1]), np.empty(E.shape[0])
-        self._u, self._source, self._rows = np.empty(E.shape[1]), np.empty(E.shape[1]), np.empty(E.shape[0])
-
-    def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
-        self._free()
-        self._beta = -1 / on_rows
-        root = self._E.scaled(np.sqrt(self._beta), np.ones(diagonal.size))
-        A = Block(with_diagonal(without_workspace(root.transposeMatMult(root), root)))
-        A.set_diagonal(A.diagonal() + diagonal)
-        self._solver.append(BlockSolver(A, self._prefix + "hessian_", BOOMERAMG | _CG))
-        self._solver[0].set_up()
-
-    def solve(self) -> tuple[np.ndarray, np.ndarray]:
-        (top, bottom), (solver,) = self.rhs, self._solver
-        solver.ksp.setTolerances(atol=_LEFT * np.hypot(*norms(self._E.mat.comm.tompi4py(), top, bottom)))
-        self._E.transpose_times(np.multiply(self._beta, bottom, out=self._rows), self._source)
-        solver.solve(np.add(self._source, top, out=self._source), self._u)
-        np.subtract(self._E.times(self._u, self._rows), bottom, out=self._rows)
-        return self._u, np.multiply(self._rows, self._beta, out=self._rows)
+        self._u, self._rows = map(np.empty_like, self.rhs)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         for solver in self._solver:
@@ -61,42 +52,52 @@ class _Laplacian:
         self._E.destroy()
 
 
-class _Budgets:
-    """In place of a `BorderedFactor`, for a few rows: only E D⁻¹ E' + 1/β is factorised. Frees E."""
+class _Laplacian(_Eliminated):
+    """For differences: CG with BoomerAMG on D + E'βE."""
 
     def __init__(self, E: Block, prefix: str) -> None:
-        self._E, self._prefix, self._factor = E, prefix, list[Factor]()
-        self.rhs = np.empty(E.shape[1]), np.empty(E.shape[0])
-        self._u, (self._source, self._rows) = np.empty(E.shape[1]), np.empty((2, E.shape[0]))
-        self._columns = Block(E.mat.transpose(PETSc.Mat()))
+        super().__init__(E, prefix)
+        self._source = np.empty_like(self._u)
+
+    def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
+        self._free()
+        self._beta = -1 / on_rows
+        A = _gram_plus_diagonal(self._E, np.sqrt(self._beta), diagonal)
+        self._solver.append(BlockSolver(A, self._prefix + "hessian_", BOOMERAMG | _CG))
+        self._solver[0].set_up()
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        (top, bottom), (solver,) = self.rhs, self._solver
+        solver.ksp.setTolerances(atol=_LEFT * np.hypot(*norms(self._E.mat.comm.tompi4py(), top, bottom)))
+        self._E.transpose_times(np.multiply(self._beta, bottom, out=self._rows), self._source)
+        solver.solve(np.add(self._source, top, out=self._source), self._u)
+        np.subtract(self._E.times(self._u, self._rows), bottom, out=self._rows)
+        return self._u, np.multiply(self._rows, self._beta, out=self._rows)
+
+
+class _Budgets(_Eliminated):
+    """For a few rows: a factor of E D⁻¹ E' + 1/β."""
+
+    def __init__(self, E: Block, prefix: str) -> None:
+        super().__init__(E, prefix)
+        self._source, self._columns = np.empty_like(self._rows), Block(E.mat.transpose(PETSc.Mat()))
 
     def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
         self._free()
         self._diagonal = diagonal
-        root = self._columns.scaled(diagonal**-0.5, np.ones(on_rows.size))
-        schur = Block(with_diagonal(without_workspace(root.transposeMatMult(root), root)))
-        schur.set_diagonal(schur.diagonal() - on_rows)
-        self._factor.append(Factor(schur, self._prefix + "factor_", pivoting=0.0))
-        self._factor[0].set_up()
+        schur = _gram_plus_diagonal(self._columns, diagonal**-0.5, -on_rows)
+        self._solver.append(Factor(schur, self._prefix + "factor_", pivoting=0.0))
+        self._solver[0].set_up()
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         (top, bottom), u = self.rhs, self._u
         self._E.times(np.divide(top, self._diagonal, out=u), self._source)
-        self._factor[0].solve(np.subtract(self._source, bottom, out=self._source), self._rows)
+        self._solver[0].solve(np.subtract(self._source, bottom, out=self._source), self._rows)
         np.subtract(top, self._E.transpose_times(self._rows, u), out=u)
         return np.divide(u, self._diagonal, out=u), self._rows
 
-    def view(self, viewer: PETSc.Viewer) -> None:
-        for factor in self._factor:
-            factor.view(viewer)
-
-    def _free(self) -> None:
-        while self._factor:
-            self._factor.pop().destroy()
-
     def destroy(self) -> None:
-        self._free()
-        self._E.destroy()
+        super().destroy()
         self._columns.destroy()
 
 
