@@ -15,6 +15,7 @@ from pde_models.methods.proof import Proof
 from pde_models.stages.system import PrimalDual
 from pmm_petsc import NotConvexError, Result, Status
 from pmm_petsc.backend.matrix import borrowed, times
+from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.result import Conflict, Counts, Iteration
 
 _LOOSEST_TOLERANCE = 1e-4  # of a model's solve: looser ones leave the active set wrong
@@ -28,6 +29,7 @@ _SUFFICIENT_DECREASE, _SHORTEST_STEP = 1e-4, 2.0**-30  # Armijo's rule
 # A restoration step may leave at least and at most these shares of the violation. Between them it aims so far
 # from what is proved impossible, towards no progress.
 _LEAST_KEPT, _MOST_KEPT, _CLEARANCE = 0.5, 0.9, 0.25
+_STATIONARY = 0.999  # where more must stay, as of ∫u² ≥ 1 at u = 0, one step follows J alone
 # A step is taken whole, unchecked, if it is this small beside the iterate and beside the smallest so far.
 _NEAR, _CONTRACTION = 0.25, 0.9
 _ANDERSON_DEPTH, _ANDERSON_RANK = 4, 1e-10  # steps that are combined, and where they count as dependent
@@ -60,6 +62,7 @@ class SQP:
         self._smallest_step = np.inf
         self._conflict: Conflict | None = None  # these two are of the last model
         self._proof: Proof | None = None
+        self._must_keep = np.inf  # the share of its violation that the last restoration was proved to
         self._is_restoring = False  # whether the last step was for the violation alone
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.
@@ -204,6 +207,8 @@ class SQP:
 
     def _settle(self, point: PrimalDual) -> PrimalDual | Status | None:
         """A Newton step on the state equation, unless that is solved."""
+        if not anywhere(self.comm, self.model.discretisation.expansion.residual.any()):
+            return None  # a state of zero has no size that a step could be small beside
         is_state = np.arange(point.x.size) < self.fields.states.stop
         held = np.where(is_state, -np.inf, point.x), np.where(is_state, np.inf, point.x)
         with self.model.bounded_by(*held, np.inf):
@@ -220,12 +225,21 @@ class SQP:
         excess = (point.x - np.clip(point.x, lower, upper))[states]
         largest = nodal.largest_of_each(excess, self._components[0], self.comm)
         violation[states] = nodal.at_each_node(largest, self._components[0])
-        while (share := share + (proof.widening(violation, missed) if proof else 0.0)) < _MOST_KEPT:
-            share = float(np.clip(share + _CLEARANCE * (1 - share), _LEAST_KEPT, _MOST_KEPT))
+        while share < 1:
+            proven = share + (proof.widening(violation, missed) if proof else 0.0)
+            # A model that can remove little may only be flat, as u³ is near zero. Then the next removes more.
+            if proven >= max(_MOST_KEPT, self._must_keep):
+                break
+            share = proven + _CLEARANCE * (1 - proven)
+            if proven < _MOST_KEPT:
+                share = float(np.clip(share, _LEAST_KEPT, _MOST_KEPT))
+            loosest = _RESTORING * self.history[-1].residuals.primal * min((1 - share) / (1 - _MOST_KEPT), 1)
+            share = 1.0 if share > _STATIONARY else share
             with self.model.bounded_by(lower - share * violation, upper + share * violation, share * missed):
-                target = self._solve_model(point, _RESTORING * self.history[-1].residuals.primal)
+                target = self._solve_model(point, loosest)
             proof = self._proof
             if target is not Status.INFEASIBLE:
+                self._must_keep = min(proven, _STATIONARY)
                 return target
         return Status.INFEASIBLE
 

@@ -20,6 +20,7 @@ from pmm_petsc.control.stopping.repair import RowRepair
 from pmm_petsc.nonsmooth.piecewise import Point
 
 BOUND_PER_TOLERANCE = 100  # OPTIMAL means an error bound of at most this many times pmm_tol
+_CANCELLATION = 1e-4  # a product c'v counts as no smaller than this share of ‖c‖‖v‖
 _GAIN = 2  # by which the power method may fall short
 
 
@@ -80,6 +81,8 @@ def point_sizes(problem: ScaledControl, point: Point, Qx: np.ndarray, correction
     )
     state, adjoint_size, move, *terms, control = np.sqrt(squares)
     decrease = max(quadratic, 0.0) / 2 + max(slack, 0.0) + abs(held)
+    if not problem.is_strongly_convex:  # the way to a feasible point may be level, as to a peak of zero
+        decrease = max(decrease, _CANCELLATION * terms[0] * move)
     # Where the target is met the terms vanish, but the slope of the way there does not.
     gradient = max(*terms, decrease / move if move else 0.0)
     # The adjoint shows the misfit, which was one at the origin. It grows beyond if bounds cannot be met.
