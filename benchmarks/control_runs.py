@@ -2,7 +2,6 @@
 
 import runpy
 import time
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from benchmarks import memory
 from benchmarks.control import median_of
 from benchmarks.control_cases import Case, Grid, Reference
 from benchmarks.table import Row
-from pde_models import ControlConvergenceError, ControlProblem, ControlResult, ControlSolver
+from pde_models import ControlConvergenceError, ControlProblem, ControlSolver
 from pde_models.cases import poisson_control, unit_mesh
 from pde_models.stages.discretisation import Discretisation
 
@@ -85,37 +84,11 @@ def solve_script(path: str, refinement: int, parameters: Row) -> Row:
     return solve(runpy.run_path(path)["build"](refinement), parameters)
 
 
-def log_case(case: Row, cells: int, parameters: Row) -> Row:
-    """Solve on a partitioned hierarchy, and read the largest figures of any rank from PETSc's log."""
-
-    def logged(event: str, field: str) -> float:
-        return WORLD.allreduce(PETSc.Log.Event(event).getPerfInfo()[field], MPI.MAX)
-
-    def record_memory(_: ControlResult) -> None:
-        resident.append(WORLD.allreduce(memory.resident(), MPI.MAX))
-
-    PETSc.Log.begin()
-    problem = poisson_control(cells=cells, extruded=False, **case)
-    resident: list[int] = []
-    row = solve_with_memory(problem, parameters, record_memory)
-    iterations = max(row["krylov"] + row["coarse_krylov"], 1)
-    # The log counts a message at both of its ends, as sent and as received.
-    return row | {
-        "local_unknowns": WORLD.allreduce(local_unknowns(problem), MPI.MAX),
-        "reductions": logged("PMMSolve", "numReductions"),
-        "messages": logged("PMMSolve", "numMessages") / 2,
-        "kB_sent": logged("PMMSolve", "messageLength") / 2e3,
-        "reductions_per_krylov": logged("PMMKrylov", "numReductions") / iterations,
-        "messages_per_krylov": logged("PMMKrylov", "numMessages") / 2 / iterations,
-        "MB_by_iteration": " ".join(f"{size / 1e6:.0f}" for size in resident),
-    }
-
-
-def solve(problem: ControlProblem, parameters: Row, callback: Callable | None = None) -> Row:
+def solve(problem: ControlProblem, parameters: Row) -> Row:
     """The counts are those of the finest mesh; the time includes the coarse ones."""
     with ControlSolver(problem, solver_parameters=parameters) as solver:
         try:
-            result = solver.solve(callback=callback)
+            result = solver.solve()
         except ControlConvergenceError as error:
             result = error.result
     result.destroy()
@@ -132,11 +105,11 @@ def solve(problem: ControlProblem, parameters: Row, callback: Callable | None = 
     }
 
 
-def solve_with_memory(problem: ControlProblem, parameters: Row, callback: Callable | None = None) -> Row:
+def solve_with_memory(problem: ControlProblem, parameters: Row) -> Row:
     """The solver's memory is the peak of the solve, less what Firedrake and the assembled problem hold."""
     mesh_peak = memory.peak()
     memory.reset_peak()
-    row = solve(problem, parameters, callback)
+    row = solve(problem, parameters)
     peak = memory.peak()
 
     discretisation = Discretisation(problem)

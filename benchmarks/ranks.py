@@ -1,29 +1,53 @@
-"""Communication and memory on 1 to 8 ranks. Counts, unlike times, do not need a core for each rank."""
+"""Work, messages and memory on 1 to 16 ranks. Counts, unlike times, do not need a core for each rank."""
 
-from dataclasses import asdict
+import os
+import subprocess
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
-from benchmarks.control import run
-from benchmarks.control_cases import CASES
+from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, ratio
+from benchmarks.processes import Worker
 from benchmarks.selection import Selection
 from benchmarks.table import Table
 
-# Ranks and cells a side: a fixed problem, and with (4, 256) a series of about 35,000 unknowns a rank.
-RUNS = [(1, 256), (2, 256), (4, 256), (8, 256), (1, 128), (2, 192), (8, 384)]
+#: By the number of ranks, a factor on the cells of an edge that keeps each rank's share about the same.
+WIDTHS = {1: 1.0, 2: 1.5, 4: 2.0, 8: 3.0, 16: 4.0}
+#: The cells of an edge on one rank.
+CELLS = {"paper": 128, "cap": 32, "variation": 32, "stokes": 16, "orbit": 32}
 
 
 def ranks(selection: Selection) -> None:
-    """Reductions, messages and the largest rank's memory, on a fully partitioned hierarchy."""
-    title = "The busiest rank, over all levels (PETSc's log sees neither hypre's calls to MPI nor mpi4py's)"
-    columns = {"local_unknowns": "d", "status": "8", "newton": "d", "krylov": "d", "coarse_krylov": "d"}
-    columns |= {"reductions": ".0f", "messages": ".0f", "kB_sent": ".0f"}
-    columns |= {"reductions_per_krylov": ".1f", "messages_per_krylov": ".1f"}
-    columns |= {"MB_by_iteration": "", "peak_GB": ".2f", "solver_bytes_per_unknown": ".0f"}
-    table = Table(selection.results, "ranks", title, {"case": "7", "ranks": "d", "cells": "d"}, columns)
-    runs = [(2, 24)] if selection.quick else RUNS
-    if selection.cells:
-        runs = [(count, cells) for cells in selection.cells for count in dict(runs)]
-    for name in selection.pick_cases(["paper"]):
-        for count, cells in runs:
-            case = asdict(CASES[name][0])
-            row = run(selection, "control_runs.log_case", ranks=count, case=case, cells=cells)
-            table.add({"case": name, "ranks": count, "cells": cells, **row})
+    """Iterations, balance, messages and memory, with the work of a rank held fixed."""
+    title = "The busiest rank, over all levels (messages and flops are those that PETSc logs)"
+    columns = {"status": "8", "newton": "d", "krylov": "d", "of_one_rank": ".2f", "flops_over_mean": ".2f"}
+    columns |= {"collectives": "d", "reductions": ".0f", "messages_per_krylov": ".0f", "solver_MB": ".0f"}
+    table = Table(selection.results, "ranks", title, {"case": "9", "ranks": "d", "cells": "d"}, columns)
+    limit = selection.limit or LIMIT_SECONDS
+    parameters = {"pmm_max_time": limit, **selection.parameters}
+    with _counting(), closing(Worker()) as alone:
+        for count, width in {2: 0.25}.items() if selection.quick else WIDTHS.items():
+            with closing(Worker(count)) as job:
+                for name in selection.pick_cases(CELLS, quick=["paper"]):
+                    for cells in selection.cells or [round(width * CELLS[name])]:
+                        call = "rank_runs.log_case", limit + GRACE_SECONDS
+                        one = alone.call(*call, name=name, cells=cells, parameters=parameters)
+                        row = (
+                            job.call(*call, name=name, cells=cells, parameters=parameters)
+                            if count > 1
+                            else one
+                        )
+                        row["of_one_rank"] = ratio(row.get("krylov"), one.get("krylov"))
+                        table.add({"case": name, "ranks": count, "cells": cells, **row})
+
+
+@contextmanager
+def _counting() -> Iterator[None]:
+    """Workers that start meanwhile count their collectives."""
+    with TemporaryDirectory() as folder:
+        library, source = Path(folder) / "count_mpi.so", Path(__file__).with_name("count_mpi.c")
+        subprocess.run(["mpicc", "-shared", "-fPIC", source, "-o", library], check=True)
+        with patch.dict(os.environ, LD_PRELOAD=str(library)):
+            yield

@@ -8,13 +8,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from pde_models.problem import ControlProblem, Nodal
 from pde_models.stages.schedule import Schedule
 from pde_models.stages.trajectory import Trajectory
 from pde_models.transient import TransientControlProblem, require_room
 
-__all__ = ["CASES", "HEAT_CASES", "heat_control", "heat_control_on"]
+__all__ = ["CASES", "HEAT_CASES", "columns_suffice", "heat_control", "heat_control_on"]
 __all__ += ["poisson_control", "poisson_control_on", "target_of", "targets_of", "unit_mesh"]
 
 #: For each case: the state on the boundary, the control bounds, and the default l1 and l2.
@@ -31,7 +32,7 @@ HEAT_CASES = {
 # The fewest cells along an edge of a hierarchy's coarsest mesh, by dimension.
 _COARSEST = {2: 12, 3: 6}
 _IMBALANCE = 1.2  # the most cells of a rank, over its share
-_FEW_CELLS = 100  # a rank, below which ParMETIS leaves some ranks idle, and equal runs of cells do better
+_MOST_SLABS = 32  # across an edge: more make each rank's halo over five times that of a block
 
 
 def poisson_control(
@@ -84,12 +85,14 @@ def heat_control(
     l1: Nodal = None,
     l2: float | None = None,
     hierarchy: bool = True,
+    extruded: bool = True,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> TransientControlProblem:
     """Pose one of the `HEAT_CASES` on a new `unit_mesh`."""
     _check_case(case, HEAT_CASES)
     require_room(comm, steps, 2 * steps * (cells + 1) ** 2)  # before the mesh is built
-    return heat_control_on(unit_mesh(cells, hierarchy=hierarchy, comm=comm), case, steps, l1=l1, l2=l2)
+    mesh = unit_mesh(cells, hierarchy=hierarchy, extruded=extruded, comm=comm)
+    return heat_control_on(mesh, case, steps, l1=l1, l2=l2)
 
 
 def heat_control_on(
@@ -166,8 +169,7 @@ def unit_mesh(
     refinements = 0
     base = dimension - 1 if extruded else dimension
     while hierarchy and cells % 2 == 0 and cells // 2 >= _COARSEST[dimension]:
-        share = (cells // 2) ** base / comm.size
-        if math.ceil(share) > _IMBALANCE * share:  # refinement never moves a cell to another rank
+        if not _is_even((cells // 2) ** base, comm.size):  # refinement never moves a cell to another rank
             break
         cells, refinements = cells // 2, refinements + 1
 
@@ -182,14 +184,39 @@ def unit_mesh(
     return mesh
 
 
+def columns_suffice(cells: int, dimension: int = 2, comm: MPI.Intracomm = MPI.COMM_WORLD) -> bool:
+    """Whether an extruded `unit_mesh` gives each rank its share, in pieces that are not mere slivers."""
+    return _is_even(cells ** (dimension - 1), comm.size) and comm.size <= _MOST_SLABS ** (dimension - 1)
+
+
+def _is_even(cells: int, ranks: int) -> bool:
+    return math.ceil(cells / ranks) <= _IMBALANCE * cells / ranks
+
+
 def _unit_box(cells: int, dimension: int, comm: MPI.Intracomm) -> fd.MeshGeometry:
-    in_runs = dimension == 1 or cells**dimension < _FEW_CELLS * comm.size
-    given = {"comm": comm, "distribution_parameters": {"partitioner_type": "simple"} if in_runs else None}
+    """Partitioned by `blocks_of`, since graph partitioners leave ranks idle where each gets few cells."""
+    shares = blocks_of(cells, dimension, comm.size) if comm.rank == 0 else (None, None)
+    given = {"comm": comm, "distribution_parameters": {"partition": shares} if comm.size > 1 else None}
     if dimension == 1:
         return fd.UnitIntervalMesh(cells, **given)
     if dimension == 2:
         return fd.UnitSquareMesh(cells, cells, quadrilateral=True, **given)
     return fd.UnitCubeMesh(cells, cells, cells, hexahedral=True, **given)
+
+
+def blocks_of(cells: int, dimension: int, ranks: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each rank's count of cells, which differ by one at most, and the numbers of those cells.
+
+    The box is cut into bars about as wide as a rank's block, and the ranks take equal runs along them.
+    """
+    count = cells**dimension
+    *across, along = np.unravel_index(np.arange(count), [cells] * dimension)
+    bars, bar = round(ranks ** (1 / dimension)), np.zeros(count, int)
+    for index in across:
+        place = index * bars // cells
+        bar = bars * bar + np.where(bar % 2, bars - 1 - place, place)  # to and fro, so that runs stay whole
+    order = np.lexsort((np.where(bar % 2, -along, along), bar))
+    return np.diff(np.arange(ranks + 1) * count // ranks).astype(PETSc.IntType), order.astype(PETSc.IntType)
 
 
 def _target(case: str, x: fd.SpatialCoordinate) -> ufl.classes.Expr:

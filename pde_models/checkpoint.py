@@ -15,9 +15,9 @@ from pyadjoint import no_annotations
 from pde_models.assembly import nodal
 from pde_models.forms.parts import unrestricted
 from pde_models.forms.spaces import each, is_real, pieces
-from pde_models.output import packs, series
+from pde_models.output import packs, restart, series
 from pde_models.output.hdf5 import ReservingFile
-from pde_models.result import Iterate
+from pde_models.result import FullIterate, Iterate, multipliers_of
 from pde_models.stages.trajectory import Trajectory
 from pmm_petsc.backend.files import on_root, short_path, staged
 
@@ -71,6 +71,10 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
                 file.save_function(whole)
         if in_time:
             header |= _write_trajectories(file, iterate)
+        hierarchy = restart.write_hierarchy(file, mesh)
+        multipliers = restart.write_multipliers(file, mesh, multipliers_of(iterate))
+        if hierarchy or multipliers:
+            header["restart"] = json.dumps({"hierarchy": hierarchy, "multipliers": multipliers})
         file.save_header(_GROUP, header)
 
 
@@ -78,7 +82,7 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
 def load(
     path: str | Path, expected: Mapping[str, Any] | None = None, comm: MPI.Intracomm = MPI.COMM_WORLD
 ) -> Checkpoint:
-    """Read what `save` wrote. The mesh has no coarse levels. Collective.
+    """Read what `save` wrote. The mesh keeps the multigrid of its hierarchy. Collective.
 
     Raises a ValueError if the file is no whole checkpoint, or if its parameters differ from those `expected`.
     """
@@ -95,12 +99,16 @@ def load(
             if name == "control" and controls.get("count"):
                 return tuple(read(f"control_{i}") for i in range(controls["count"]))
             if name in controls.get("real", {}):
-                return _real_function(mesh, np.array(controls["real"][name]), name)
+                return restart.real_function(mesh, np.array(controls["real"][name]), name)
             return file.load_function(mesh, name)
 
         iterate = Iterate(*map(read, Iterate._fields))
         if "series" in header:
             iterate = _read_trajectories(file, iterate, header)
+        if notes := json.loads(header.get("restart", "{}")):
+            iterate = FullIterate.of(iterate, restart.read_multipliers(file, mesh, notes["multipliers"]))
+            if notes["hierarchy"]:
+                restart.read_hierarchy(file, mesh)
     return Checkpoint(mesh, iterate, parameters)
 
 
@@ -130,20 +138,6 @@ def _read_trajectories(file: fd.CheckpointFile, first: Iterate, header: dict[str
         ]
         trajectories.append(Trajectory(item, arrays, times, field))
     return Iterate(*trajectories)
-
-
-def _real_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str) -> fd.Function:
-    if values.ndim > 1:
-        space = fd.TensorFunctionSpace(mesh, "R", 0, shape=values.shape)
-    else:
-        space = (
-            fd.VectorFunctionSpace(mesh, "R", 0, dim=values.size)
-            if values.ndim
-            else fd.FunctionSpace(mesh, "R", 0)
-        )
-    function = fd.Function(space, name=name)
-    function.dat.data_wo.flat[:] = values.ravel()
-    return function
 
 
 def _read_header(path: Path) -> dict[str, Any]:

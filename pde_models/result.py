@@ -1,6 +1,6 @@
 """What a control solve returns, or raises."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -33,6 +33,24 @@ class Iterate(NamedTuple):
             return tuple(new(function, f"{name}_{i}") for i, function in enumerate(like))
 
         return cls(*map(new, (y, u, y, y), cls._fields))
+
+
+class FullIterate(Iterate):
+    """With the multipliers of the constraints and terms, which spare a later solve their search."""
+
+    #: For each, its values at each stage. None stands for zeros.
+    multipliers: Sequence[Any] = ()
+
+    @classmethod
+    def of(cls, fields: Iterable[Any], multipliers: Sequence[Any]) -> "FullIterate":
+        iterate = cls(*fields)
+        iterate.multipliers = multipliers
+        return iterate
+
+
+def multipliers_of(start: Any) -> Sequence[Any]:
+    """Of anything that a solve takes as its start."""
+    return getattr(start.iterate if isinstance(start, ControlResult) else start, "multipliers", ())
 
 
 @dataclass(kw_only=True)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -18,6 +17,7 @@ from pde_models.result import ControlConvergenceError, ControlResult, Iterate
 from pde_models.solver import ControlSolver
 from pmm_petsc import Status
 from pmm_petsc.backend.memory import require_memory
+from pmm_petsc.backend.requirements import check_index_range
 from pmm_petsc.command_line import BAD_INPUT, print_error
 
 
@@ -36,8 +36,10 @@ def restart(arguments: Namespace, names: Sequence[str]) -> checkpoint.Checkpoint
 
 def announce_mesh(unknowns: int, complaint: str, bytes_each: float = 0) -> None:
     """Say that the mesh is being built, or refuse unknowns that PETSc cannot count or memory cannot hold."""
-    if unknowns > np.iinfo(PETSc.IntType).max:
-        raise ValueError(f"{complaint} for this PETSc's indices")
+    try:
+        check_index_range("its Newton system", 3 * unknowns // 2)  # an adjoint beside each state and control
+    except ValueError as error:
+        raise ValueError(f"{complaint} for this PETSc's indices: {error}") from None
     require_memory(MPI.COMM_WORLD, bytes_each * unknowns, f"a solve with {unknowns:,} unknowns")
     if _is_monitored():
         PETSc.Sys.Print("Building the mesh")

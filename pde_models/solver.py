@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import firedrake as fd
-import numpy as np
 from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from pde_models.forms.spaces import each
+from pde_models.hierarchy.nesting import warn_of_idle_ranks
 from pde_models.methods.agreement import disagreement, smooth_objective
 from pde_models.methods.causes import cause
 from pde_models.methods.clock import Clock
@@ -19,7 +19,7 @@ from pde_models.methods.model import Model
 from pde_models.methods.one_mesh import prepare, refined, solve_level
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
-from pde_models.result import ControlConvergenceError, ControlResult, Iterate
+from pde_models.result import ControlConvergenceError, ControlResult, FullIterate, multipliers_of
 from pde_models.stages.result import TransientControlResult, checked_start
 from pde_models.stages.system import PrimalDual
 from pde_models.stages.trajectory import Trajectory
@@ -82,7 +82,8 @@ class ControlSolver:
             if self._model is not None and self._model.discretisation.is_outdated:
                 self._discard_model()
             given = None if start is None else checked_start(problem, start)
-            model, rows = self._take_model(clock), getattr(start, "row_multipliers", np.empty(0))
+            model = self._take_model(clock)
+            rows = model.rows.carried(multipliers_of(start))
             model.start = self._solution if given is None else model.fields.point(given, rows)
             del given  # as large as the problem
             result, point, fault = self._attempt(model, callback)
@@ -123,6 +124,7 @@ class ControlSolver:
     def _take_model(self, clock: Clock) -> Model:
         """An error can leave it half way through an update, so it is put back only if there is none."""
         if self._model is None:
+            warn_of_idle_ranks(self.problem.mesh)
             self._options.announce("Compiling and assembling the forms", self.problem.comm)
         model, self._model = self._model or Model(self.problem, self._options, clock), None
         model.clock = clock
@@ -166,12 +168,10 @@ class ControlSolver:
     def _in_functions(self, model: Model, algebraic: Result) -> tuple[ControlResult, PrimalDual]:
         model.remove_free_modes(algebraic)
         point, is_steady = model.point(algebraic, cleaned=True), model.stages.is_single
-        iterate, multipliers = (
-            model.fields.trajectories(point),
-            model.rows.in_functions(point.rows, with_terms=False),
-        )
+        every, fields = model.rows.in_functions(point.rows), model.fields.trajectories(point)
+        iterate = FullIterate.of((field[0] for field in fields) if is_steady else fields, every)
+        multipliers: list[Any] = every[: len(model.rows.constraints)]
         if is_steady:
-            iterate = Iterate(*(field[0] for field in iterate))
             multipliers = [m[0] if isinstance(m, Trajectory) else m.item() for m in multipliers]
         result = (ControlResult if is_steady else TransientControlResult)(
             **vars(algebraic),

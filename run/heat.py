@@ -48,7 +48,7 @@ def pose(arguments: Namespace) -> "tuple[TransientControlProblem, Iterate | None
     parameters: dict[str, Any] = dict(zip(PARAMETERS, (case, 128, 128, l1, l2), strict=True)) | given
     cells, steps = parameters["cells"], parameters["steps"]
     scripts.announce_mesh(2 * steps * (cells + 1) ** 2, f"--cells {cells} with --steps {steps} is too many")
-    return cases.heat_control(**parameters), None, parameters
+    return cases.heat_control(**parameters, extruded=cases.columns_suffice(cells)), None, parameters
 
 
 def main() -> None:

@@ -56,7 +56,8 @@ def pose(arguments: Namespace) -> "tuple[ControlProblem, Iterate | None, dict[st
     cells = parameters["cells"]
     complaint = f"argument --cells: {cells} is too many"
     scripts.announce_mesh(2 * (cells + 1) ** dimension, complaint, BYTES_AN_UNKNOWN)
-    return cases.poisson_control(**parameters), None, parameters
+    extruded = cases.columns_suffice(cells, dimension)
+    return cases.poisson_control(**parameters, extruded=extruded), None, parameters
 
 
 def main() -> None:

@@ -56,7 +56,7 @@ def work(monkeypatch):
         count(module, "apply_in_place", lambda out, _, __, x, *___: {"products": min(x.size, out.size)})
     count(batches.BatchedProduct, "add", lambda _, __, terms: {"products": len(terms) * terms[0][1].size})
     count(ksp.BlockSolver, "solve", by_kind)
-    count(hierarchy, "without_workspace", lambda mat, *_: {("coarsened", mat.getSize()[0]): 1})
+    count(hierarchy, "triple_product", lambda mat, *_: {("coarsened", mat.getSize()[0]): 1})
     return rows
 
 

@@ -197,7 +197,7 @@ def interpolated(value: Nodal, V: fd.functionspaceimpl.WithGeometry, name: str =
 def even(name: str, at_nodes: np.ndarray, V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
     """The unknowns of a Real space, from values at nodes, which must be the same at each."""
     at_nodes = at_nodes.reshape(-1, V.value_size)
-    first = next(rows for rows in V.comm.allgather(at_nodes[:1]) if rows.size)
+    first = V.comm.bcast(at_nodes[:1], V.comm.allreduce(V.comm.rank * bool(at_nodes.size), MPI.MAX))
     is_even = np.allclose(at_nodes, first, rtol=NEGLIGIBLE, atol=0, equal_nan=True)
     require(V.comm, is_even, f"{name} must not vary in space for a Real unknown")
     return first.reshape(-1)[: local_size(V)]

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mg.utils import get_level
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -25,6 +26,7 @@ from pde_models.forms.parts import numbers_of
 from pde_models.forms.quadrature import with_fixed_quadrature
 from pde_models.forms.spaces import argument_space, is_real
 from pmm_petsc import block_matrix
+from pmm_petsc.backend.dense_rows import as_rows
 from pmm_petsc.backend.matrix import Block, borrowed, submatrix, times
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr, require
 from pmm_petsc.backend.reductions import NEGLIGIBLE
@@ -159,22 +161,23 @@ class Group:
 
     def _dense_row(self, entries: np.ndarray) -> PETSc.Mat:
         """From this rank's columns of it."""
-        with Block(mat_from_csr(sparse.csr_array(entries[:, None]), self.size, self.comm)) as column:
-            return column.mat.transpose(PETSc.Mat())
+        return as_rows(mat_from_csr(sparse.csr_array(entries[:, None]), self.size, self.comm))
 
     def _function(self, values: np.ndarray) -> fd.Function:
         function = fd.Function(self.space)
         nodal.fill(function, scattered(values, self.kept))
         return function
 
-    def _prolonged(self, coarse: fd.Function) -> np.ndarray:
-        """Zero on facets and at quadrature points, where the finer mesh has rows that the coarser lacks."""
-        fine = fd.Function(self.space)
-        if is_real(self.space) and is_real(coarse.function_space()):
-            return nodal.values(coarse)[self.kept]
-        if nodal.is_nodal(self.space) and coarse.ufl_element() == fine.ufl_element():
-            fd.prolong(coarse, fine)
-        return nodal.values(fine)[self.kept]
+    def _carried(self, given: fd.Function) -> np.ndarray:
+        """From this mesh or the next coarser, which has nothing for facets and quadrature points."""
+        own, V = fd.Function(self.space), given.function_space()
+        if V == self.space or (is_real(self.space) and is_real(V) and given.ufl_shape == own.ufl_shape):
+            return nodal.values(given)[self.kept]
+        hierarchy, level = get_level(own.function_space().mesh())
+        is_below = bool(level) and hierarchy[level - 1] is V.mesh()
+        if is_below and nodal.is_nodal(self.space) and given.ufl_element() == own.ufl_element():
+            fd.prolong(given, own)
+        return nodal.values(own)[self.kept]
 
 
 class _Constraint(Group):
@@ -230,8 +233,8 @@ class BoundedIntegral(_Constraint):
     def set_multiplier(self, values: np.ndarray) -> None:
         self._multiplier.assign(self.in_function(values))
 
-    def prolonged(self, coarse: float) -> np.ndarray:
-        return np.full(self.size, -coarse)
+    def carried(self, given: float) -> np.ndarray:
+        return np.full(self.size, -given)
 
 
 class BoundedPoints(_Constraint):
@@ -270,8 +273,8 @@ class BoundedPoints(_Constraint):
     def set_multiplier(self, values: np.ndarray) -> None:
         nodal.fill(self._multiplier, -values * self.scale)
 
-    def prolonged(self, coarse: fd.Function) -> np.ndarray:
-        return -self._prolonged(coarse) / self.scale
+    def carried(self, given: fd.Function) -> np.ndarray:
+        return -self._carried(given) / self.scale
 
     def _measure(self) -> None:
         self.scale = 1 / self._entries(fd.assemble(self._points.form(1.0)))
@@ -329,8 +332,8 @@ class Term(Group):
     def in_function(self, values: np.ndarray) -> fd.Function:
         return self._function(values)
 
-    def prolonged(self, coarse: fd.Function) -> np.ndarray:
-        return self._prolonged(coarse)
+    def carried(self, given: fd.Function) -> np.ndarray:
+        return self._carried(given)
 
     def _measure(self) -> bool:
         """Find each point's weight over the square of its mass, and say whether those are of use."""

@@ -1,13 +1,16 @@
 """Whether Firedrake can carry Functions between two meshes. Where it cannot, its kernels abort in C."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import coarse_node_to_fine_node_map, fine_node_to_coarse_node_map, get_level
 from mpi4py import MPI
 
 from pde_models.internals import meshes_between
-from pmm_petsc.backend.reductions import chunks
+from pmm_petsc.backend.reductions import chunks, totals
 
+_WORTH_A_RANK = 100  # cells, below which ParMETIS may leave ranks idle
 _REACH = 0.75  # of a point from the centre of a cell's box, in widths of the box
 _WIDEST = 2.0  # box, in reference lengths. That of a thin, curved cell is wider, and mostly outside the cell.
 
@@ -27,6 +30,21 @@ def check_nested(mesh: fd.MeshGeometry) -> None:
             )
     if not mesh.comm.allreduce(nested, MPI.LAND):
         raise ValueError("its cells do not cover those of the finer mesh")
+
+
+def warn_of_idle_ranks(mesh: fd.MeshGeometry) -> None:
+    """Refinement never moves a cell, so a hierarchy is as uneven as its coarsest mesh."""
+    hierarchy, level = get_level(mesh)
+    if hierarchy is None or not level or mesh.comm.size == 1:
+        return
+    own = mesh.cell_set.size * (mesh.layers - 1 if mesh.extruded and not mesh.variable_layers else 1)
+    busy, cells = totals(mesh.comm, own > 0, own)
+    if busy < mesh.comm.size and cells >= _WORTH_A_RANK * mesh.comm.size and mesh.comm.rank == 0:
+        warnings.warn(
+            f"only {busy:.0f} of {mesh.comm.size} ranks have cells, since refinement moves none: "
+            f"start the MeshHierarchy from a mesh with {_WORTH_A_RANK} cells a rank or more",
+            stacklevel=5,
+        )
 
 
 def _are_near(points: fd.Function, coordinates: fd.Function, candidates: np.ndarray) -> bool:

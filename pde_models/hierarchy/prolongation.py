@@ -11,11 +11,13 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import get_level
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
 from pde_models.assembly.nodal import is_nodal
 from pde_models.forms.spaces import linear_space
+from pde_models.hierarchy.ancestry import LOADED, weights_from
 from pde_models.hierarchy.coarsening import coarser_mesh
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
@@ -28,6 +30,8 @@ def find_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     if not is_nodal(V):
         return found
     mesh = V.mesh()
+    if (ancestry := LOADED.get(mesh.topology)) is not None and is_of_degree_one(V):
+        return [_for_components(*level, V.comm, V.block_size) for level in weights_from(ancestry, V.comm)]
     hierarchy, _ = get_level(mesh)
     if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
         return found
@@ -54,7 +58,10 @@ def degree_prolongations(V: WithGeometry) -> list[PETSc.Mat]:
     stored.destroy()
     weights.data[abs(weights.data) < NEGLIGIBLE] = 0.0  # they would widen the coarse operator
     weights.eliminate_zeros()
-    return [*find_prolongations(linear_space(V)), _for_components(weights, linear, V.block_size)]
+    return [
+        *find_prolongations(linear_space(V)),
+        _for_components(weights, linear.node_set.size, V.comm, V.block_size),
+    ]
 
 
 def is_of_degree_one(space: WithGeometry) -> bool:
@@ -86,7 +93,7 @@ def _prolongation(
         if many == block_size == 1:
             return copy.copy(lowest.mat)
     weights = _extruded(weights, few, many) if many > 1 else weights
-    return _for_components(weights, coarse.coordinates.function_space(), block_size)
+    return _for_components(weights, coarse.coordinates.node_set.size, fine.comm, block_size)
 
 
 def _extruded(means: sparse.csr_array, few: int, many: int) -> sparse.csr_array:
@@ -148,9 +155,9 @@ def _in_lowest_layer(
     return weights
 
 
-def _for_components(weights: sparse.csr_array, coarse: WithGeometry, block_size: int) -> PETSc.Mat:
-    """From the weights of the nodes."""
+def _for_components(weights: sparse.csr_array, nodes: int, comm: MPI.Intracomm, block_size: int) -> PETSc.Mat:
+    """From the weights of the coarse nodes, of which this rank owns so many."""
     weights = for_each_field(weights, block_size) if block_size > 1 else weights
-    matrix = mat_from_csr(weights, coarse.node_set.size * block_size, coarse.comm)
+    matrix = mat_from_csr(weights, nodes * block_size, comm)
     matrix.setBlockSize(block_size)
     return matrix

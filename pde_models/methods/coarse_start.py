@@ -47,7 +47,7 @@ class CoarseLevels:
         return self._as_point(self._from_forms(fine), fine)
 
     def _as_point(self, start: Iterate | None, model: Model) -> PrimalDual | None:
-        return start and model.fields.point(start, model.rows.prolonged(self._multipliers))
+        return start and model.fields.point(start, model.rows.carried(self._multipliers))
 
     @PETSc.Log.EventDecorator("ControlCoarse")
     def _from_forms(self, fine: Model) -> Iterate | None:

@@ -4,6 +4,8 @@ import copy
 import hashlib
 from collections.abc import Hashable, Sequence
 
+import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from pde_models.assembly.stage import Stage
@@ -11,7 +13,8 @@ from pde_models.problem import Kind, Role
 from pde_models.stages.fields import Fields
 from pde_models.stages.schedule import Stages
 from pmm_petsc import block_matrix
-from pmm_petsc.backend.matrix import without_workspace
+from pmm_petsc.backend.dense_rows import stored
+from pmm_petsc.backend.matrix import triple_product
 from pmm_petsc.backend.tiles import Tile
 
 
@@ -32,9 +35,8 @@ class Store:
             # By the chain rule, the state before the first stage is replaced by the shared controls.
             if not (self._stages.initial and (slopes := self._stages.initial.matrix)):
                 return None
-            products = [mat.matMult(slopes)] if j is None else []
-            products += [slopes.transposeMatMult(products[0] if products else mat)] if i is None else []
-            mat = self._stored(product := without_workspace(*reversed(products)))
+            product = triple_product(slopes if i is None else None, mat, slopes if j is None else None)
+            mat = self._stored(product)
             product.destroy()
             i, j = (self.fields.column(Role(Kind.SHARED), stage) if k is None else k for k in (i, j))
         return None if mat is None or i is None or j is None else Tile(i, j, mat, tile.factor)
@@ -53,11 +55,13 @@ class Store:
         if self._stages.is_single:
             return mat
         if (key := mat.getAttr("checksum")) is None:  # a stage makes new matrices, and changes none
-            checksum, arrays = hashlib.sha1(usedforsecurity=False), mat.getValuesCSR()
+            comm, arrays = self.fields.comm, stored(mat).getValuesCSR()
+            checksum = hashlib.sha1(str(comm.rank).encode(), usedforsecurity=False)
             for array in arrays:
                 checksum.update(array.data)
-            found = self.fields.comm.allgather((checksum.digest(), bool(arrays[2].any())))
-            key = (*found, mat.getSize(), mat.getBlockSize()) if any(nonzero for _, nonzero in found) else ()
+            found = np.append(np.frombuffer(checksum.digest(), np.uint32).astype(np.int64), arrays[2].any())
+            comm.Allreduce(MPI.IN_PLACE, found)
+            key = (found.tobytes(), mat.getSize(), mat.getBlockSize(), mat.getType()) if found[-1] else ()
             mat.setAttr("checksum", key)
         if not key:
             return None

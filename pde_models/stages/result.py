@@ -11,8 +11,8 @@ from pde_models.assembly import nodal
 from pde_models.forms.parts import unrestricted
 from pde_models.forms.spaces import each
 from pde_models.problem import ControlProblem
-from pde_models.result import ControlResult, Iterate
-from pde_models.stages.trajectory import Trajectory
+from pde_models.result import ControlResult, FullIterate, Iterate, multipliers_of
+from pde_models.stages.trajectory import Trajectory, later
 from pde_models.transient import TransientControlProblem
 
 
@@ -39,7 +39,11 @@ class TransientControlResult(ControlResult):
         """A start for the same problem so many steps later, as in model-predictive control."""
         if not isinstance(steps, int | np.integer) or steps < 0:
             raise ValueError(f"steps must be a whole number, 0 or more, not {steps!r}")
-        return Iterate(*(trajectory.shifted(steps) for trajectory in self.iterate))
+        multipliers = [
+            m.shifted(steps) if isinstance(m, Trajectory) else m[later(len(m), steps)]
+            for m in multipliers_of(self)
+        ]
+        return FullIterate.of((trajectory.shifted(steps) for trajectory in self.iterate), multipliers)
 
 
 def checked_start(problem: ControlProblem, start: Any) -> list[Trajectory]:

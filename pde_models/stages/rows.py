@@ -94,8 +94,11 @@ class RepeatedGroup:
             return np.array(list(items))
         return Trajectory.of(items, fd.Function(self.group.space), times, "constraint_multiplier")
 
-    def prolonged(self, coarse: Multiplier) -> np.ndarray:
-        return np.concatenate([self.group.prolonged(coarse[stage]) for stage in self._rows])
+    def carried(self, given: Multiplier | None) -> np.ndarray:
+        is_alike = isinstance(given, np.ndarray if self.group.space is None else Trajectory)
+        if given is None or not is_alike or len(given) != self._weights.size:
+            return np.zeros(self.size)
+        return np.concatenate([self.group.carried(given[stage]) for stage in self._rows])
 
 
 class Rows:
@@ -146,17 +149,17 @@ class Rows:
         """For each constraint."""
         return np.array([nodal.largest(values, self.comm) for values in by_group[: len(self.constraints)]])
 
-    def in_functions(self, multipliers: np.ndarray, with_terms: bool = True) -> list[Multiplier]:
+    def in_functions(self, multipliers: np.ndarray) -> list[Multiplier]:
         """The constraints', positive on the upper bound, and then the terms'."""
         finite = np.where(np.isfinite(multipliers), multipliers, 0.0)
-        pairs = zip(self.groups if with_terms else self.constraints, self.split(finite), strict=False)
+        pairs = zip(self.groups, self.split(finite), strict=True)
         return [group.in_function(values, self._times) for group, values in pairs]
 
-    def prolonged(self, coarse: Sequence[Multiplier]) -> np.ndarray:
-        """Multipliers from those of the next coarser mesh."""
-        if len(coarse) != len(self.groups) or not coarse:
+    def carried(self, given: Sequence[Multiplier | None]) -> np.ndarray:
+        """From what `in_functions` gave on this mesh, or on the next coarser one."""
+        if len(given) != len(self.groups) or not given:
             return np.empty(0)
-        return np.concatenate(list(map(RepeatedGroup.prolonged, self.groups, coarse)))
+        return np.concatenate(list(map(RepeatedGroup.carried, self.groups, given)))
 
     def destroy(self) -> None:
         for matrix in (matrix for group in self.groups for matrix in group.matrices):

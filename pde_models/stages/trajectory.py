@@ -52,8 +52,12 @@ class Trajectory(Sequence[Any]):
 
     def shifted(self, steps: int) -> Trajectory:
         """Each time gets the item so many steps later, or else the last."""
-        later = np.minimum(np.arange(len(self)) + steps, len(self) - 1)
-        return Trajectory(self.like, [array[later] for array in self.arrays], self.times, self.name)
+        chosen = later(len(self), steps)
+        return Trajectory(self.like, [array[chosen] for array in self.arrays], self.times, self.name)
+
+
+def later(count: int, steps: int) -> np.ndarray:
+    return np.minimum(np.arange(count) + steps, count - 1)
 
 
 def stored_rows(array: np.ndarray) -> np.ndarray:

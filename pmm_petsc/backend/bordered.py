@@ -5,8 +5,9 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from pmm_petsc.backend.dense_rows import columns_of, transposed
 from pmm_petsc.backend.factor import Factor
-from pmm_petsc.backend.matrix import Block, as_aij, submatrix, with_diagonal, zero_matrix
+from pmm_petsc.backend.matrix import Block, as_aij, borrowed, submatrix, with_diagonal, zero_matrix
 from pmm_petsc.backend.parallel import local_csr
 from pmm_petsc.backend.tiles import block_matrix
 
@@ -21,6 +22,9 @@ def few_rows(steps: int | None) -> int:
 
 
 def row_counts(G: Block) -> np.ndarray:
+    if columns := columns_of(G.mat):
+        with borrowed(columns) as transpose:
+            return column_counts(transpose)
     return np.diff(local_csr(G.mat).indptr).astype(float)
 
 
@@ -62,7 +66,7 @@ class BorderedFactor:
 
         side = submatrix(G.mat, border, every_column)
         if side.getSize()[0]:
-            blocks = [corner, side.transpose(PETSc.Mat())]
+            blocks = [corner, transposed(side)]
             sizes, tiles = (
                 [self._n, side.getLocalSize()[0]],
                 [(0, 0, corner), (0, 1, blocks[1]), (1, 0, side)],

@@ -58,8 +58,8 @@ class Factor(BlockSolver):
         if symmetric:
             block.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             defaults["mat_mumps_icntl_12"] = 1  # keep to the ordering: do not pair pivots in advance
-        if comm.size > 1:
-            defaults["mat_mumps_icntl_20"] = 0  # distributed right-hand sides fail on ranks without rows
+        if comm.size > 1:  # MUMPS takes a distributed right-hand side only if every rank has a part of it
+            defaults["mat_mumps_icntl_20"] = 10 if np.diff(block.mat.getOwnershipRanges()).all() else 0
         chosen_by_us = not PETSc.Options().hasName(prefix + "pc_factor_mat_solver_type")
         super().__init__(block, prefix, defaults)
         self._may_move = (
@@ -70,7 +70,7 @@ class Factor(BlockSolver):
     def set_up(self) -> None:
         if self._may_move and self._flops < _THIN * self._rows:
             self._may_move = False
-            self.ksp.destroy()
+            self._free_ksp()
             self._create(self.options.options_prefix, _PETSC_LDL)
         pc = self.ksp.getPC()
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)

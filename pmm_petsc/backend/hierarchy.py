@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.matrix import borrowed, without_workspace
+from pmm_petsc.backend.matrix import borrowed, triple_product
 from pmm_petsc.backend.reductions import anywhere
 
 
@@ -49,12 +49,7 @@ class Hierarchy:
         """left'·mat·right."""
         factors = [mat, right] if left is None else [left, mat, right]
         if (key := tuple(factor.handle for factor in factors)) not in self._products:
-            if left == right:
-                parts = [mat.ptap(right)]
-            else:
-                parts = [mat.matMult(right)]
-                parts += [] if left is None else [left.transposeMatMult(parts[0])]
-            self._products[key] = [without_workspace(*reversed(parts)), *map(copy.copy, factors)]
+            self._products[key] = [triple_product(left, mat, right), *map(copy.copy, factors)]
         return self._products[key][0]
 
     def levels(self, mat: PETSc.Mat) -> list[PETSc.Mat]:

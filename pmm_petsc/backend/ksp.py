@@ -45,6 +45,10 @@ class BlockSolver:
         self.ksp.setOptionsPrefix(self.options.options_prefix)
         self._shape(self.ksp.getPC())
         self.options.set_from_options(self.ksp)
+        own = {name: value for name, value in self.options.parameters.items() if name.startswith("ksp_")}
+        # Even preonly makes a reduction, to learn whether the preconditioner has failed anywhere.
+        self._is_bare = own == {"ksp_type": "preonly"} and self.ksp.getType() == "preonly"
+        self._pc = self.ksp.getPC()
 
     def _shape(self, pc: PETSc.PC) -> None:
         """Give the preconditioner what options cannot, before it reads them."""
@@ -58,12 +62,19 @@ class BlockSolver:
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None, *, transpose: bool = False) -> np.ndarray:
         out = np.empty_like(b) if out is None else out
-        action = self.ksp.solveTranspose if transpose else self.ksp.solve
+        if self._is_bare:
+            action = self._pc.applyTranspose if transpose else self._pc.apply
+        else:
+            action = self.ksp.solveTranspose if transpose else self.ksp.solve
         return apply_in_place(action, self.block.row_vec, b, self.block.column_vec, out)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self.ksp.view(viewer)
 
-    def destroy(self) -> None:
+    def _free_ksp(self) -> None:
+        self._pc.destroy()
         self.ksp.destroy()
+
+    def destroy(self) -> None:
+        self._free_ksp()
         self.block.destroy()

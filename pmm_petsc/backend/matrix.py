@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
+from pmm_petsc.backend.dense_rows import as_rows, columns_of, stored, stored_like
 from pmm_petsc.backend.gram import for_products
-from pmm_petsc.backend.parallel import apply_in_place, hollow_vec, local_csr, mat_from_csr
+from pmm_petsc.backend.parallel import apply_in_place, hollow_vecs, mat_from_csr, with_entries_mapped
 from pmm_petsc.backend.reductions import anywhere, totals
 from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, tiles_in, tiles_of, tiling_of
 
@@ -24,8 +26,19 @@ class Block:
     def __init__(self, mat: PETSc.Mat, *, owned: bool = True) -> None:
         self.mat, self.product, self._tiling = mat, for_products(mat), tiling_of(mat)
         self._owned = owned
-        self.row_vec, self.column_vec = (hollow_vec(sizes, mat.comm) for sizes in mat.getSizes())
         self.shape = mat.getLocalSize()
+
+    @cached_property
+    def _vecs(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return hollow_vecs(self.mat)
+
+    @property
+    def row_vec(self) -> PETSc.Vec:
+        return self._vecs[0]
+
+    @property
+    def column_vec(self) -> PETSc.Vec:
+        return self._vecs[1]
 
     def times(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(self.shape[0]) if out is None else out
@@ -41,6 +54,8 @@ class Block:
 
     def diagonal(self) -> np.ndarray:
         out = np.empty(self.shape[0])
+        if self._tiling:
+            return self._tiling.diagonal(out)
         self.row_vec.placeArray(out)
         self.mat.getDiagonal(self.row_vec)
         self.row_vec.resetArray()
@@ -57,22 +72,22 @@ class Block:
         self.row_vec.resetArray()
 
     def scaled(self, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
-        """A new AIJ matrix: diag(rows) · this · diag(columns)."""
+        """diag(rows) · this · diag(columns), as `merged` makes it."""
         scaled = merged(self.mat)
-        apply_in_place(scaled.diagonalScale, self.row_vec, rows, self.column_vec, columns)
+        sides = (self.row_vec, rows), (self.column_vec, columns)
+        left, right = reversed(sides) if columns_of(scaled) else sides
+        apply_in_place(stored(scaled).diagonalScale, *left, *right)
         return scaled
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> Block:
         """A new block with a function applied to each stored entry, for which f(ab) = f(a) f(b)."""
         if tiling := tiling_of(self.mat):
             return Block(tiling.mapped(function))
-        entries = local_csr(self.mat)
-        entries.data = function(entries.data)
-        return Block(mat_from_csr(entries, self.shape[1], self.mat.comm.tompi4py()))
+        return Block(with_entries_mapped(self.mat, function))
 
     def destroy(self) -> None:
-        self.row_vec.destroy()
-        self.column_vec.destroy()
+        for vec in vars(self).pop("_vecs", ()):
+            vec.destroy()
         self.product.destroy()
         if self._owned:
             self.mat.destroy()
@@ -102,13 +117,15 @@ def selection(mask: np.ndarray, first: int, comm: PETSc.Comm) -> PETSc.IS:
 
 
 def merged(mat: PETSc.Mat) -> PETSc.Mat:
-    """A new AIJ matrix with the entries of an AIJ or a block matrix."""
+    """A new AIJ matrix with the entries of an AIJ or a block matrix. Dense rows alone stay as they are."""
     tiling, tiles = tiling_of(mat), tiles_in(mat)
     if tiling and not len(tiling.rows) == len(tiling.columns) == len(tiles) == 1:
+        if columns := tiling.by_columns():
+            return as_rows(as_aij(columns))
         return mat_from_csr(tiling.local_csr(), mat.getLocalSize()[1], tiling.comm)
-    copied = tiles[0].mat.duplicate(copy=True)
+    copied = stored(tiles[0].mat).duplicate(copy=True)
     copied.scale(tiles[0].factor)
-    return copied
+    return stored_like(tiles[0].mat, copied)
 
 
 def multiple(mat: PETSc.Mat) -> tuple[PETSc.Mat, float]:
@@ -121,18 +138,20 @@ def multiple(mat: PETSc.Mat) -> tuple[PETSc.Mat, float]:
 
 def as_aij(mat: PETSc.Mat) -> PETSc.Mat:
     """In exchange for a block matrix. It may be one of the tiles, so it must not be changed."""
-    stored, factor = multiple(mat)
+    single, factor = multiple(mat)
     if factor != 1:
-        stored.destroy()
-        stored = merged(mat)
+        single.destroy()
+        single = merged(mat)
     mat.destroy()
-    return stored
+    return single
 
 
 def submatrix(mat: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, block_size: int = 1) -> PETSc.Mat:
     """The part of a Mat that two local masks select, as a new AIJ matrix or a new block matrix."""
     if tiling := tiling_of(mat):
         return tiling.part(rows, columns, submatrix)
+    if transpose := columns_of(mat):
+        return as_rows(submatrix(transpose, columns, rows))
     kept_rows = selection(rows, mat.getOwnershipRange()[0], mat.comm)
     kept_columns = selection(columns, mat.getOwnershipRangeColumn()[0], mat.comm)
     part = mat.createSubMatrix(kept_rows, kept_columns)
@@ -183,6 +202,17 @@ def without_workspace(product: PETSc.Mat, *temporaries: PETSc.Mat) -> PETSc.Mat:
     for mat in product, *temporaries:
         mat.destroy()
     return copy
+
+
+def triple_product(left: PETSc.Mat | None, mat: PETSc.Mat, right: PETSc.Mat | None) -> PETSc.Mat:
+    """left'·mat·right as a new matrix. One of the two sides may be None."""
+    if columns := columns_of(mat):
+        return as_rows(triple_product(right, columns, left))
+    if left and right and left == right:
+        return without_workspace(mat.ptap(right))
+    parts = [mat.matMult(right)] if right else []
+    parts += [left.transposeMatMult(parts[0] if parts else mat)] if left else []
+    return without_workspace(*reversed(parts))
 
 
 def plus_diagonal(block: Block, diagonal: np.ndarray) -> Block:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from pmm_petsc.backend.agglomeration import moved, on_one_rank
 from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal
@@ -32,6 +33,8 @@ def prefixed(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 _SWEEP = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+# As preonly, but without its reduction.
+_ONCE = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", "ksp_rtol": 0.0}
 SWEEPS = {
     "pc_type": "mg",
     "pc_mg_distinct_smoothup": None,
@@ -42,9 +45,10 @@ SWEEPS = {
 GALERKIN = {
     **BOOMERAMG,  # for a user who changes pc_type to hypre
     **SWEEPS,
-    **prefixed("mg_coarse_", {**BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
+    **prefixed("mg_coarse_", {**_ONCE, **BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
 }
-_FACTOR = prefixed("mg_coarse_", {"pc_type": "redundant", "redundant_pc_factor_shift_type": "inblocks"})
+#: For an operator whose rows are all on one rank. It takes no communicator and makes no reduction.
+LOCAL_FACTOR = {**_ONCE, "pc_type": "bjacobi", "sub_pc_type": "lu", "sub_pc_factor_shift_type": "inblocks"}
 _SMALL = 2000  # rows of a coarsest operator whose factor is quicker to make and to apply than those cycles
 _FAINT = 0.03  # a shift below this share of a level's diagonal makes no difference to its sweeps
 
@@ -82,8 +86,19 @@ class GalerkinMultigrid(Multigrid):
 
     def __init__(self, levels: Sequence[Block], prefix: str, prolongations: Sequence[PETSc.Mat]) -> None:
         self.levels = levels
-        defaults = GALERKIN if prolongations[0].getSize()[1] > _SMALL else GALERKIN | _FACTOR
-        super().__init__(levels[0], prefix, prolongations, defaults, levels[:0:-1])
+        self._given, self._moved = prolongations, list[Block]()
+        defaults, coarse, P = GALERKIN, list(levels[:0:-1]), prolongations[0]
+        if P.getSize()[1] <= _SMALL:
+            defaults = GALERKIN | prefixed("mg_coarse_", LOCAL_FACTOR)
+            if (size := on_one_rank(P.getOwnershipRangesColumn(), P.comm.rank)) is not None:
+                self._moved = [Block(P := moved(P, P.getLocalSize()[0], size)), coarse[0]]
+                coarse[0] = Block(moved(coarse[0].mat, size, size))
+        super().__init__(levels[0], prefix, [P, *prolongations[1:]], defaults, coarse)
+
+    def destroy(self) -> None:
+        super().destroy()
+        for block in self._moved:
+            block.destroy()
 
     @property
     def is_as_built(self) -> bool:
@@ -96,7 +111,7 @@ class GalerkinMultigrid(Multigrid):
         A shift like a mass is lost on the fine levels, so those are shared and the diagonal passes them by
         lumping. The level on which it first counts is copied, and coarsened anew.
         """
-        comm, levels, below = self.block.mat.comm.tompi4py(), list[Block](), list(self._prolongations)
+        comm, levels, below = self.block.mat.comm.tompi4py(), list[Block](), list(self._given)
         for level in self.levels[:-1]:
             if anywhere(comm, (np.abs(diagonal) > _FAINT * np.abs(level.diagonal())).any()):
                 break
@@ -105,7 +120,7 @@ class GalerkinMultigrid(Multigrid):
                 diagonal = transfer.transpose_times(diagonal)
         with plus_diagonal(self.levels[len(levels)], diagonal) as top, closing(Hierarchy(below)) as hierarchy:
             levels += [Block(copy.copy(mat)) for mat in hierarchy.levels(top.mat)]
-        return GalerkinMultigrid(levels, self.options.options_prefix, self._prolongations)
+        return GalerkinMultigrid(levels, self.options.options_prefix, self._given)
 
 
 def algebraic_hierarchy(operator: PETSc.Mat, prefix: str, fewest: int) -> Hierarchy:

@@ -10,7 +10,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from pmm_petsc.backend.dense_rows import columns_of, stored, stored_like
+
 INFINITE_BOUND = 1e19  # Files write infinity as 1e20, and not always exactly.
+_HOLLOW = "pmm_row_vec", "pmm_column_vec"
 
 
 class Layout(NamedTuple):
@@ -29,8 +32,10 @@ class Layout(NamedTuple):
 
     @classmethod
     def from_local_size(cls, local_size: int, comm: MPI.Intracomm) -> "Layout":
-        stop = comm.scan(local_size)
-        return cls(comm.allreduce(local_size), stop - local_size, stop)
+        sizes = np.empty(comm.size, dtype=np.int64)  # as PETSc keeps them for each Vec
+        comm.Allgather(np.array(local_size, dtype=np.int64), sizes)
+        start = int(sizes[: comm.rank].sum())
+        return cls(int(sizes.sum()), start, start + int(local_size))
 
     @property
     def local_size(self) -> int:
@@ -98,6 +103,15 @@ def hollow_vec(sizes: tuple[int, int | None], comm: PETSc.Comm) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(untouched, size=sizes, comm=comm)
 
 
+def hollow_vecs(mat: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+    """New references to such Vecs for the rows and the columns. The Mat keeps them: each costs a gather."""
+    for name, sizes in zip(_HOLLOW, mat.getSizes(), strict=True):
+        if not mat.query(name):
+            mat.compose(name, vec := hollow_vec(sizes, mat.comm))
+            vec.destroy()
+    return mat.query(_HOLLOW[0]), mat.query(_HOLLOW[1])
+
+
 def apply_in_place(
     action: Callable[[PETSc.Vec, PETSc.Vec], Any],
     source: PETSc.Vec,
@@ -128,8 +142,19 @@ def local_csr(mat: PETSc.Mat) -> sparse.csr_array:
     """Copy this rank's rows of an AIJ or a block matrix, with global column numbers."""
     if mat.getType() == PETSc.Mat.Type.PYTHON:
         return mat.getPythonContext().local_csr()
+    if columns := columns_of(mat):
+        entries = local_csr(rows := columns.transpose(PETSc.Mat()))
+        rows.destroy()
+        return entries
     indptr, indices, values = mat.getValuesCSR()
     return sparse.csr_array((values, indices, indptr), shape=(len(indptr) - 1, mat.getSize()[1]))
+
+
+def with_entries_mapped(mat: PETSc.Mat, function: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
+    """A new matrix, stored as this one is."""
+    entries = local_csr(own := stored(mat))
+    entries.data = function(entries.data)
+    return stored_like(mat, mat_from_csr(entries, own.getLocalSize()[1], mat.comm.tompi4py()))
 
 
 def for_each_field(csr: sparse.csr_array, fields: int) -> sparse.csr_array:

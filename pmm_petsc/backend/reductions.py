@@ -41,6 +41,13 @@ def maxima(comm: MPI.Intracomm, *arrays: np.ndarray) -> np.ndarray:
     return buffer
 
 
+def extremes(comm: MPI.Intracomm, array: np.ndarray) -> tuple[float, float]:
+    """The least and the largest entry."""
+    buffer = np.array([-array.min(initial=np.inf), array.max(initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MAX)
+    return float(-buffer[0]), float(buffer[1])
+
+
 def typical(comm: MPI.Intracomm, *arrays: np.ndarray) -> float:
     """The geometric mean of the finite magnitudes that are more than round-off; 0 if there is none."""
     values = np.abs(np.concatenate(arrays))

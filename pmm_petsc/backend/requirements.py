@@ -28,3 +28,12 @@ def check_packages(options: Mapping[str, Any], prefix: str) -> None:
             raise ValueError(
                 f"this problem needs a PETSc with {value} ({_ADVICE}), or another value for {prefix}{name}"
             )
+
+
+def check_index_range(name: str, *counts: int) -> None:
+    largest, limit = max(counts, default=0), np.iinfo(PETSc.IntType)
+    if largest > limit.max:
+        raise ValueError(
+            f"{name} is too large for PETSc's {limit.bits}-bit indices, which do not reach {largest}: "
+            "set PMM_INDICES=64 for run/env, or configure PETSc with --with-64-bit-indices"
+        )

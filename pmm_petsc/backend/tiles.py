@@ -18,17 +18,20 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend.batches import WIDTH, BatchedProduct
+from pmm_petsc.backend.dense_rows import columns_of, stored, stored_like
 from pmm_petsc.backend.gram import for_products
 from pmm_petsc.backend.parallel import (
     apply_in_place,
     column_shifts,
-    hollow_vec,
+    hollow_vecs,
     local_csr,
-    mat_from_csr,
-    shared_errors,
+    require,
+    with_entries_mapped,
 )
-from pmm_petsc.backend.reductions import anywhere, totals
+from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.requirements import check_index_range
 
+_HASHES = 2**40  # few enough for their sum over all ranks
 _OFTEN = 15  # places of one matrix, from which batches repay their copy of its transpose
 
 
@@ -52,20 +55,27 @@ def block_matrix(
     `rows` and `columns` are this rank's sizes of the blocks, which follow each other on every rank. Blocks
     in the same place are added up now, so a later change of theirs is not seen.
     """
-    with shared_errors(comm):
+    fault, summary = "", np.zeros(4, dtype=np.int64)
+    try:
         for sizes in rows, columns:
             if np.ndim(sizes) != 1 or not all(isinstance(size, Integral) and size >= 0 for size in sizes):
                 raise ValueError("rows and columns must be lists of this rank's sizes of the blocks")
         sizes_of: dict[int, tuple[int, int]] = {}
         tiles = [_checked(block, rows, columns, comm, sizes_of) for block in blocks]
-    # Products are collective, so each rank must meet the same matrices in the same order.
-    numbers: dict[int, int] = {}
-    pattern = [(i, j, numbers.setdefault(mat.handle, len(numbers)), factor) for i, j, mat, factor in tiles]
-    if len(set(comm.allgather(hash((len(rows), len(columns), *pattern))))) > 1:
+        # Products are collective, so each rank must meet the same matrices in the same order.
+        numbers: dict[int, int] = {}
+        pattern = [(i, j, numbers.setdefault(mat.handle, len(numbers)), a) for i, j, mat, a in tiles]
+        summary[1:] = hash((len(rows), len(columns), *pattern)) % _HASHES, sum(rows), sum(columns)
+    except ValueError as error:
+        fault, summary[0] = str(error), 1
+    own = summary.tolist()
+    comm.Allreduce(MPI.IN_PLACE, summary)
+    if summary[0]:
+        require(comm, not fault, fault)
+    if summary[1] != comm.size * own[1]:
         raise ValueError("the blocks, with their places and factors, must be the same on every rank")
-    if (largest := int(totals(comm, sum(rows), sum(columns)).max())) > np.iinfo(PETSc.IntType).max:
-        raise ValueError(f"PETSc's indices do not reach {largest}: configure it with --with-64-bit-indices")
-    shape = (int(sum(rows)), None), (int(sum(columns)), None)
+    check_index_range("the block matrix", *summary[2:].tolist())
+    shape = tuple(zip(own[2:], summary[2:].tolist(), strict=True))
     mat = PETSc.Mat().createPython(shape, Tiling(tiles, rows, columns, comm), comm=comm)
     mat.setUp()
     return mat
@@ -89,7 +99,7 @@ def _checked(
         raise ValueError(f"{name} is outside the {len(rows)} x {len(columns)} places")
     if not (isinstance(mat, PETSc.Mat) and mat.handle in sizes):
         aij = "seqaij" if comm.size == 1 else "mpiaij"
-        if not (isinstance(mat, PETSc.Mat) and mat and mat.getType() == aij and mat.isAssembled()):
+        if not (isinstance(mat, PETSc.Mat) and mat and stored(mat).getType() == aij and mat.isAssembled()):
             raise ValueError(f"{name} must be an assembled AIJ matrix on the communicator comm")
         sizes[mat.handle] = mat.getLocalSize()
     if (size := sizes[mat.handle]) != (wanted := (int(rows[tile.row]), int(columns[tile.column]))):
@@ -156,7 +166,7 @@ def frobenius_norm(mat: PETSc.Mat) -> float:
 def _for_each_tile(mat: PETSc.Mat, function: Callable[[PETSc.Mat], float]) -> list[float]:
     """Found once for each distinct matrix."""
     distinct = {tile.mat.handle: tile.mat for tile in tiles_in(mat)}
-    values = {handle: function(block) for handle, block in distinct.items()}
+    values = {handle: function(stored(block)) for handle, block in distinct.items()}
     return [values[tile.mat.handle] for tile in tiles_in(mat)]
 
 
@@ -180,9 +190,10 @@ class Tiling:
             first, *others = terms = places[place].values()
             key = tuple((term.mat.handle, term.factor / (first.factor or 1.0)) for term in terms)
             if others and key not in sums:
-                sums[key] = first.mat.duplicate(copy=bool(first.factor))
+                whole = stored(first.mat).duplicate(copy=bool(first.factor))
                 for term, (_, share) in zip(others, key[1:], strict=True):
-                    sums[key].axpy(share, term.mat, PETSc.Mat.Structure.UNKNOWN)
+                    whole.axpy(share, stored(term.mat), PETSc.Mat.Structure.UNKNOWN)
+                sums[key] = stored_like(first.mat, whole)
             tile = Tile(*place, sums[key], first.factor or 1.0) if others else first
             self.tiles.append(tile._replace(mat=self._keep(tile.mat)))
         for mat in sums.values():
@@ -191,15 +202,14 @@ class Tiling:
         uses: dict[int, list[Tile]] = {}
         for tile in self.tiles:
             uses.setdefault(tile.mat.handle, []).append(tile)
-        plain = {handle for handle, (mat, *_, product) in self._stored.items() if mat == product}
+        plain = {handle for handle, (mat, *_, product) in self._stored.items() if stored(mat) == product}
         self._often = {key: alike for key, alike in uses.items() if len(alike) >= _OFTEN and key in plain}
         self._seldom = [tile for tile in self.tiles if tile.mat.handle not in self._often]
         self._batched: dict[tuple[int, bool], BatchedProduct] = {}
 
     def _keep(self, mat: PETSc.Mat) -> PETSc.Mat:
         if mat.handle not in self._stored:
-            left, right = (hollow_vec(sizes, mat.comm) for sizes in mat.getSizes())
-            self._stored[mat.handle] = copy.copy(mat), left, right, for_products(mat)
+            self._stored[mat.handle] = copy.copy(mat), *hollow_vecs(mat), for_products(mat)
         return self._stored[mat.handle][0]
 
     def at(self, row: int, column: int) -> Tile | None:
@@ -251,8 +261,10 @@ class Tiling:
         return out
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        self.diagonal(diagonal.array_w)
+
+    def diagonal(self, out: np.ndarray) -> np.ndarray:
         """Of a matrix whose blocks (i, i) are square."""
-        out = diagonal.array_w
         out[:] = 0.0
         for i, j, mat, factor in self.tiles:
             if i == j:
@@ -261,14 +273,18 @@ class Tiling:
                 mat.getDiagonal(left)
                 left.resetArray()
                 out[self.rows[i]] *= factor
+        return out
+
+    def by_columns(self) -> PETSc.Mat | None:
+        """The transpose as a new block matrix, if all the tiles are stored so."""
+        tiles = [(j, i, columns_of(mat), factor) for i, j, mat, factor in self.tiles]
+        if not (tiles and all(mat for *_, mat, _ in tiles)):
+            return None
+        return block_matrix(tiles, lengths(self.columns), lengths(self.rows), self.comm)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
         """A new block matrix with a function applied to each entry, for which f(ab) = f(a) f(b)."""
-        made = {}
-        for handle, (mat, *_) in self._stored.items():
-            entries = local_csr(mat)
-            entries.data = function(entries.data)
-            made[handle] = mat_from_csr(entries, mat.getLocalSize()[1], self.comm)
+        made = {handle: with_entries_mapped(mat, function) for handle, (mat, *_) in self._stored.items()}
         tiles = [Tile(i, j, made[m.handle], float(function(np.array(a)))) for i, j, m, a in self.tiles]
         result = block_matrix(tiles, lengths(self.rows), lengths(self.columns), self.comm)
         for mat in made.values():
@@ -297,10 +313,10 @@ class Tiling:
     def local_csr(self) -> sparse.csr_array:
         """This rank's rows, as one matrix."""
         starts, shifts, width = column_shifts(lengths(self.columns), self.comm)
-        stored = {handle: local_csr(mat).tocoo() for handle, (mat, *_) in self._stored.items()}
+        held = {handle: local_csr(mat).tocoo() for handle, (mat, *_) in self._stored.items()}
         values, rows, columns = [np.empty(0)], [np.empty(0, PETSc.IntType)], [np.empty(0, PETSc.IntType)]
         for i, j, mat, factor in self.tiles:
-            entries = stored[mat.handle]
+            entries = held[mat.handle]
             owner = np.searchsorted(starts[:, j], entries.col, side="right") - 1
             values.append(factor * entries.data)
             rows.append(entries.row + self.rows[i].start)

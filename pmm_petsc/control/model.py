@@ -34,6 +34,7 @@ from pmm_petsc.settings import Settings
 
 _BORDER_BYTES = 48  # of a row for each entry of a vector, twice over
 _FEWEST_FOR_LEVELS, _FEWEST_ON_A_LEVEL = 10_000, 200  # states: below 100² cells a cold start is as quick
+_FEW_STEPS, _FIRST_COARSENING = 32, 10  # the second leaves a small mesh at least one level
 FEW_CONTROLS = 1000  # a field with no more unknowns than this may be one of actuators
 
 
@@ -69,14 +70,9 @@ class ControlModel:
         self.hierarchy = (
             finer.hierarchy.coarser if finer else Hierarchy(() if others else first.prolongations)
         )
-        is_scalar = not (finer or others or structure.steps or first.prolongations) and first.block_size == 1
-        if (
-            is_scalar
-            and first_solver == "multigrid"
-            and not settings.has_options("schur_pc")
-            and _is_worth_levels(K)
-        ):
-            self.hierarchy = algebraic_hierarchy(K, self.prefix, _FEWEST_ON_A_LEVEL)
+        is_scalar = not (finer or others or first.prolongations) and first.block_size == 1
+        if is_scalar and first_solver == "multigrid" and not settings.has_options("schur_pc"):
+            self.hierarchy = _algebraic_levels(K, structure.steps, self.prefix) or self.hierarchy
         finer = finer if finer and finer._lends_facts else None
         weights = form.weights[self.states]
         space = StateSpace(
@@ -230,12 +226,18 @@ class ControlModel:
         self._free_levels()
 
 
-def _is_worth_levels(K: PETSc.Mat) -> bool:
-    """A zero on the diagonal would leave hypre's error flag set."""
-    with borrowed(K) as block:
-        return K.getSize()[0] >= _FEWEST_FOR_LEVELS and not anywhere(
+def _algebraic_levels(K: PETSc.Mat, steps: int | None, prefix: str) -> Hierarchy | None:
+    """Many steps share those of the first, as each BoomerAMG of their own would hold two communicators."""
+    first = tiles_in(K)[0].mat
+    states = first.getSize()[0]
+    if states < _FEWEST_FOR_LEVELS if steps is None else steps <= _FEW_STEPS or states < _FEWEST_ON_A_LEVEL:
+        return None
+    with borrowed(first) as block:
+        if anywhere(
             K.comm.tompi4py(), not block.diagonal().all()
-        )
+        ):  # which would leave hypre's error flag set
+            return None
+    return algebraic_hierarchy(first, prefix, min(_FEWEST_ON_A_LEVEL, states // _FIRST_COARSENING))
 
 
 def _for_ksp(K: PETSc.Mat, block_size: int) -> PETSc.Mat:

@@ -48,13 +48,14 @@ def _ties(problem: ScaledControl, point: Point) -> tuple[np.ndarray, np.ndarray,
     """From this rank's active rows: the equal pairs, the fixed controls, and their values."""
     f, scaled, rows = problem.form.rows, problem.piecewise[problem.rows], point.value[problem.rows]
     active = point.active[problem.rows] & (np.arange(problem.m) >= problem.model.size)
+    with problem.model.rows_beside(problem.form) as block, block.mapped(lambda a: 1.0 * (a != 0)) as pattern:
+        # One state is already too many.
+        active[problem.model.size :] &= pattern.times(np.where(problem.model.is_state, 3.0, 1.0)) <= 2
     side = np.where(rows == scaled.lower, f.lower, np.where(rows == scaled.upper, f.upper, f.kink))[active]
     with Block(submatrix(problem.form.G, active, np.ones(problem.n, dtype=bool))) as block:
         E = local_csr(block.mat)
         E.eliminate_zeros()
-        with block.mapped(np.abs) as sizes:
-            on_controls = sizes.times(problem.model.is_state.astype(float)) == 0
-    count, first = np.diff(E.indptr) * on_controls, E.indptr[:-1]
+    count, first = np.diff(E.indptr), E.indptr[:-1]
     single, pair = first[count == 1], first[(count == 2) & (side == 0)]
     pair = pair[np.abs(E.data[pair] + E.data[pair + 1]) <= NEGLIGIBLE * np.abs(E.data[pair])]
     edges = np.column_stack([E.indices[pair], E.indices[pair + 1]])

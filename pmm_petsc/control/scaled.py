@@ -5,11 +5,10 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 
 from pmm_petsc.backend.krylov import Convergence, improve
 from pmm_petsc.backend.matrix import Block
-from pmm_petsc.backend.reductions import anywhere, chunks, maxima, typical
+from pmm_petsc.backend.reductions import anywhere, chunks, extremes, maxima, typical
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
@@ -43,8 +42,11 @@ class ScaledControl(ScaledProblem):
         #: The diagonal L that the reduced Hessian is sure to exceed.
         self.least_curvature = model.facts.convexity * model.C.diagonal() * self.scale[self.controls] ** 2
         self.is_strongly_convex = model.facts.convexity > 0
-        self.weakest_curvature = self.comm.allreduce(float(self.least_curvature.min(initial=np.inf)), MPI.MIN)
-        self.largest_curvature = float(maxima(self.comm, self.curvature[self.controls])[0])
+        self.weakest_curvature = extremes(self.comm, self.least_curvature)[0]
+        #: Of the control, in units in which the state's share of the reduced Hessian has norm one.
+        self.least_control_curvature, self.largest_curvature = extremes(
+            self.comm, self.curvature[self.controls]
+        )
         #: θ, the share of the state's error that goes into the adjoint. All of it would count ‖ε‖/√L.
         self.feedback = self.weakest_curvature / (1 + self.weakest_curvature)
         self._find_idle_point(start)
@@ -180,12 +182,13 @@ class ScaledControl(ScaledProblem):
         return anywhere(self.comm, np.isfinite(box.lower).any() or np.isfinite(box.upper).any())
 
     @cached_property
-    def least_control_curvature(self) -> float:
-        """In units in which the state's share of the reduced Hessian has norm one."""
-        return self.comm.allreduce(float(self.curvature[self.controls].min(initial=np.inf)), MPI.MIN)
+    def has_state_terms(self) -> bool:
+        return self.has_state_bounds or anywhere(self.comm, self.state_terms.right.any())
 
     def has_contact(self, point: Point) -> bool:
         """Whether a bound on a state, or one of many further rows, is in force."""
+        if not (self.has_many_rows or self.has_state_terms):
+            return False
         on_rows = self.has_many_rows and point.active[self.further].any()
         return anywhere(self.comm, on_rows or point.multiplier[self.states].any())
 

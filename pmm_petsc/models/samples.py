@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require, shared_errors
-from pmm_petsc.backend.requirements import check_scalar_type
-from pmm_petsc.problem import checks, inputs
+from pmm_petsc.backend.requirements import check_index_range, check_scalar_type
+from pmm_petsc.problem import inputs
 from pmm_petsc.problem.inputs import Argument
 from pmm_petsc.problem.terms import Matrix, Vector
 
@@ -71,7 +71,7 @@ class Samples:
         is_sparse = isinstance(self.values, sparse.csr_array)
         stored = self.values.size + intercept * self.rows.local_size
         with shared_errors(self.comm):
-            checks.check_index_range("the data", width, stored)
+            check_index_range("the data", width, stored)
         csr = (_sparse_copy if is_sparse else _dense_copy)(self.values, width)
         csr.data *= np.repeat(scale, np.diff(csr.indptr)) if np.ndim(scale) else scale
         csr.sum_duplicates()

@@ -55,16 +55,6 @@ def uses_every_column(matrix: PETSc.Mat) -> bool:
     return answer
 
 
-def check_index_range(name: str, *counts: int) -> None:
-    largest = max(counts, default=0)
-    limit = np.iinfo(PETSc.IntType)
-    if largest > limit.max:
-        raise ValueError(
-            f"{name} is too large for PETSc's {limit.bits}-bit indices, which do not reach {largest}: "
-            "configure PETSc with --with-64-bit-indices"
-        )
-
-
 def check_entries(name: str, values: np.ndarray, valid: np.ndarray, rule: str, layout: Layout) -> None:
     """Name the first entry that is not `valid`, by its global index."""
     if not valid.all():

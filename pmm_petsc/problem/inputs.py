@@ -13,6 +13,7 @@ from scipy import sparse
 from pmm_petsc.backend.matrix import as_aij
 from pmm_petsc.backend.parallel import Handover, Layout, local_csr, mat_from_csr, require, shared_errors
 from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.requirements import check_index_range
 from pmm_petsc.backend.tiles import from_nest, is_aij, tiles_of, tiling_of
 from pmm_petsc.problem import checks
 from pmm_petsc.problem.structure import Part, union
@@ -75,7 +76,7 @@ def _convert(argument: Argument, comm: MPI.Intracomm) -> Any:
         checks.check_petsc_object(name, value, expected, comm)
         return value
     if sparse.issparse(value):
-        checks.check_index_range(name, *value.shape, value.nnz)
+        check_index_range(name, *value.shape, value.nnz)
         if len(axes) == value.ndim == 2:
             return _csr(name, value)
         if sum(size != 1 for size in value.shape) > 1:
@@ -105,7 +106,7 @@ def _real_array(name: str, value: Any) -> np.ndarray:
             array = array.astype(float)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
-    checks.check_index_range(name, *array.shape, array.size)
+    check_index_range(name, *array.shape, array.size)
     if array.dtype.kind not in "biuf":
         found = "text" if array.dtype.kind in "SUT" else array.dtype.name
         raise ValueError(f"{name} must hold real numbers, not {found}")

@@ -9,8 +9,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pmm_petsc.backend.agglomeration import on_fewer_ranks
 from pmm_petsc.backend.parallel import INFINITE_BOUND, Layout, require, shared_errors
-from pmm_petsc.backend.requirements import check_scalar_type
+from pmm_petsc.backend.requirements import check_index_range, check_scalar_type
 from pmm_petsc.backend.tiles import frobenius_norm
 from pmm_petsc.problem import checks, inputs
 from pmm_petsc.problem.convexity import checked_hessian
@@ -160,6 +161,7 @@ class Problem:
             checks.check_presence({name: value for name, value, _ in arguments}, self._data, layouts)
         layouts = {"A": Layout(0, 0, 0), "C": Layout(0, 0, 0)} | layouts
         if self._form is None:
+            check_index_range("the Newton system", sum(layout.size for layout in layouts.values()))
             layouts["A"] = inputs.align_rows_with_states(arguments, layouts, self.comm)
 
         matrices = self._matrices()
@@ -219,14 +221,15 @@ class Problem:
                 self._require_finite(name, new[name])
         if "prolongations" in new:
             new["prolongations"] = tuple(
-                tuple(self._prolongation(*entry, made) for entry in enumerate(levels))
+                on_fewer_ranks([self._prolongation(*entry, made) for entry in enumerate(levels)], made)
                 for levels in new["prolongations"]
             )
         return new
 
     def _prolongation(self, level: int, given: PETSc.Mat, made: list[PETSc.Mat]) -> PETSc.Mat:
-        rows, columns = (Layout.from_local_size(size, self.comm) for size in given.getLocalSize())
-        made.append(matrix := inputs.stored_matrix(given, rows, columns, self.comm))
+        rows, columns = given.getSize()
+        layouts = Layout(rows, *given.getOwnershipRange()), Layout(columns, *given.getOwnershipRangeColumn())
+        made.append(matrix := inputs.stored_matrix(given, *layouts, self.comm))
         self._require_finite(f"prolongations[{level}]", matrix)
         message = f"prolongations[{level}] has a column of zeros: leave that coarse unknown out"
         require(self.comm, checks.uses_every_column(matrix), message)

@@ -16,9 +16,9 @@ from scipy import sparse
 from pmm_petsc.backend.matrix import stacked, times
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
 from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.requirements import check_index_range
 from pmm_petsc.backend.tiles import block_matrix, lengths, tiling_of
 from pmm_petsc.nonsmooth.piecewise import Piecewise
-from pmm_petsc.problem.checks import check_index_range
 from pmm_petsc.problem.structure import Structure
 
 

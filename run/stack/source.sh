@@ -2,14 +2,16 @@
 
 python=$prefix/venv/bin/python
 export PETSC_DIR=$prefix/petsc PETSC_ARCH=arch
+hypre=
+((indices == 32)) || hypre=64m # global indices of 64 bits, and local ones of 32
 system_packages=(
   build-essential gfortran pkg-config cmake ninja-build flex bison git ca-certificates zlib1g-dev
   libhwloc-dev libopenmpi-dev openmpi-bin libopenblas-dev libscalapack-openmpi-dev libmumps-ptscotch-dev
-  libhypre-dev libhdf5-openmpi-dev libptscotch-dev libmetis-dev libsuitesparse-dev
+  "libhypre$hypre-dev" libhdf5-openmpi-dev libptscotch-dev libmetis-dev libsuitesparse-dev
 )
 
 announce() {
-  say "With micromamba, mamba or conda on the path, this would be five times as quick and need no root."
+  ((indices == 64)) || say "With micromamba, mamba or conda on the path, this would be five times as quick and need no root."
   say "No Firedrake is active, so PETSc $petsc_version and Firedrake $firedrake_version are built from source."
   say "It takes about 25 minutes on two cores."
 }
@@ -81,18 +83,28 @@ configure_petsc() {
   local optimise='-O2 -march=native'
   cd "$PETSC_DIR"
   rm -rf "${PETSC_ARCH:?}"
+  local by_indices=(
+    --with-metis --with-ptscotch-include=/usr/include/scotch
+    --with-ptscotch-lib="-lptesmumps -lptscotch -lptscotcherr -lscotch"
+  )
+  if ((indices == 64)); then
+    # Debian's METIS has 32 bits. So has the Scotch that MUMPS loads, from which PETSc's own must be hidden.
+    by_indices=(
+      --with-64-bit-indices --with-ptscotch-include=/usr/include/scotch-int64
+      --with-ptscotch-lib="[$(printf "/usr/lib/$multiarch/scotch-int64/lib%s.a," ptesmumps ptscotch scotch ptscotcherr)libm.a]"
+      LDFLAGS=-Wl,--exclude-libs=libptesmumps.a:libptscotch.a:libscotch.a:libptscotcherr.a
+    )
+  fi
   python3 ./configure --with-cc=mpicc --with-cxx=mpicxx --with-fc=mpif90 --with-debugging=0 \
     --with-shared-libraries=1 --with-c2html=0 --with-x=0 --with-fortran-bindings=0 \
     --with-strict-petscerrorcode COPTFLAGS="$optimise" CXXOPTFLAGS="$optimise" FOPTFLAGS="$optimise" \
-    --with-blaslapack-lib=-lopenblas --with-zlib --with-hwloc --with-metis \
+    --with-blaslapack-lib=-lopenblas --with-zlib --with-hwloc "${by_indices[@]}" \
     --with-hdf5-include=/usr/include/hdf5/openmpi \
     --with-hdf5-lib="-L/usr/lib/$multiarch/hdf5/openmpi -lhdf5_hl -lhdf5" \
     --with-scalapack-lib=-lscalapack-openmpi \
-    --with-ptscotch-include=/usr/include/scotch \
-    --with-ptscotch-lib="-lptesmumps -lptscotch -lptscotcherr -lscotch" \
     --with-mumps-include=/usr/include \
     --with-mumps-lib="$(printf -- '-l%s_ptscotch ' dmumps smumps zmumps cmumps mumps_common pord)" \
-    --with-hypre-include=/usr/include/hypre --with-hypre-lib=-lHYPRE \
+    --with-hypre-include="/usr/include/hypre$hypre" --with-hypre-lib="-lHYPRE$hypre" \
     --with-suitesparse-include=/usr/include/suitesparse \
     --with-suitesparse-lib="$(printf -- '-l%s ' spqr umfpack klu cholmod btf ccolamd colamd camd amd suitesparseconfig)"
   touch "$PETSC_ARCH/configured"
@@ -123,7 +135,7 @@ bridge_old_hypre() {
 compile_petsc() {
   local cppflags=
   cd "$PETSC_DIR"
-  if ! grep -q HYPRE_IJMatrixGetValues2 /usr/include/hypre/HYPRE_IJ_mv.h; then
+  if ! grep -q HYPRE_IJMatrixGetValues2 "/usr/include/hypre$hypre/HYPRE_IJ_mv.h"; then
     bridge_old_hypre "$PETSC_DIR/hypre_old.h"
     cppflags="-include $PETSC_DIR/hypre_old.h"
   fi

@@ -129,9 +129,9 @@ def test_a_mesh_on_which_the_mass_dominates_is_not_factorised_whole(oracle, tmp_
         right -= (state(state(right) - data) + l2 * right) / (1 + l2)
     miss = oracle.gather(u) - right
     error = np.sqrt(miss @ M @ miss / (right @ M @ right))
-    whole = re.search(r"type: redundant.*?rows=(\d+)", view, re.DOTALL)
+    factors = re.findall(r"type: lu.*?rows=(\d+)", view, re.DOTALL)
     assert error <= 1e-4
-    assert not whole or int(whole[1]) <= 2 * 5000 < 2 * V.dim()
+    assert max(map(int, factors), default=0) <= 2 * 5000 < 2 * V.dim()
     assert error - 1e-12 <= result.error_bound <= 1e-4
 
 

@@ -272,3 +272,12 @@ def test_a_path_with_spaces_is_refused(machine):
 def test_only_a_job_on_one_machine_is_held_to_shared_memory(built, arguments, variables, expected):
     built.write("bin/mpiexec", "#!/usr/bin/env bash\necho ${OMPI_MCA_btl-unset}")
     assert built.run("mpiexec", *arguments.split(), **variables).stdout == f"{expected}\n"
+
+
+def test_64_bit_indices_come_from_source_and_never_replace_a_stack(built):
+    done = built.run(PMM_INDICES="64")
+    assert done.returncode == 1 and "has 32-bit indices" in done.stderr and built.ran_in(built.run())
+    assert "must be 32 or 64" in built.run(PMM_INDICES="long").stderr
+    done = built.run(PMM_INDICES="64", PMM_STACK=built.home / "wide")
+    assert "from source" in done.stderr and not built.calls(" create ")
+    assert "has 64-bit indices" in built.run(PMM_INDICES="32", PMM_STACK=built.home / "wide").stderr

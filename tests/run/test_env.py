@@ -65,3 +65,23 @@ def test_a_failure_on_one_rank_ends_the_run(tmp_path, ending, expected):
     assert done.returncode == 1
     assert expected in done.stdout + done.stderr
     assert "1 passed" not in done.stdout
+
+
+def test_env_hands_its_environment_to_remote_ranks(tmp_path):
+    """The launch agent stands for ssh to this machine's loopback address, and passes no variable on."""
+    if "Open" not in run("mpiexec", "--version", cwd=tmp_path).stdout:
+        pytest.skip("other launchers hand on the whole environment by themselves")
+    agent = tmp_path / "agent"
+    agent.write_text('#!/bin/sh\nshift\ntouch "$0.used"\nexec env -i /bin/sh -c "$*"\n')
+    agent.chmod(0o755)
+    (tmp_path / "hosts").write_text("127.0.0.2 slots=2\n")
+    code = (
+        "import os, pmm_petsc; from petsc4py import PETSc;"
+        "own = os.environ['OMP_NUM_THREADS'], pmm_petsc.__file__;"
+        "PETSc.Sys.Print(*PETSc.COMM_WORLD.tompi4py().allreduce(own))"
+    )
+    agents = {name: str(agent) for name in ("PRTE_MCA_plm_ssh_agent", "OMPI_MCA_plm_rsh_agent")}
+    command = "mpiexec", "--hostfile", "hosts", "-n", "2", "python", "-c", code
+    done = run(CHECKOUT / "run" / "env", *command, cwd=tmp_path, PYTHONPATH="", **agents)
+    assert done.stdout.split() == ["1", str(CHECKOUT / "pmm_petsc" / "__init__.py")] * 2, done.stderr
+    assert (tmp_path / "agent.used").exists()

@@ -13,7 +13,7 @@ from pmm_petsc.backend.auxiliary import FEWEST_CYCLES, Auxiliary, affordable_cyc
 from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.backend.matrix import Block, borrowed, writable_copy
-from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, total, totals
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, norms, total, totals
 from pmm_petsc.control.equation.auxiliary_solver import AuxiliarySolver
 from pmm_petsc.control.equation.null_space import (
     MULTIPLIER_SHIFT,
@@ -26,6 +26,7 @@ from pmm_petsc.control.equation.sweep import Splitting
 from pmm_petsc.control.equation.system_solver import SystemSolver, UserSolver
 from pmm_petsc.problem.structure import Entries, Part, StateSolverFactory, fields_of
 
+_NEAR = 0.1  # of an error, which a cycle for another matrix may leave beside the tenth that its own does
 _NOISE = 0.1  # in a smooth probe, so that no response cancels
 #: Solvers of K, each sturdier and costlier than the one before.
 SOLVERS = ("user", "multigrid", "hypre", "mumps")
@@ -159,6 +160,25 @@ class StateOperator(Operator):
     def shifted_solver(self, shift: np.ndarray) -> StateSolver:
         assert isinstance(self.solver, ShiftableSolver)
         return self.solver.shifted(shift)
+
+    def serves(self, other: Block) -> bool:
+        """Whether another matrix is so near that this solver will do for it."""
+        diagonal = self.K.diagonal()
+        if self.is_singular or isinstance(self.solver, UserSolver):
+            return False
+        if anywhere(self.comm, (np.abs(other.diagonal() - diagonal) > _NEAR * np.abs(diagonal)).any()):
+            return False
+        unit, probes = self._probes
+        errors = (self.solver.solve(other.times(x) - self.K.times(x)) * unit for x in probes)
+        return bool(norms(self.comm, *errors).max() <= _NEAR)
+
+    @cached_property
+    def _probes(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The weights of the states, and a smooth and a rough state of norm one in them."""
+        unit = self.row_unit(self.solver)
+        source = self.compatible(smooth_probe(self.comm, self.size)) * unit * ~self.isolated
+        probes = self.solver.solve(source), self._random.standard_normal(self.size) / unit
+        return unit, [x / (norms(self.comm, x * unit)[0] or 1.0) for x in probes]
 
     def compatible(self, density: np.ndarray) -> np.ndarray:
         return self._weights * without_mean(self.K, density, self._free_fields, self._weights)

@@ -5,131 +5,50 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
-from pmm_petsc.backend.matrix import Block
-from pmm_petsc.backend.reductions import anywhere, maxima
-from pmm_petsc.backend.tiles import Tile, Tiling, block_matrix, lengths, tiles_of
+from pmm_petsc.backend.matrix import Block, borrowed
+from pmm_petsc.backend.reductions import maxima
+from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, tiles_of
 from pmm_petsc.control.equation.growth import MILD_GROWTH, growth
 from pmm_petsc.control.equation.operator import Operator, StateOperator, StateSpace, smooth_probe
-from pmm_petsc.control.equation.state_solver import StateSolver, converges
+from pmm_petsc.control.equation.state_solver import converges
+from pmm_petsc.control.equation.time_sweep import Step, TimeSweep
 from pmm_petsc.problem.structure import Entries, fields_of
 
 _MILD = 1.0  # of a shift over a step's operator, up to which the unshifted cycle will do
 _SMALL_SYSTEM = 10_000  # unknowns of a mixed step, whose one factor then serves far quicker than GMRES
+_FEW_MATRICES = 16  # of steps, up to which each gets a set-up of its own
 _MOST_DISCOUNTS = 8  # each takes away the growth by up to 1e100, or one more burst of it
 _COSTLY_SHIFT = 100  # `least_useful_shift` where each step would need a set-up of its own
 
 
-class Step(NamedTuple):
-    """How to solve one step: W V W stands for the inverse of its matrix plus a shift, with V the solver."""
-
-    solver: StateSolver
-    shift: np.ndarray | None = None
-    damping: np.ndarray | None = None  # W
-
-
-class TimeSweep:
-    """One cycle a step, forwards for the state and backwards for the adjoint.
-
-    Each cycle starts from the step before, so its error is a share of the change in one step. From zero it
-    would be a share of the whole state, and would add up over the steps.
-    """
-
-    def __init__(self, K: Tiling, steps: Sequence[Step], own: Sequence[StateSolver] = ()) -> None:
-        """It sets up and frees its `own` solvers."""
-        self._K, self._steps, self._own = K, steps, own
-        self._diagonal = [tile for tile in K.tiles if tile.row == tile.column]
-        self._earlier, self._later = ([list[Tile]() for _ in steps] for _ in range(2))
-        for tile in K.tiles:
-            if tile.row != tile.column:
-                self._earlier[tile.row].append(tile)
-                self._later[tile.column].append(tile)
-        self._work = np.empty((2, K.rows[0].stop))
-        self.is_factor = all(step.solver.is_factor and step.damping is None for step in steps)
-        self.name = "time steps by " + " and ".join(dict.fromkeys(step.solver.name for step in steps))
-
-    def set_up(self) -> TimeSweep:
-        for solver in self._own:
-            solver.set_up()
-        return self
-
-    def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return self._sweep(b, np.empty_like(b) if out is None else out, transpose=False)
-
-    def solve_transpose(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return self._sweep(b, np.empty_like(b) if out is None else out, transpose=True)
-
-    def _sweep(self, b: np.ndarray, out: np.ndarray, transpose: bool) -> np.ndarray:
-        K, (residual, work), last = self._K, self._work, None
-        for diagonal in self._diagonal[:: -1 if transpose else 1]:
-            number = diagonal.row
-            (solver, shift, damping), solution = self._steps[number], out[K.rows[number]]
-            residual[:] = b[K.rows[number]]
-            for tile in (self._later if transpose else self._earlier)[number]:
-                K.add_product(
-                    tile, -1.0, out[K.rows[tile.row if transpose else tile.column]], residual, transpose
-                )
-            guess = None if solver.is_factor and damping is None else last
-            if guess is not None:
-                K.add_product(diagonal, -1.0, guess, residual, transpose)
-                if shift is not None:
-                    residual -= np.multiply(shift, guess, out=work)
-            residual /= diagonal.factor
-            if damping is not None:
-                residual *= damping
-            (solver.solve_transpose if transpose else solver.solve)(residual, solution)
-            if damping is not None:
-                solution *= damping
-            if guess is not None:
-                solution += guess
-            last = solution
-        return out
-
-    def view(self, viewer: PETSc.Viewer) -> None:
-        count = len({id(step.solver) for step in self._steps})
-        viewer.printfASCII(f"sweeps over {len(self._steps)} time steps with {count} set-ups. The first:\n")
-        self._steps[0].solver.view(viewer)
-
-    def destroy(self) -> None:
-        for solver in self._own:
-            solver.destroy()
-
-
 class SteppedOperator(Operator):
-    """Steps with the same matrix share one `StateOperator`, and so its analysis and its set-up."""
+    """Steps with the same matrix share one `StateOperator`, and so its analysis and its set-up.
+
+    Where there are many matrices, a step borrows that of an earlier one which is near enough.
+    """
 
     symmetric = False
     _steps: list[StateOperator]
+    _lenders: list[int]
 
     def __init__(self, K: Block, space: StateSpace, finer: SteppedOperator | None = None) -> None:
-        tiling, distinct = tiles_of(K.mat), dict[int, StateOperator]()
-        diagonal, first = [tile for tile in tiling.tiles if tile.row == tile.column], tiling.rows[0]
+        tiling = tiles_of(K.mat)
+        self._diagonal, first = [tile for tile in tiling.tiles if tile.row == tile.column], tiling.rows[0]
         parts, weights = [part._replace(mask=part.mask[first]) for part in space.parts], space.weights
-        if len(parts) > 1 and space.first_solver != "user" and diagonal[0].mat.getSize()[0] <= _SMALL_SYSTEM:
+        size = self._diagonal[0].mat.getSize()[0]
+        if len(parts) > 1 and space.first_solver != "user" and size <= _SMALL_SYSTEM:
             space = space._replace(first_solver="mumps")
+        self._space, self._spans = space._replace(parts=parts), tiling.rows
+        self._factors, self._operators = [tile.factor for tile in self._diagonal], list[StateOperator]()
         with K, ExitStack() as on_failure:
             on_failure.callback(K.destroy)
-            for step, _, mat, _ in diagonal:
-                if mat.handle not in distinct:
-                    own = space._replace(parts=parts, weights=weights[tiling.rows[step]])
-                    distinct[mat.handle] = StateOperator(
-                        Block(copy.copy(mat)), own, finer._steps[step] if finer else None
-                    )
-                    on_failure.callback(distinct[mat.handle].destroy)
+            on_failure.callback(self._free_steps)
+            self._find_steps(finer)
             on_failure.pop_all()
-            self._operators, self._factors = list(distinct.values()), [tile.factor for tile in diagonal]
-            self._steps = [distinct[tile.mat.handle] for tile in diagonal]
-            # A singular step has a copy with a shift.
-            tiles = [
-                t._replace(mat=self._steps[t.row].K.mat) if t.row == t.column else t for t in tiling.tiles
-            ]
-            self._spans, sizes = tiling.rows, lengths(tiling.rows)
-            super().__init__(Block(block_matrix(tiles, sizes, sizes, tiling.comm)))
-
+            super().__init__(self._with_own_steps(tiling.tiles))
         self.isolated = np.concatenate([step.isolated for step in self._steps])
         self._is_mixed, self._plain_tiles, self._discounts = (
             len(parts) > 1,
@@ -144,6 +63,37 @@ class SteppedOperator(Operator):
         self._find_discounts(fields_of(parts), weights[first])
         if not self._sweep_converges():
             self.take_sturdier_solver("its sweep through time does not converge")
+
+    def _find_steps(self, finer: SteppedOperator | None) -> None:
+        may_borrow = len({tile.mat.handle for tile in self._diagonal}) > _FEW_MATRICES
+        self._steps, self._lenders, first_use = [], [], dict[int, int]()
+        for step, _, mat, _ in self._diagonal:
+            if mat.handle not in first_use:
+                with borrowed(mat) as own:
+                    borrows = not finer and may_borrow and step > 0 and self._steps[-1].serves(own)
+                first_use[mat.handle] = (
+                    finer._lenders[step] if finer else self._lenders[-1] if borrows else step
+                )
+            self._lenders.append(lender := first_use[mat.handle])
+            self._steps.append(self._steps[lender] if lender < step else self._new_step(step, finer))
+
+    def _new_step(self, step: int, finer: SteppedOperator | None = None) -> StateOperator:
+        space = self._space._replace(weights=self._space.weights[self._spans[step]])
+        K = Block(copy.copy(self._diagonal[step].mat))
+        self._operators.append(StateOperator(K, space, finer._steps[step] if finer else None))
+        return self._operators[-1]
+
+    def _borrows(self, step: int) -> bool:
+        return bool(self._diagonal[step].mat != self._diagonal[self._lenders[step]].mat)
+
+    def _with_own_steps(self, tiles: Sequence[Tile]) -> Block:
+        """A singular step has a copy with a shift."""
+        own = (t.row == t.column and not self._borrows(t.row) for t in tiles)
+        tiles = [
+            t._replace(mat=self._steps[t.row].K.mat) if o else t for t, o in zip(tiles, own, strict=True)
+        ]
+        sizes = lengths(self._spans)
+        return Block(block_matrix(tiles, sizes, sizes, tiles[0].mat.comm.tompi4py()))
 
     @property
     def is_multilevel(self) -> bool:
@@ -179,8 +129,11 @@ class SteppedOperator(Operator):
 
     def _follow_steps(self) -> None:
         self.is_shifted = self.is_discounted or any(step.is_shifted for step in self._operators)
-        self.solver = TimeSweep(tiles_of(self.K.mat), [Step(step.solver) for step in self._steps])
+        self.solver = TimeSweep(tiles_of(self.K.mat), self._plain_steps())
         self.failures = list(dict.fromkeys(cause for step in self._operators for cause in step.failures))
+
+    def _plain_steps(self) -> list[Step]:
+        return [Step(step.solver, is_borrowed=self._borrows(k)) for k, step in enumerate(self._steps)]
 
     @property
     def least_useful_shift(self) -> float:
@@ -191,18 +144,19 @@ class SteppedOperator(Operator):
 
         There g = K⁻¹S·1 is small, and W = (1 + g)^(-1/2) makes the step's own cycle right for smooth errors.
         """
-        steps, own = [], []
-        for operator, factor, span in self._each_step():
-            if not anywhere(self.comm, shift[span].any()):
-                steps.append(Step(operator.solver))
-                continue
-            if not self._is_mixed:
-                gain = np.abs(operator.solver.solve(shift[span] / factor))
-                if maxima(self.comm, gain)[0] <= _MILD:
-                    steps.append(Step(operator.solver, shift[span], ((1 + gain) ** -0.5).astype(np.float32)))
-                    continue
-            own.append(operator.shifted_solver(shift[span] / factor))
-            steps.append(Step(own[-1], shift[span]))
+        steps, own = self._plain_steps(), []
+        sizes = maxima(self.comm, *(np.abs(shift[span]) for span in self._spans))
+        shifted = [(k, *each) for k, each in enumerate(self._each_step()) if sizes[k]]
+        gains = np.zeros(shift.size, np.float32)
+        for _, operator, factor, span in shifted:
+            gains[span] = np.inf if self._is_mixed else np.abs(operator.solver.solve(shift[span] / factor))
+        largest = maxima(self.comm, *(gains[span] for span in self._spans))
+        for k, operator, factor, span in shifted:
+            if largest[k] <= _MILD:
+                steps[k] = steps[k]._replace(shift=shift[span], damping=(1 + gains[span]) ** -0.5)
+            else:
+                own.append(operator.shifted_solver(shift[span] / factor))
+                steps[k] = steps[k]._replace(solver=own[-1], shift=shift[span])
         return TimeSweep(tiles_of(self.K.mat), steps, own)
 
     def _sweep_converges(self) -> bool:
@@ -223,12 +177,18 @@ class SteppedOperator(Operator):
 
     def take_sturdier_solver(self, cause: str) -> bool:
         changed = False
-        while any([step.take_sturdier_solver(cause) for step in self._operators]):
+        while self._stop_borrowing() or any([step.take_sturdier_solver(cause) for step in self._operators]):
             self._follow_steps()
             changed, cause = True, "its sweep through time does not converge"
             if self._sweep_converges():
                 break
         return changed
+
+    def _stop_borrowing(self) -> bool:
+        borrowers = list(filter(self._borrows, range(len(self._steps))))
+        for step in borrowers:
+            self._steps[step], self._lenders[step] = self._new_step(step), step
+        return bool(borrowers)
 
     def compatible(self, density: np.ndarray) -> np.ndarray:
         return np.concatenate([step.compatible(density[span]) for step, _, span in self._each_step()])
@@ -239,5 +199,8 @@ class SteppedOperator(Operator):
 
     def destroy(self) -> None:
         super().destroy()
-        for step in self._operators:
-            step.destroy()
+        self._free_steps()
+
+    def _free_steps(self) -> None:
+        while self._operators:
+            self._operators.pop().destroy()

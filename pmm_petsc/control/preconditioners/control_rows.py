@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import BorderedFactor, dense_rows, row_counts
+from pmm_petsc.backend.dense_rows import columns_of, transposed
 from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, with_diagonal, without_workspace
@@ -80,7 +81,7 @@ class _Budgets(_Eliminated):
 
     def __init__(self, E: Block, prefix: str) -> None:
         super().__init__(E, prefix)
-        self._source, self._columns = np.empty_like(self._rows), Block(E.mat.transpose(PETSc.Mat()))
+        self._source, self._columns = np.empty_like(self._rows), Block(transposed(E.mat))
 
     def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
         self._free()
@@ -118,7 +119,7 @@ class ControlRows:
         is_diagonal = model.lumped[problem.controls] <= (1 + NEGLIGIBLE) * model.C.diagonal()
         self._is_exact = not (self._is_lumped and anywhere(problem.comm, not is_diagonal.all()))
         self._block: _Laplacian | _Budgets | BorderedFactor
-        if self._is_lumped and not problem.has_many_rows:
+        if self._is_lumped and (columns_of(E.mat) or not problem.has_many_rows):
             self._block = _Budgets(E, prefix)
             return
         in_a_solid = not (model.structure.steps or problem.factor_is_cheap())

@@ -6,8 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from pmm_petsc.backend.agglomeration import moved, on_one_rank
 from pmm_petsc.backend.matrix import Block, multiple, with_diagonal
-from pmm_petsc.backend.multigrid import SWEEPS, Multigrid, algebraic_hierarchy, prefixed
+from pmm_petsc.backend.multigrid import LOCAL_FACTOR, SWEEPS, Multigrid, algebraic_hierarchy, prefixed
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, chunks
 from pmm_petsc.backend.tiles import stored_entries
@@ -16,7 +17,7 @@ from pmm_petsc.control.equation.operator import StateOperator
 # Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
 _FEWEST_NODES, _MOST_NODES = 500, 5000
 _MOST_ENTRIES = 9 * _MOST_NODES  # as on a plane: the factor of a solid fills far more
-_FACTOR = {"pc_type": "redundant"}
+_FACTOR = {"pc_type": "redundant"}  # of a mesh that is itself so small
 # BoomerAMG stops coarsening where the mass outweighs the stiffness, and there sweeps are enough.
 _SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 3}
 
@@ -30,23 +31,30 @@ class PairedMultigrid(Multigrid):
             cleanup.callback(hessian.destroy)
             operator, hierarchy = K.K.mat, K.hierarchy
             unused = list(hierarchy.prolongations) if K.uses_hierarchy else []
-            self._levels, self._transfers = [Block(_paired(hessian, factor, operator, K.symmetric))], []
+            pairs: list[tuple[PETSc.Mat, ...]] = [(hessian, operator)]
+            transfers = list[PETSc.Mat]()
             while True:
-                nodes = operator.getSize()[0]
-                is_small = nodes <= (
-                    _MOST_NODES if stored_entries(operator) <= _MOST_ENTRIES else _FEWEST_NODES
-                )
-                if not (unused or is_small):
+                if not (unused or _is_small(operator)):
                     hierarchy = algebraic_hierarchy(operator, prefix + "coupled_", fewest=1)
                     unused = list(cleanup.enter_context(closing(hierarchy)).prolongations)
-                if not unused or (is_small and unused[-1].getSize()[1] < _FEWEST_NODES):
+                if not unused or (_is_small(operator) and unused[-1].getSize()[1] < _FEWEST_NODES):
                     break
                 P = unused.pop()
                 hessian, operator = (hierarchy.product(P, mat, P) for mat in (hessian, operator))
-                self._levels.append(Block(_paired(hessian, factor, operator, K.symmetric)))
-                self._transfers.append(Block(_doubled(P)))
+                pairs.append((hessian, operator))
+                transfers.append(P)
+            is_small, size = (
+                _is_small(operator),
+                on_one_rank(operator.getOwnershipRanges(), operator.comm.rank),
+            )
+            if is_small and transfers and size is not None:
+                P = transfers[-1]
+                transfers[-1] = cleanup.enter_context(Block(moved(P, P.getLocalSize()[0], size))).mat
+                pairs[-1] = tuple(cleanup.enter_context(Block(moved(m, size, size))).mat for m in pairs[-1])
+            self._levels = [Block(_paired(mass, factor, mat, K.symmetric)) for mass, mat in pairs]
+            self._transfers = [Block(_doubled(P)) for P in transfers]
         self._own_diagonals = [level.diagonal() for level in self._levels]
-        coarsest = _FACTOR if is_small else _SWEEPS_ALONE
+        coarsest = (LOCAL_FACTOR if transfers else _FACTOR) if is_small else _SWEEPS_ALONE
         options = SWEEPS | prefixed("mg_coarse_", coarsest) if self._transfers else coarsest
         transfers = [transfer.mat for transfer in reversed(self._transfers)]
         super().__init__(self._levels[0], prefix + "coupled_", transfers, options, self._levels[:0:-1])
@@ -63,6 +71,11 @@ class PairedMultigrid(Multigrid):
         super().destroy()
         for block in self._transfers:
             block.destroy()
+
+
+def _is_small(operator: PETSc.Mat) -> bool:
+    nodes = operator.getSize()[0]
+    return nodes <= _FEWEST_NODES or (nodes <= _MOST_NODES and stored_entries(operator) <= _MOST_ENTRIES)
 
 
 def _paired(H: PETSc.Mat, factor: float, K: PETSc.Mat, symmetric: bool) -> PETSc.Mat:

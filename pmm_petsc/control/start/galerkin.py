@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pmm_petsc.backend.matrix import Block, borrowed, multiple, submatrix, times
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require
-from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, maxima, totals
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, extremes, totals
 from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, spans, tiles_in, tiles_of
 from pmm_petsc.control.model import FEW_CONTROLS, ControlModel
 from pmm_petsc.nonsmooth.piecewise import Piecewise
@@ -200,9 +200,9 @@ class Restriction:
 
     def _mean(self, P: Block, values: np.ndarray, part: slice | np.ndarray, first: int) -> np.ndarray:
         """Over the support of each coarse function. Those of P start at `first` in the coarse x."""
-        low, high = maxima(self.comm, -values, values)
-        if not anywhere(self.comm, (values != (constant := high or -low)).any()):
-            return np.full(P.shape[1], constant)
+        least, largest = extremes(self.comm, values)
+        if least == largest:
+            return np.full(P.shape[1], least)
         return (
             P.transpose_times(self._model.weights[part] * values) / self._weights[first : first + P.shape[1]]
         )

@@ -102,8 +102,9 @@ def control_errors(
     residual, margin = best_residual(problem, point, corrections.gradient)
     in_L = residual @ (residual / L) if problem.is_strongly_convex else 0.0
     squares = (v @ v for v in (corrections.state, corrections.adjoint, corrections.gradient, residual, u))
-    in_H = corrections.state @ corrections.hessian_state
-    state, adjoint, gradient, left, size, in_H, in_L = np.sqrt(np.abs(totals(comm, *squares, in_H, in_L)))
+    in_H, unit = corrections.state @ corrections.hessian_state, problem.control_unit()
+    sums = totals(comm, *squares, in_H, in_L, (unit * u) @ (unit * u), u @ (L * u))
+    state, adjoint, gradient, left, size, in_H, in_L, size_in_L2, size_in_L = np.sqrt(np.abs(sums))
     state_doubt, adjoint_doubt = corrections.doubt
     doubt = adjoint_doubt + theta * state_doubt
     from_state = (1 - theta) * (in_H + state_doubt)
@@ -147,19 +148,11 @@ def control_errors(
     in_L = energy
     if contact:
         in_L = min(energy, (linear + math.sqrt(linear**2 + 4 * contact / problem.curvature_per_least)) / 2)
-    bound = _relative_bound(problem, u, in_L, reach)
+    # ‖e‖/‖u‖ if Σ e²/reach ≤ in_L²: the larger of that in L² and that in L, where each field counts.
+    widest, bound = math.sqrt(maxima(comm, unit**2 * reach)[0]), 0.0
+    if widest and in_L:
+        bound = in_L * max(widest / size_in_L2, 1 / size_in_L) if size_in_L else math.inf
     return ControlErrors(state, adjoint, gradient, left, min(gap, energy**2 / 2), energy, bound)
-
-
-def _relative_bound(problem: ScaledControl, u: np.ndarray, energy: float, reach: np.ndarray) -> float:
-    """‖e‖/‖u‖ if Σ e²/reach ≤ energy²: the larger of that in L² and that in L, where each field counts."""
-    L, unit = problem.least_curvature, problem.control_unit()
-    widest = maxima(problem.comm, unit**2 * reach)[0]
-    in_user_units = unit * u
-    in_L2, in_L = totals(problem.comm, in_user_units @ in_user_units, u @ (L * u))
-    if widest == 0 or energy == 0:
-        return 0.0
-    return energy * math.sqrt(max(widest / in_L2, 1 / in_L)) if in_L else math.inf
 
 
 def best_residual(

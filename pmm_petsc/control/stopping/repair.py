@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
 
+from pmm_petsc.backend.dense_rows import transposed
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.parallel import local_csr
 from pmm_petsc.backend.reductions import norms
@@ -52,7 +52,7 @@ class RowRepair:
         """Each row's derivative by the controls, through the state, and the residual of that solve."""
         problem, model = self._problem, self._problem.model
         if model.has_rows_on_controls:  # sparse, or a budget at each step would be quadratic in the steps
-            with problem.rows_on(problem.controls) as E, Block(E.mat.transpose(PETSc.Mat())) as columns:
+            with problem.rows_on(problem.controls) as E, Block(transposed(E.mat)) as columns:
                 return sparse.csr_array(local_csr(columns.mat).T), np.zeros(problem.further_rows)
         slopes, doubts = np.empty((problem.further_rows, model.B.shape[1])), np.zeros(problem.further_rows)
         unit = np.zeros(problem.m)
