@@ -45,10 +45,20 @@ def dense_rows(G: Block) -> np.ndarray:
 
 
 class BorderedFactor:
-    """Factorises [H + G_e' W G_e + D, G_b'; G_b, −D_b], for the eliminated rows e and the border b of G."""
+    """Factorises [H + G_e' W G_e + D, G_b'; G_b, −D_b], for the eliminated rows e and the border b of G.
+
+    With `less`, a matrix V that it frees, V'V is taken from the first block. It stays a border too.
+    """
 
     def __init__(
-        self, H: Block | None, G: Block, weights: np.ndarray, border: np.ndarray, prefix: str, pivoting: float
+        self,
+        H: Block | None,
+        G: Block,
+        weights: np.ndarray,
+        border: np.ndarray,
+        prefix: str,
+        pivoting: float,
+        less: PETSc.Mat | None = None,
     ) -> None:
         comm = G.mat.comm
         self.border, self._n = border, G.shape[1]
@@ -64,34 +74,34 @@ class BorderedFactor:
             gram.destroy()
         part.destroy()
 
-        side = submatrix(G.mat, border, every_column)
-        if side.getSize()[0]:
-            blocks = [corner, transposed(side)]
-            sizes, tiles = (
-                [self._n, side.getLocalSize()[0]],
-                [(0, 0, corner), (0, 1, blocks[1]), (1, 0, side)],
-            )
-            corner = as_aij(block_matrix(tiles, sizes, sizes, comm.tompi4py()))
-            for mat in blocks:
-                mat.destroy()
-        side.destroy()
+        sides = [submatrix(G.mat, border, every_column), *filter(None, [less])]
+        sizes = [self._n, *(side.getLocalSize()[0] for side in sides)]
+        self._rows, made = slice(self._n, sum(sizes[:2])), sides.copy()
+        if any(side.getSize()[0] for side in sides):
+            tiles = [(0, 0, corner), *((i, 0, side) for i, side in enumerate(sides, 1))]
+            tiles += [(0, j, transposed(side)) for j, side in enumerate(sides, 1)]
+            corner, made = as_aij(block_matrix(tiles, sizes, sizes, comm.tompi4py())), [t[2] for t in tiles]
+        for mat in made:
+            mat.destroy()
+
         self._factor = Factor(Block(with_diagonal(corner)), prefix, pivoting=pivoting)
         self._own_diagonal = self._factor.block.diagonal()
-        self._rhs, self._solution = np.empty((2, self._own_diagonal.size))
+        self._rhs, self._solution = np.zeros((2, self._own_diagonal.size))
 
     def factorise(self, diagonal: np.ndarray, border_diagonal: np.ndarray) -> None:
         """Factorise with these D and −D_b; the analysis of the pattern is kept from one call to the next."""
-        self._factor.block.set_diagonal(self._own_diagonal + np.concatenate([diagonal, border_diagonal]))
+        added = np.concatenate([diagonal, border_diagonal, np.ones(self._rhs.size - self._rows.stop)])
+        self._factor.block.set_diagonal(self._own_diagonal + added)
         self._factor.set_up()
 
     @property
     def rhs(self) -> tuple[np.ndarray, np.ndarray]:
         """The two parts of the right-hand side, for the caller to fill before `solve`."""
-        return self._rhs[: self._n], self._rhs[self._n :]
+        return self._rhs[: self._n], self._rhs[self._rows]
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         self._factor.solve(self._rhs, self._solution)
-        return self._solution[: self._n], self._solution[self._n :]
+        return self._solution[: self._n], self._solution[self._rows]
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._factor.view(viewer)

@@ -13,6 +13,7 @@ from pmm_petsc.control.scaled import COSTLY, ScaledControl
 from pmm_petsc.control.start.warm import relaxed
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.linear.solver import Accuracy
+from pmm_petsc.nonsmooth.groups import Grouped
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.pmm.newton import INEXACTNESS, Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
@@ -93,6 +94,8 @@ class ControlSubproblem(Subproblem):
             curvature = problem.curvature[part] + self.proximal
             held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
             weight = np.where(point.active[part], held, _FREE_WEIGHT * curvature)
+            if isinstance(f, Grouped):  # a long step would magnify the error of their linearisation
+                weight[f.groups.entries] = held[f.groups.entries]
             np.copyto(weight, self.beta[part], where=problem.model.is_state[part])
             value, multiplier = guess.value[part], guess.multiplier[part]
             moved, slope, active = f.project(value, multiplier, weight)

@@ -39,8 +39,10 @@ def at_user_x(problem: ScaledControl, point: Point, x: np.ndarray) -> Point:
         np.copyto(scaled, getattr(f, name), where=x == getattr(user, name))
     moved = np.flatnonzero(x != problem.user_x(point))
     value[moved] = scaled[moved]
-    low, high = f[moved].subgradients(value[moved])
-    multiplier[moved], active[moved] = np.clip(multiplier[moved], low, high), low < high
+    controls = problem.controls
+    multiplier[controls], active[controls] = problem.control_terms.nearest(
+        value[controls], multiplier[controls]
+    )
     return Point(value, multiplier, active)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from pmm_petsc.backend.krylov import Convergence, improve
 from pmm_petsc.backend.matrix import Block
-from pmm_petsc.backend.reductions import anywhere, chunks, extremes, maxima, typical
+from pmm_petsc.backend.reductions import anywhere, extremes, maxima, typical
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
+from pmm_petsc.nonsmooth.groups import with_groups
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.scaled import ScaledProblem
@@ -33,7 +34,9 @@ class ScaledControl(ScaledProblem):
         #: Where the rows beside the equation are, and how many there are on all ranks.
         self.further, self.further_rows = slice(self.adjoints.stop, self.n + self.m), model.further_rows
         self.has_many_rows = model.has_many_rows
-        self.state_terms, self.control_terms = self.terms_of_x(self.states), self.terms_of_x(self.controls)
+        self.control_groups = self.groups.among(~model.is_state) if self.groups else None
+        self.state_terms = self.terms_of_x(self.states)
+        self.control_terms = with_groups(self.terms_of_x(self.controls), self.control_groups)
         self.further_terms = self.terms_of_rows(slice(model.size, None))
         if not model.facts.has_cross_terms:
             self.curvature = model.lumped * np.square(self.scale[self.x])
@@ -71,12 +74,12 @@ class ScaledControl(ScaledProblem):
         f, kinds = self.state_terms, [(self.controls, self.control_terms)]
         kinds += [(self.states, f)] * (self.has_state_bounds or bool(f.right.any()))
         for entries, terms in kinds:
-            for part in chunks(terms.kink.size):
+            for part, own in terms.parts():
                 yield (
                     slice(entries.start + part.start, entries.start + part.stop)
                     if isinstance(entries, slice)
                     else entries[part],
-                    terms[part],
+                    own,
                 )
 
     def origin(self) -> Point:

@@ -86,7 +86,7 @@ class ControlStrategy(Strategy):
     def approach(
         self, start: Assessment, counts: Counts, preconditioner: Preconditioner
     ) -> Assessment | None:
-        if isinstance(preconditioner, FewControls):
+        if isinstance(preconditioner, FewControls) and self.problem.groups is None:
             seconds = self.settings.max_time - self.deadline.elapsed()
             found = condensed_start(self.problem, preconditioner.condensation, start.point, seconds)
             nearer = found and self.assess(found)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pmm_petsc.backend.matrix import borrowed
 from pmm_petsc.backend.reductions import maxima, totals
+from pmm_petsc.nonsmooth.groups import with_groups
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.standard_form import StandardForm
@@ -27,7 +28,8 @@ def user_residuals(form: StandardForm, answer: Estimate, origin: np.ndarray, uni
     """`units` may have any common factor, and is zero for an unknown that takes no part."""
     comm, rows, (x, y, z) = form.comm, form.rows, answer
     step, in_use = x - origin, units > 0
-    z = np.clip(z, *form.variables.subgradients(x))
+    terms_of_x = with_groups(form.variables, form.groups)
+    z = terms_of_x.nearest(x, z)[0]
     Qx, Q_step, Q_terms, Q_noise = np.zeros((4, x.size))
     if form.Q is not None:
         with borrowed(form.Q) as Q, Q.mapped(np.abs) as magnitudes:
@@ -57,7 +59,7 @@ def user_residuals(form: StandardForm, answer: Estimate, origin: np.ndarray, uni
         comm,
         step @ dual + gaps.sum(),
         gaps[slopes > 0].sum(),
-        rows(Gx).sum() + form.variables(x).sum(),
+        rows(Gx).sum() + terms_of_x.total(x),
         slopes @ row_terms,
         np.abs(gradient) @ np.abs(step) + step @ Q_step / 2,
         np.abs(y) @ row_terms + np.abs(step) @ dual_terms,

@@ -19,7 +19,7 @@ def preconditioners(problem: ScaledProblem, name: str) -> list[PreconditionerKin
     """The one that `pmm_preconditioner` names, and then the direct one."""
     first: PreconditionerKind
     if name == "auto":
-        first = _by_shape(problem)
+        first = _by_shape(problem) if problem.groups is None else Direct  # the others lack their rank ones
     elif name == "normal":
         first = normal_equations(problem)
     else:

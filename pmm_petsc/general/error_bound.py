@@ -68,20 +68,16 @@ def _refinements(newton: Newton, answer: Point, proximal: float, beta: np.ndarra
 
 def _bound(newton: Newton, subproblem: Subproblem, answer: Point, noise: np.ndarray, force: float) -> float:
     problem, refined = subproblem.problem, subproblem.centre
-    comm, x, breaks = problem.comm, problem.x, problem.piecewise.break_points
-    multiplier = refined.multiplier[breaks.owner]
-    margin = np.minimum(multiplier - breaks.left, breaks.right - multiplier)
-    firm = np.zeros_like(refined.active)
-    firm[breaks.owner[margin > _WEAK * force]] = True
-    firm &= refined.active
-
+    comm, x, beta = problem.comm, problem.x, subproblem.beta
+    firm = refined.active & (problem.piecewise.margin(refined.value, refined.multiplier) > _WEAK * force)
+    curvature = problem.curvature_of_groups(refined, beta)
     # An entry that is only just held may move; yet holding it may magnify the noise in nearly parallel rows.
     random, effect = np.random.default_rng(comm.rank), np.zeros(problem.n)
     for held in [firm, refined.active] if anywhere(comm, (firm != refined.active).any()) else [firm]:
         felt = np.concatenate([noise[x], (noise * held)[problem.rows]])
         for _ in range(_PROBES if anywhere(comm, felt.any()) else 0):
             rhs = felt * random.standard_normal(felt.size)
-            change = newton.linear.solve(subproblem.proximal, subproblem.beta, held, rhs, _ACCURACY)
+            change = newton.linear.solve(subproblem.proximal, beta, held, rhs, _ACCURACY, curvature)
             effect = np.maximum(effect, np.abs(change[x]) * ~held[x])
     weights = 1.0 if problem.form.weights is None else np.sqrt(problem.form.weights)
     effect *= problem.value_unit()[x] * weights

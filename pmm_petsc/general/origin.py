@@ -21,18 +21,18 @@ class Origin(NamedTuple):
 
 def find_origin(form: StandardForm, costs: np.ndarray, intercept: np.ndarray) -> Origin:
     """Each unknown goes where its own data put it, within its bounds. An L¹ term keeps it at zero."""
-    comm, f, curvature = form.comm, form.variables, hessian_diagonal(form)
+    comm, is_free, curvature = form.comm, form.slopes == 0, hessian_diagonal(form)
     x, gradient = np.zeros(costs.size), costs
     with borrowed(form.G) as G:
         if anywhere(comm, intercept.any()):
             return Origin(_fitted_to_rows(form, G, x, intercept, curvature), costs)
         if form.Q is not None:
-            x, gradient = _minimiser(form, curvature * (f.right == 0))
+            x, gradient = _minimiser(form, curvature * is_free)
         with G.mapped(lambda values: (values != 0).astype(float)) as pattern:
             # Neither a slack, which is in one row, nor the bound on a loss, which has a cost of its own.
             in_losses = pattern.transpose_times((form.rows.left < form.rows.right).astype(float)) > 0
             signals = (pattern.transpose_times(np.ones(G.shape[0])) > 1) & ((costs == 0) | in_losses)
-        x = _fitted_to_rows(form, G, x, signals & (curvature == 0) & (f.right == 0), curvature)
+        x = _fitted_to_rows(form, G, x, signals & (curvature == 0) & is_free, curvature)
         return Origin(np.zeros(x.size), costs) if _overshoots(form, G, x) else Origin(x, gradient)
 
 
@@ -85,4 +85,7 @@ def _overshoots(form: StandardForm, G: Block, x: np.ndarray) -> bool:
 
 
 def moved(form: StandardForm, x: np.ndarray) -> Origin:
+    if form.groups is not None:
+        x = x.copy()
+        x[form.groups.entries] = 0.0
     return Origin(x, form.c if form.Q is None else form.c + times(form.Q, x))

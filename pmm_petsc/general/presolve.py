@@ -44,7 +44,7 @@ class Presolve:
 
     def _centre(self) -> np.ndarray:
         user, f = self.user, self.user.variables
-        free = (f.lower < 0) & (f.upper > 0) & (f.right == 0) & (hessian_diagonal(user) == 0)
+        free = (f.lower < 0) & (f.upper > 0) & (user.slopes == 0) & (hessian_diagonal(user) == 0)
         with borrowed(user.G) as G:
             self._intercept = find_intercept(user.comm, G, free & (user.weights is None))
             found, cost = totals(user.comm, self._intercept.sum(), user.c[self._intercept].sum())

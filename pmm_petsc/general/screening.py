@@ -11,8 +11,8 @@ def idle_unknowns(form: StandardForm) -> np.ndarray:
     """Those with |c + G'y| < l1 for every y between the rows' slopes, and no coupling through Q."""
     rows, variables = form.rows, form.variables
     idle = (np.abs(form.c) < variables.right) & (variables.lower <= 0) & (variables.upper >= 0)
-    if not anywhere(form.comm, idle.any()):
-        return idle
+    if form.groups is not None or not anywhere(form.comm, idle.any()):
+        return np.zeros_like(idle)
     constraints = np.isfinite(rows.lower) | np.isfinite(rows.upper)  # their multipliers have no limit
     with borrowed(form.G) as G, G.mapped(np.abs) as magnitudes:
         largest = np.abs(form.c + G.transpose_times((rows.left + rows.right) / 2))

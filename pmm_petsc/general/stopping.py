@@ -38,7 +38,7 @@ class EntrywiseTest:
             problem.comm,
             problem.c @ x,
             x @ Qx / 2,
-            f[nonsmooth](x[nonsmooth]).sum(),
+            f[nonsmooth](x[nonsmooth]).sum() + (problem.groups.norms(x).sum() if problem.groups else 0.0),
             losses.sum(),
             x @ dual,
             (losses - f[problem.rows][sloped](s[sloped])).sum() - y @ primal,

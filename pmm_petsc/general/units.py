@@ -31,7 +31,7 @@ def equilibrated_units(form: StandardForm, origin: Origin | None = None, least_s
         empty = squares.times(np.ones(n)) == 0
         pushes = (np.abs(np.clip(0.0, lower, upper)) + np.abs(kink)) * np.append(np.ones(n), ~empty)
         if form.weights is None:
-            costs = np.concatenate([np.abs(origin.gradient) + form.variables.right, rows.right - rows.left])
+            costs = np.concatenate([np.abs(origin.gradient) + form.slopes, rows.right - rows.left])
             reciprocals = np.divide(1.0, pushes, out=np.zeros(pushes.size), where=pushes > 0)
             roots = np.append(np.sqrt(curvature), no_rows)
             borders = (costs, _OBJECTIVE_WEIGHT), (roots, _OBJECTIVE_WEIGHT), (reciprocals, _PUSH_WEIGHT)
@@ -63,7 +63,7 @@ def with_objective_unit(
     form: StandardForm, origin: Origin, x: np.ndarray, rows: np.ndarray, empty: np.ndarray | None = None
 ) -> Units:
     slopes = (form.rows.right - form.rows.left) * rows
-    terms = origin.gradient * x, hessian_diagonal(form) * x**2, form.variables.right * x
+    terms = origin.gradient * x, hessian_diagonal(form) * x**2, form.slopes * x
     objective = typical(form.comm, *terms, slopes if empty is None else slopes[~empty])
     return Units(x, rows, objective or 1.0, origin.x if anywhere(form.comm, origin.x.any()) else None)
 

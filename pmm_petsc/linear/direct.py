@@ -34,13 +34,15 @@ class Direct(Preconditioner):
         problem, diagonal = self.problem, self.system.diagonal
         active = self.system.active[problem.rows]
         factor = self.parts.get("factor")
-        if factor is None or self._pattern_is_outdated(factor.border, active):
+        curvature = self.system.curvature
+        if factor is None or curvature or self._pattern_is_outdated(factor.border, active):
             unknowns, rows = problem.sizes
             kept = active if rows > _TALL * unknowns else np.ones_like(active)
             self.drop("factor")
             Q, G, prefix = problem.assembled_Q, problem.assembled_G, self.prefix + "factor_"
+            less = curvature.rows(problem.n) if curvature else None
             factor = self.keep(
-                "factor", BorderedFactor(Q, G, np.zeros(problem.m), kept, prefix, self.pivoting)
+                "factor", BorderedFactor(Q, G, np.zeros(problem.m), kept, prefix, self.pivoting, less)
             )
             self._kept = problem.n + np.flatnonzero(kept)
         self._in_use = active[factor.border].astype(float)

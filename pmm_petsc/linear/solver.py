@@ -10,6 +10,7 @@ from pmm_petsc.backend.ksp import Breakdown, OutOfMemory, inner_options
 from pmm_petsc.backend.parallel import apply_in_place, hollow_vec
 from pmm_petsc.backend.reductions import anywhere, norms
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
+from pmm_petsc.nonsmooth.groups import Curvature
 from pmm_petsc.problem.scaled import ScaledProblem
 from pmm_petsc.result import Counts
 
@@ -66,10 +67,16 @@ class LinearSolver:
         self._is_current = self._was_quick = False
 
     def solve(
-        self, proximal: float, beta: np.ndarray, active: np.ndarray, rhs: np.ndarray, accuracy: Accuracy
+        self,
+        proximal: float,
+        beta: np.ndarray,
+        active: np.ndarray,
+        rhs: np.ndarray,
+        accuracy: Accuracy,
+        curvature: Curvature | None = None,
     ) -> np.ndarray:
         """Raises Breakdown if no preconditioner is left that can solve this system."""
-        if self.system.update(proximal, beta, active):
+        if self.system.update(proximal, beta, active, curvature):
             self._is_current = False
         return self._solve(rhs, accuracy)
 

@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.nonsmooth.groups import Curvature
 from pmm_petsc.problem.scaled import ScaledProblem
 
 
@@ -19,20 +20,27 @@ class NewtonSystem:
         self.diagonal = np.zeros(size)
         self.active = np.zeros(size, dtype=bool)
         self.proximal = 0.0
+        #: Of the groups. Its diagonal is in `diagonal`.
+        self.curvature: Curvature | None = None
         self._idle_rows = np.zeros(problem.m, dtype=bool)
         # Weights of the unknowns, for a method that minimises their error.
         self.norm: np.ndarray | None = None
         #: For `mult`, and between its calls for the preconditioner.
         self.work = np.empty(size)
 
-    def update(self, proximal: float, beta: np.ndarray, active: np.ndarray) -> bool:
+    def update(
+        self, proximal: float, beta: np.ndarray, active: np.ndarray, curvature: Curvature | None = None
+    ) -> bool:
         """Take new penalties and a new active set, and tell whether the matrix has changed."""
         x, rows = self.problem.x, self.problem.rows
         diagonal = np.empty(beta.size)
         np.multiply(beta[x], active[x], out=diagonal[x])
         diagonal[x] += proximal
         np.divide(-1, beta[rows], out=diagonal[rows])
+        if curvature is not None:
+            diagonal[curvature.groups.entries] += curvature.diagonal
         same = np.array_equal(diagonal, self.diagonal) and np.array_equal(active, self.active)
+        same, self.curvature = same and curvature is self.curvature, curvature
         self.diagonal, self.active, self._idle_rows = diagonal, active, ~active[rows]
         self.proximal = proximal
         return anywhere(self.problem.comm, not same)
@@ -45,6 +53,8 @@ class NewtonSystem:
 
     def times(self, vector: np.ndarray, out: np.ndarray) -> np.ndarray:
         self.problem.multiply(vector, out)
+        if self.curvature is not None:
+            self.curvature.add_rank_ones(vector, out, -1.0)
         np.copyto(out[self.problem.rows], 0.0, where=self._idle_rows)
         out += np.multiply(self.diagonal, vector, out=self.work)
         return out

@@ -1,6 +1,6 @@
-"""Problems from data: portfolios, quantile regression and the linear support vector machine."""
+"""Problems from data: portfolios, quantile regression, the group lasso and the linear SVM."""
 
-from pmm_petsc.models.learning import linear_svm, quantile_regression
+from pmm_petsc.models.learning import group_lasso, linear_svm, quantile_regression
 from pmm_petsc.models.portfolio import cvar_portfolio, masd_portfolio
 
-__all__ = ["cvar_portfolio", "linear_svm", "masd_portfolio", "quantile_regression"]
+__all__ = ["cvar_portfolio", "group_lasso", "linear_svm", "masd_portfolio", "quantile_regression"]

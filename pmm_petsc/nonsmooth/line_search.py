@@ -1,5 +1,7 @@
 """The exact minimiser along a Newton direction of the subproblem, which is piecewise quadratic."""
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,6 +11,7 @@ from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 
 _LONGEST = 1e6  # further out, the subproblem is as good as unbounded along the direction
 _GROWTH, _SHRINKAGE = 4, 8  # of the bracket; each trial costs a pass over the break points
+_LEVEL, _MOST_TRIALS = 1e-2, 40  # a curved slope need only fall to this share of its first value
 _FEW = 10_000  # break points that are quick to sort
 
 
@@ -70,3 +73,23 @@ def step_length(
             short, short_slope = middle, middle_slope
         else:
             long, long_slope = middle, middle_slope
+
+
+@PETSc.Log.EventDecorator("PMMLineSearch")
+def curved_step_length(slope: Callable[[float], float], at_zero: float) -> float:
+    """Near the root of a rising slope that is not piecewise linear, by the Illinois method."""
+    short, long, slopes, last_side = 0.0, 1.0, [at_zero, now := slope(length := 1.0)], -1
+    if not at_zero < 0:
+        return length
+    while now < _LEVEL * at_zero and long < _LONGEST:
+        short, long = long, _GROWTH * long
+        slopes = [now, now := slope(length := long)]
+    for _ in range(_MOST_TRIALS):
+        if abs(now) <= -_LEVEL * at_zero or slopes[1] < 0:
+            break
+        now = slope(length := short - slopes[0] * (long - short) / (slopes[1] - slopes[0]))
+        side = int(now > 0)
+        short, long = (short, length) if side else (length, long)
+        slopes[1 - side] /= 2 if side == last_side else 1
+        slopes[side], last_side = now, side
+    return length

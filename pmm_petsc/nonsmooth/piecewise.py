@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -46,6 +47,10 @@ class Piecewise:
         return Piecewise(
             self.lower[index], self.upper[index], self.kink[index], self.left[index], self.right[index]
         )
+
+    def parts(self) -> Iterator[tuple[slice, Piecewise]]:
+        """A few entries at a time."""
+        return ((part, self[part]) for part in chunks(self.kink.size))
 
     def __call__(self, value: np.ndarray) -> np.ndarray:
         """The finite part of f, which leaves the bounds out."""
@@ -121,6 +126,22 @@ class Piecewise:
         np.copyto(low, -np.inf, where=value <= self.lower)
         np.copyto(high, np.inf, where=value >= self.upper)
         return low, high
+
+    def nearest(self, value: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The subgradient that is nearest to a multiplier, and whether the value is on a break point."""
+        multiplier, active = np.empty(value.size), np.empty(value.size, dtype=bool)
+        for part in chunks(value.size):
+            low, high = self[part].subgradients(value[part])
+            multiplier[part], active[part] = np.clip(wanted[part], low, high), low < high
+        return multiplier, active
+
+    def margin(self, value: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """How far each entry of a multiplier may move and still be a subgradient."""
+        margin = np.empty(value.size)
+        for part in chunks(value.size):
+            low, high = self[part].subgradients(value[part])
+            margin[part] = np.minimum(wanted[part] - low, high - wanted[part])
+        return margin
 
     @cached_property
     def break_points(self) -> BreakPoints:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from pmm_petsc.backend.reductions import chunks, maxima, total
+from pmm_petsc.backend.reductions import chunks, maxima, total, totals
+from pmm_petsc.nonsmooth.groups import Grouped
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
+from pmm_petsc.pmm.cones import Cones, Pair
 
 
 class Direction(NamedTuple):
@@ -14,6 +16,7 @@ class Direction(NamedTuple):
     multiplier: np.ndarray
     slack: np.ndarray
     dual_slack: np.ndarray
+    cones: tuple[Pair, Pair] | None = None
 
 
 class Lengths(NamedTuple):
@@ -38,7 +41,9 @@ class Barrier:
         self._lefts = int(has_left.sum())
         self._sign = np.repeat([1.0, -1.0], [self._lefts, has_right.sum()])
         self.shares = shares[breaks.owner[self._break]]
-        self._pairs = max(total(comm, self._sign.size), 1)
+        self._f, self.cones = f, Cones(f.groups, arguments, shares) if isinstance(f, Grouped) else None
+        every = np.concatenate([self.shares, self.cones.shares]) if self.cones else self.shares
+        self._pairs, self._all_shares = np.maximum(totals(comm, every.size, every.sum()), [1, 0])
         self._base = np.where(np.isinf(f.upper), f.right, 0.0)
         self._base -= self.by_owner(np.where(has_right, breaks.right, 0.0))
         self.slack = np.maximum(self._sign * (breaks.position - arguments[breaks.owner])[self._break], 0.0)
@@ -47,6 +52,8 @@ class Barrier:
         """Take no more from the given point than the sizes of its values and multipliers."""
         slope, height = self._slopes()
         self.slack += primal
+        if self.cones:
+            self.cones.start_far_inside(primal)
         self.dual_slack = np.where(np.isfinite(height), height / 2, dual * primal / self.slack)
         self.multiplier = np.zeros(self.breaks.owner.size)
         self.multiplier[self._break] = slope + self._sign * self.dual_slack
@@ -54,8 +61,12 @@ class Barrier:
     def start_beside(self, point: Point, gap: float, balance: float) -> None:
         """Move the given point just so far that each product is at least its share of `gap`."""
         breaks, (slope, height) = self.breaks, self._slopes()
-        share = self.shares * (gap / (total(self._comm, self.shares.sum()) or 1.0))
-        self.multiplier = np.clip(point.multiplier[breaks.owner], breaks.left, breaks.right)
+        level, multiplier = gap / (self._all_shares or 1.0), point.multiplier.copy()
+        if self.cones and isinstance(self._f, Grouped):
+            self.cones.start_beside(own := self._f.of_groups(point.value, multiplier)[0], level, balance)
+            multiplier[self.cones.groups.entries] -= own
+        share = self.shares * level
+        self.multiplier = np.clip(multiplier[breaks.owner], breaks.left, breaks.right)
         dual_slack = self._sign * (self.multiplier[self._break] - slope)
         least = np.minimum(share / np.maximum(self.slack, np.sqrt(share / balance)), height / 2)
         self.multiplier += self.by_break(self._sign * np.maximum(least - dual_slack, 0.0))
@@ -75,7 +86,10 @@ class Barrier:
         return np.bincount(self._break, values, self.multiplier.size).astype(float, copy=False)
 
     def owners_multipliers(self) -> np.ndarray:
-        return self._base + self.by_owner(self.multiplier)
+        multiplier = self._base + self.by_owner(self.multiplier)
+        if self.cones:
+            multiplier[self.cones.groups.entries] += self.cones.multiplier
+        return multiplier
 
     def misfit(self, arguments: np.ndarray) -> np.ndarray:
         """By how much each owner is not where the slacks of a break point put it."""
@@ -94,7 +108,7 @@ class Barrier:
         d_slack = np.multiply(self.slack, d_dual)
         np.subtract(change, d_slack, out=d_slack)
         d_slack /= self.dual_slack
-        return Direction(dx, d_multiplier, d_slack, d_dual)
+        return Direction(dx, d_multiplier, d_slack, d_dual, self.cones.direction(dx) if self.cones else None)
 
     def complementarity(self, direction: Direction | None = None, lengths: Lengths | None = None) -> float:
         """The mean of the products over their shares, now or after a step."""
@@ -102,12 +116,27 @@ class Barrier:
         if direction is not None and lengths is not None:
             slack = slack + lengths.primal * direction.slack
             dual_slack = dual_slack + lengths.dual * direction.dual_slack
-        return total(self._comm, slack @ (dual_slack / self.shares)) / self._pairs
+        own = slack @ (dual_slack / self.shares)
+        if cones := self.cones:
+            own += (cones.products(*self._cones_after(direction, lengths)) / cones.shares).sum()
+        return total(self._comm, own) / self._pairs
+
+    def _cones_after(self, direction: Direction | None, lengths: Lengths | None) -> tuple[Pair, Pair]:
+        assert self.cones is not None
+        slack, dual_slack = self.cones.slack, self.cones.dual_slack
+        if direction is None or direction.cones is None or lengths is None:
+            return slack, dual_slack
+        return slack.plus(lengths.primal, direction.cones[0]), dual_slack.plus(
+            lengths.dual, direction.cones[1]
+        )
 
     def longest(self, direction: Direction, fraction: float) -> Lengths:
         """The step lengths, of at most 1, that go this fraction of the way to a zero slack."""
         pairs = (direction.slack, self.slack), (direction.dual_slack, self.dual_slack)
-        rates = (np.array([-(d[part] / s[part]).min() for part in chunks(s.size)]) for d, s in pairs)
+        rates = [np.array([-(d[part] / s[part]).min() for part in chunks(s.size)]) for d, s in pairs]
+        if (cones := self.cones) and direction.cones:
+            on_cones = map(cones.rate, (cones.slack, cones.dual_slack), direction.cones)
+            rates = list(map(np.append, rates, on_cones))
         return Lengths(*(fraction / np.maximum(maxima(self._comm, *rates), fraction)).tolist())
 
     def strays(self, direction: Direction, lengths: Lengths, least: float, most: float) -> np.ndarray:
@@ -124,3 +153,5 @@ class Barrier:
         self.slack += lengths.primal * direction.slack
         self.multiplier += lengths.dual * direction.multiplier
         self.dual_slack += lengths.dual * direction.dual_slack
+        if self.cones:
+            self.cones.slack, self.cones.dual_slack = self._cones_after(direction, lengths)

@@ -57,6 +57,7 @@ def descent_ray(problem: ScaledProblem, before: Point, after: Point) -> np.ndarr
     Qd, _, Gd = problem.products(ray, np.zeros(problem.m))
     blocked = problem.piecewise[problem.rows].support(Gd)[0]
     growth = problem.piecewise.growth(np.concatenate([ray, Gd])).sum()
+    growth += 0.0 if problem.groups is None else problem.groups.norms(ray).sum()
     descent, size = totals(problem.comm, -problem.c @ ray - growth, np.abs(problem.c) @ np.abs(ray) + growth)
     curved, stopped, terms = maxima(
         problem.comm, np.abs(Qd), np.abs(blocked), problem.hessian_diagonal * np.abs(ray)
@@ -70,4 +71,5 @@ def without_objective(form: StandardForm) -> StandardForm:
     def box(f: Piecewise) -> Piecewise:
         return piecewise(f.kink.size, lower=f.lower, upper=f.upper)
 
-    return replace(form, c=np.zeros_like(form.c), Q=None, variables=box(form.variables), rows=box(form.rows))
+    variables, rows = box(form.variables), box(form.rows)
+    return replace(form, c=np.zeros_like(form.c), Q=None, groups=None, variables=variables, rows=rows)

@@ -41,7 +41,7 @@ class Newton:
             before = point
             point, length, decrement = subproblem.search(point, self.step(subproblem, point, accuracy))
             same_piece = not anywhere(subproblem.problem.comm, (point.active != before.active).any())
-            at_minimum = same_piece and abs(length - 1) < _FULL_STEP
+            at_minimum = same_piece and subproblem.problem.groups is None and abs(length - 1) < _FULL_STEP
             solved = at_minimum or decrement <= inexactness * subproblem.movement(point)
         return Outcome(self.assess(point), solved)
 

@@ -62,6 +62,13 @@ class _NewtonSystem:
         self._stiffness = 1 / (barrier.by_break(barrier.slack / barrier.dual_slack) + softness)
         self._weights = np.maximum(barrier.by_owner(self._stiffness), _LEAST_WEIGHT)
         self._last: np.ndarray | None = None
+        self._curvature = barrier.cones.linearise() if barrier.cones else None
+        self.aim_cones(0.0)
+
+    def aim_cones(self, level: float, predictor: Direction | None = None, share: float = 0.0) -> None:
+        """For the next directions. Gondzio's correctors leave the cones alone."""
+        if cones := self._barrier.cones:
+            self._on_cones = cones.aim(level, predictor.cones if predictor else None, share)
 
     def direction(self, change: np.ndarray, accuracy: Accuracy, is_trial: bool = True) -> Direction:
         """The Newton step that changes the products by so much."""
@@ -72,9 +79,12 @@ class _NewtonSystem:
         on_owner = barrier.by_owner(force)
         rhs = np.negative(on_owner)
         rhs[problem.x] -= self._gradient
+        if barrier.cones:
+            rhs[barrier.cones.groups.entries] -= self._on_cones
         rhs[problem.rows] /= weights[problem.rows]
         if self._last is None:
-            self._last = self._linear.solve(self._proximal, weights, np.ones(rhs.size, bool), rhs, accuracy)
+            every = np.ones(rhs.size, bool)
+            self._last = self._linear.solve(self._proximal, weights, every, rhs, accuracy, self._curvature)
         else:
             self._last = self._linear.solve_again(rhs, self._last, accuracy, is_trial)
         moves = self._last.copy()
@@ -189,11 +199,16 @@ class SmoothedPath:
         sigma = min(1.0, barrier.complementarity(predictor, lengths) / (mean or 1.0)) ** 3  # Mehrotra's
         second_order = predictor.slack * predictor.dual_slack
         if self._from_afar:
+            system.aim_cones(mean * sigma, predictor, 1.0)
             step = system.direction(mean * sigma * barrier.shares - products - second_order, accuracy)
             lengths = barrier.longest(step, _TO_BOUNDARY)
         else:
             sigma = min(sigma, _LARGEST_TARGET)
-            second_order *= math.sqrt(lengths.primal * lengths.dual)  # that of a blocked predictor misleads
+            share = math.sqrt(
+                lengths.primal * lengths.dual
+            )  # the second order of a blocked predictor misleads
+            second_order *= share
+            system.aim_cones(mean * sigma, predictor, share)
             change = mean * sigma * barrier.shares - products - second_order
             step, lengths = self._centred(system, change, mean * max(sigma, _LEAST_TARGET), accuracy)
         self.x += lengths.primal * step.x

@@ -13,16 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import maxima, norms, total
+from pmm_petsc.backend.reductions import maxima, norms, total, totals
 from pmm_petsc.linear.solver import Accuracy, LinearSolver
-from pmm_petsc.nonsmooth.line_search import step_length
+from pmm_petsc.nonsmooth.line_search import curved_step_length, step_length
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.problem.scaled import ScaledProblem
 
 
 class Step(NamedTuple):
     dx: np.ndarray
-    value: np.ndarray  # these two are changes, and for each entry one of them is zero
+    value: np.ndarray  # these two are changes, of which one is zero for each entry outside a group
     multiplier: np.ndarray
 
 
@@ -55,11 +55,16 @@ class Subproblem:
         np.negative(rhs, out=rhs)
         inactive = problem.n + np.flatnonzero(~active[rows])
         unmet, rhs[inactive] = rhs[inactive], 0.0
-        solution = linear.solve(self.proximal, self.beta, active, rhs, accuracy)
+        curvature = problem.curvature_of_groups(point, self.beta)
+        solution = linear.solve(self.proximal, self.beta, active, rhs, accuracy, curvature)
         rhs[inactive] = unmet
         d_value, d_multiplier = self._changes(solution, rhs)
         d_value *= ~active
         d_multiplier *= active
+        if curvature is not None:
+            bending = curvature.times(solution[x])
+            d_multiplier[x] += bending
+            d_value[x] -= bending / self.beta[x]
         return Step(solution[x], d_value, d_multiplier)
 
     def _changes(self, solution: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,14 +90,25 @@ class Subproblem:
         """The best point along a step, the length that reaches it, and the Newton decrement."""
         problem, beta = self.problem, self.beta
         curvature = step.dx @ (problem.hessian_times(step.dx) + self.proximal * step.dx)
-        length = step_length(
-            problem.comm, problem.piecewise, beta, point, step.value + step.multiplier / beta, curvature
-        )
-        best = problem.piecewise.project(
-            point.value + length * step.value, point.multiplier + length * step.multiplier, beta
-        )
-        energy = total(problem.comm, curvature + step.multiplier @ (step.multiplier / beta))
-        return best, length, math.sqrt(abs(energy))
+        speed = step.value + step.multiplier / beta
+        smooth, energy = totals(problem.comm, curvature, curvature + step.multiplier @ speed)
+
+        def at(length: float) -> Point:
+            value, multiplier = point.value + length * step.value, point.multiplier + length * step.multiplier
+            return problem.piecewise.project(value, multiplier, beta)
+
+        def slope(length: float) -> float:
+            return (
+                smooth * length
+                - energy
+                + total(problem.comm, (at(length).multiplier - point.multiplier) @ speed)
+            )
+
+        if problem.groups is None:
+            length = step_length(problem.comm, problem.piecewise, beta, point, speed, curvature)
+        else:
+            length = curved_step_length(slope, -energy)
+        return at(length), length, math.sqrt(abs(energy))
 
     def proximal_residual(self, point: Point) -> float:
         """The size of the residuals that the proximal terms leave even when the subproblem is solved."""

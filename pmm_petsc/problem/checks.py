@@ -77,7 +77,10 @@ def checked_vector(name: str, values: np.ndarray, layout: Layout, infinity: floa
     check_finite(name, values, layout)
     if name == "b":
         check_entries(name, values, abs(values) < infinity, f"finite (below {infinity})", layout)
-    elif name == "l1":
+    elif name == "groups":
+        is_label = (values == values.round()) & (values >= -1) & (values < layout.size)
+        check_entries(name, values, is_label, f"whole numbers from -1 to {layout.size - 1}", layout)
+    elif name in ("l1", "group_l1"):
         check_entries(name, values, values >= 0, "non-negative", layout)
     elif name == "weights":
         check_entries(name, values, values > 0, "positive", layout)
@@ -133,4 +136,6 @@ def check_consistency(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
         lower, upper = data[f"{prefix}lower"], data[f"{prefix}upper"]
         if lower is not None and upper is not None:
             check_order(prefix, lower, upper, layouts[axis])
+    if (data["groups"] is None) != (data["group_l1"] is None):
+        raise ValueError("groups and group_l1 must be given together")
     check_structure(data, layouts)

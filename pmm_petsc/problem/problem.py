@@ -35,14 +35,14 @@ AXES = {
     "d": ("C",),
     "constant": (),
     **dict.fromkeys(("b", "b_lower", "b_upper"), ("A",)),
-    **dict.fromkeys(("l1", "lower", "upper", "weights", "states", "controls"), ("x",)),
+    **dict.fromkeys(("l1", "groups", "group_l1", "lower", "upper", "weights", "states", "controls"), ("x",)),
 }
 
 
 class Problem:
     """A convex problem with a quadratic and piecewise-linear objective.
 
-        minimise    constant + c'x + x'Qx/2 + sum max(Cx + d, 0) + terms + sum l1 |x|
+        minimise    constant + c'x + x'Qx/2 + sum max(Cx + d, 0) + terms + sum l1 |x| + group norms
         subject to  Ax = b (or b_lower <= Ax <= b_upper),  lower <= x <= upper
 
     PETSc arguments keep their layout and communicator, and are never changed; AIJ matrices are referenced,
@@ -57,6 +57,9 @@ class Problem:
         Symmetric positive semidefinite, with both triangles.
     terms
         Any number of `Absolute` and `Maximum` terms.
+    groups, group_l1
+        The number of each unknown's group, below the count of unknowns or -1 for none, and its weight.
+        Each group adds the Euclidean norm of group_l1 * x over its unknowns. States cannot be in a group.
     weights
         Positive, such as a lumped mass: the norm of x is sqrt(sum weights x^2).
     states
@@ -92,6 +95,8 @@ class Problem:
         d: Vector | None = None,
         terms: Iterable[Absolute | Maximum] = (),
         l1: Vector | None = None,
+        groups: Vector | None = None,
+        group_l1: Vector | None = None,
         lower: Vector | None = None,
         upper: Vector | None = None,
         constant: float = 0.0,
@@ -107,7 +112,7 @@ class Problem:
         given = dict(c=c, Q=Q, A=A, b=b, b_lower=b_lower, b_upper=b_upper, C=C, d=d, terms=terms, l1=l1)
         given |= dict(lower=lower, upper=upper, constant=constant, weights=weights, states=states)
         given |= dict(controls=controls, prolongations=prolongations, state_solver=state_solver, steps=steps)
-        arguments = _arguments(given)
+        arguments = _arguments(given | dict(groups=groups, group_l1=group_l1))
         self.comm = inputs.find_communicator(arguments, comm)
         self._layouts: dict[str, Layout] = {}
         self._data: dict[str, Any] = {}  # This rank's part of each argument, checked.
@@ -150,6 +155,7 @@ class Problem:
             return []
         matrices = [self._form.G, *(self._data[name] for name in ("Q", "A", "C"))]
         matrices += [term.matrix for term in self._data["terms"]]
+        matrices.append(self._form.groups and self._form.groups.membership)
         matrices += chain(*self._data["prolongations"])
         return [matrix for matrix in matrices if matrix is not None]
 

@@ -10,6 +10,7 @@ import numpy as np
 from pmm_petsc.backend.matrix import Block, borrowed
 from pmm_petsc.backend.reductions import chunks, total
 from pmm_petsc.backend.tiles import spans
+from pmm_petsc.nonsmooth.groups import Curvature, with_groups
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 from pmm_petsc.problem.standard_form import StandardForm
 from pmm_petsc.problem.structure import Entries
@@ -52,6 +53,8 @@ class ScaledProblem:
         self.c = gradient * units.x
         self.c /= units.objective
         self._row_origin = None if units.origin is None else self.G.times(units.origin)
+        #: Their members have their origin at zero.
+        self.groups = form.groups.in_units(units.x, units.objective) if form.groups else None
         self._scratch = np.empty(0)
         self._assembled: list[Block] = []
 
@@ -59,7 +62,11 @@ class ScaledProblem:
     def piecewise(self) -> Piecewise:
         """Of the unknowns and the rows together. It is as large as five points."""
         parts = self.terms_of_x(self.x), self.terms_of_rows(slice(None))
-        return Piecewise(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
+        f = Piecewise(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
+        return with_groups(f, self.groups)
+
+    def curvature_of_groups(self, point: Point, beta: np.ndarray) -> Curvature | None:
+        return None if self.groups is None else self.groups.curvature(point, beta)
 
     def terms_of_x(self, part: Entries) -> Piecewise:
         origin = None if self.x_origin is None else self.x_origin[part]

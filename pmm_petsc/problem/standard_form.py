@@ -14,10 +14,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend.matrix import stacked, times
+from pmm_petsc.backend.membership import Membership
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.requirements import check_index_range
 from pmm_petsc.backend.tiles import block_matrix, lengths, tiling_of
+from pmm_petsc.nonsmooth.groups import Groups
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.structure import Structure
 
@@ -43,6 +45,14 @@ class StandardForm:
     structure: Structure | None  # Of a control problem.
     matrix_version: int = 0  # Changes with Q, G, the weights or the structure.
     operator_version: int = 0  # Changes with A, the states, or what solves for them.
+    groups: Groups | None = None  # Their norms are added to the objective.
+
+    @property
+    def slopes(self) -> np.ndarray:
+        """With which the terms of each unknown pull it to zero."""
+        if self.groups is None:
+            return self.variables.right
+        return self.variables.right + np.bincount(self.groups.entries, self.groups.weights, self.c.size)
 
     def about(self, origin: np.ndarray) -> StandardForm:
         """For x − origin, but for the constant."""
@@ -143,7 +153,20 @@ def build_standard_form(
         structure=previous.structure if previous and not new_matrices else Structure.of(data),
         matrix_version=previous.matrix_version + bool(new_matrices) if previous else 0,
         operator_version=previous.operator_version + bool(new_operator) if previous else 0,
+        groups=previous.groups
+        if previous and not changed & {"groups", "group_l1"}
+        else _groups(data, size, comm),
     )
+
+
+def _groups(data: dict[str, Any], size: int, comm: MPI.Intracomm) -> Groups | None:
+    if data["groups"] is None or data["group_l1"] is None:
+        return None
+    labels, weights = _full(data["groups"], size), _full(data["group_l1"], size)
+    entries = np.flatnonzero((labels >= 0) & (weights > 0))
+    if not anywhere(comm, entries.size > 0):
+        return None
+    return Groups(Membership(labels[entries], size, comm), entries, weights[entries])
 
 
 def _negated(values: np.ndarray | float) -> np.ndarray:

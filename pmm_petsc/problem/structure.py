@@ -95,6 +95,8 @@ def check_structure(data: dict[str, Any], layouts: dict[str, Layout]) -> None:
     count = sum(part.mask.astype(np.int8) for part in (*data["states"], *(data["controls"] or ())))
     if np.any(count > 1) or (data["controls"] and not np.all(count)):
         raise ValueError("states and controls must hold each unknown once")
+    if data["groups"] is not None and np.any((data["groups"] >= 0) & union(data["states"])):
+        raise ValueError("a state cannot be in a group: give it -1 in groups")
     if data["weights"] is None:
         raise ValueError("states needs weights")
     if data["state_solver"] is not None and not callable(data["state_solver"]):

@@ -52,9 +52,10 @@ class MassSolver(BlockSolver):
         stored, self._factor = multiple(block.mat)
         super().__init__(Block(stored), prefix + "hessian_", _sweeps(1))
 
-    def shift(self, diagonal: np.ndarray) -> None:
+    def shift(self, diagonal: np.ndarray) -> np.ndarray:
         self.lumped = self._own + diagonal
         self.set_up()
+        return self.lumped
 
     def solve(self, b: np.ndarray, out: np.ndarray | None = None, *, transpose: bool = False) -> np.ndarray:
         out, (work, swept) = np.divide(b, self.lumped, out=out), self._work

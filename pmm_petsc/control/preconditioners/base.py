@@ -11,8 +11,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pmm_petsc.backend.memory import free_bytes
-from pmm_petsc.control.equation.hessian import BlockHessianSolver, HessianSolver, hessian_solver
+from pmm_petsc.control.equation.hessian import hessian_solver
 from pmm_petsc.control.preconditioners.border import Border
+from pmm_petsc.control.preconditioners.control_block import ControlBlock
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
@@ -51,8 +52,9 @@ class ControlPreconditioner(Preconditioner):
         return self.problem.scratch(*[states] * 3, *[self.problem.n - states] * 2)
 
     @cached_property
-    def control_solver(self) -> HessianSolver | BlockHessianSolver:
-        return self.keep("control block", hessian_solver(self.model.C, self.prefix))
+    def control_solver(self) -> ControlBlock:
+        plain = hessian_solver(self.model.C, self.prefix)
+        return self.keep("control block", ControlBlock(self.problem, self.system, plain))
 
     @property
     def name(self) -> str:

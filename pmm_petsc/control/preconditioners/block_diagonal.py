@@ -16,6 +16,7 @@ from pmm_petsc.backend.reductions import anywhere, norms, typical
 from pmm_petsc.control.equation.hessian import HessianSolver, MassSolver
 from pmm_petsc.control.equation.state_solver import StateSolver
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.preconditioners.control_block import ControlBlock
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.diagonal import MINRES
 from pmm_petsc.linear.system import NewtonSystem
@@ -61,13 +62,13 @@ class BlockDiagonal(ControlPreconditioner):
         # The scaled K is this multiple of the user's, in the scaling of the states.
         self._ratio = typical(problem.comm, rows / states)
         self.krylov = MINRES | {"ksp_max_it": _PATIENCE}
-        is_costly = problem.least_control_curvature >= CHEAP_FOR_MINRES
+        is_costly = problem.least_control_curvature >= CHEAP_FOR_MINRES and problem.groups is None
         solver = (
             MassSolver(model.C, model.lumped[problem.controls], prefix)
             if is_costly
             else HessianSolver(model.C, prefix)
         )
-        self._on_controls = self.keep("control block", solver)
+        self._on_controls = self.keep("control block", ControlBlock(problem, system, solver))
         self._shifts: dict[str, np.ndarray] = {}
         self._solvers: dict[str, StateSolver] = {}
 

@@ -16,6 +16,7 @@ from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.backend.reductions import total
 from pmm_petsc.control.condensation import Condensation, Pulses
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.preconditioners.control_block import on_controls
 from pmm_petsc.linear.system import NewtonSystem
 
 _BATCH = 8  # probes that estimate the trace of what UU' leaves out, and then join it
@@ -133,6 +134,11 @@ class FewControls(Condensed):
             problem.least_control_curvature + self.system.proximal, 1
         )
         added = np.concatenate(problem.comm.allgather(self.system.diagonal[problem.controls]))
+        if curvature := on_controls(problem, self.system):
+            own = np.zeros((2, problem.n - self.model.size))
+            own[:, curvature.groups.entries] = curvature.vector, curvature.groups.membership.numbers
+            vector, group = np.hstack(problem.comm.allgather(own))
+            hessian = hessian - np.outer(vector, vector) * np.equal.outer(group, group)
         self._factor, self._whole = (
             lu_factor(hessian + np.diag(added), check_finite=False),
             np.empty(added.size),

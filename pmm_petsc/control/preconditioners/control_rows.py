@@ -14,7 +14,8 @@ from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, with_diagonal, without_workspace
 from pmm_petsc.backend.multigrid import BOOMERAMG
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, norms
-from pmm_petsc.control.equation.hessian import BlockHessianSolver, HessianSolver
+from pmm_petsc.control.equation.hessian import BlockHessianSolver, HessianSolver, MassSolver
+from pmm_petsc.control.preconditioners.control_block import on_controls
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.direct import DECOUPLED
 from pmm_petsc.linear.system import NewtonSystem
@@ -109,29 +110,35 @@ class ControlRows:
         self,
         problem: ScaledControl,
         system: NewtonSystem,
-        mass: HessianSolver | BlockHessianSolver,
+        mass: HessianSolver | BlockHessianSolver | MassSolver,
         prefix: str,
     ) -> None:
         self._problem, self._system, self._mass, model = problem, system, mass, problem.model
+        self._prefix = prefix
         self._scale, E = problem.scale[problem.controls], problem.rows_on(problem.controls)
         self._squares, self._is_sparse = E.mapped(np.square), ~dense_rows(E)
         self._is_lumped, self._work = model.facts.control_is_like_a_mass, np.empty((2, self._scale.size))
         is_diagonal = model.lumped[problem.controls] <= (1 + NEGLIGIBLE) * model.C.diagonal()
         self._is_exact = not (self._is_lumped and anywhere(problem.comm, not is_diagonal.all()))
         self._block: _Laplacian | _Budgets | BorderedFactor
-        if self._is_lumped and (columns_of(E.mat) or not problem.has_many_rows):
+        if self._is_lumped and not problem.groups and (columns_of(E.mat) or not problem.has_many_rows):
             self._block = _Budgets(E, prefix)
             return
         in_a_solid = not (model.structure.steps or problem.factor_is_cheap())
         if in_a_solid and self._is_lumped and not anywhere(problem.comm, (row_counts(E) > 2).any()):
             self._block = _Laplacian(E, prefix)
             return
-        C = None if self._is_lumped else Block(model.C.scaled(self._scale, self._scale))
-        self._block = BorderedFactor(
-            C, E, np.zeros(E.shape[0]), np.ones(E.shape[0], bool), prefix + "factor_", 0.0
-        )
+        self._block = self._factor(E)
+
+    def _factor(self, E: Block) -> BorderedFactor:
+        """Frees E."""
+        C = None if self._is_lumped else Block(self._problem.model.C.scaled(self._scale, self._scale))
+        curvature, every = on_controls(self._problem, self._system), np.ones(E.shape[0], bool)
+        less = curvature.rows(self._scale.size) if curvature else None
+        factor = BorderedFactor(C, E, np.zeros(every.size), every, self._prefix + "factor_", 0.0, less)
         for block in filter(None, (C, E)):
             block.destroy()
+        return factor
 
     def refresh(self) -> None:
         problem, system, controls = self._problem, self._system, self._problem.controls
@@ -141,6 +148,9 @@ class ControlRows:
         )
         softness = np.maximum(-system.diagonal[problem.further], 1 / (_STIFFEST * least))
         self._diagonal = system.diagonal[controls] + self._is_lumped * problem.curvature[controls]
+        if system.curvature and isinstance(self._block, BorderedFactor):
+            self._block.destroy()
+            self._block = self._factor(problem.rows_on(controls))
         self._block.factorise(self._diagonal, np.where(self._active, -softness, DECOUPLED))
         #: The diagonal of E'βE for the sparse rows, in the user's units, and the energy of a multiplier.
         self.stiffness = (

@@ -67,7 +67,7 @@ class TriangularWithRows(Triangular):
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
         self._rows: ControlRows = self.keep(
-            "rows", ControlRows(self.problem, system, self.control_solver, prefix)
+            "rows", ControlRows(self.problem, system, self.control_solver.plain, prefix)
         )
         self._multipliers = np.empty(self.problem.m - self.model.size)
 

@@ -12,11 +12,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from pmm_petsc.backend.components import MAX, Remote
 from pmm_petsc.backend.matrix import Block, borrowed, multiple, submatrix, times
+from pmm_petsc.backend.membership import Membership
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, extremes, totals
 from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, spans, tiles_in, tiles_of
 from pmm_petsc.control.model import FEW_CONTROLS, ControlModel
+from pmm_petsc.nonsmooth.groups import Groups
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.problem.standard_form import StandardForm, piecewise
@@ -70,6 +73,7 @@ class Restriction:
             ),
             rows=Piecewise(*map(np.concatenate, zip(sides.arrays, further.arrays, strict=True))),
             weights=self._weights,
+            groups=self._groups(fine.groups, columns[self._steps :]) if fine.groups else None,
             structure=replace(
                 structure,
                 is_state=is_state,
@@ -96,6 +100,24 @@ class Restriction:
     def destroy(self) -> None:
         for part in self._on_states, self._on_controls, *self._held:
             part.destroy()
+
+    def _groups(self, fine: Groups, blocks: list[PETSc.Mat]) -> Groups:
+        """A coarse control takes the group of a fine one that copies it."""
+        model, (weights, labels) = self._model, np.zeros((2, self._model.weights.size))
+        weights[fine.entries], labels[fine.entries] = fine.weights, fine.membership.labels + 1
+        copies, found = dict[int, sparse.coo_array](), []
+        for P, span in zip(blocks, spans(P.getLocalSize()[0] for P in blocks), strict=True):
+            if P.handle not in copies:
+                copies[P.handle] = (local_csr(P) >= 1 - NEGLIGIBLE).tocoo()
+            with Remote(copies[P.handle].col, P.getLocalSize()[1], self.comm) as coarse:
+                found.append(coarse.combined(0.0, labels[model.controls][span][copies[P.handle].row], MAX))
+        weights, labels = (
+            self._restricted(weights),
+            np.concatenate([np.zeros(self._on_states.shape[1]), *found]),
+        )
+        entries = np.flatnonzero((labels > 0) & (weights > 0))
+        membership = self._hold(Membership(labels[entries] - 1, fine.membership.slots, self.comm))
+        return Groups(membership, entries, weights[entries])
 
     def _hold(self, mat: PETSc.Mat) -> PETSc.Mat:
         self._held.append(mat)

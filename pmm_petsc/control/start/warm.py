@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import chunks, norms, total
+from pmm_petsc.backend.reductions import norms, total
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.errors import Corrections
 from pmm_petsc.control.stopping.estimate import ReducedTest
@@ -35,8 +35,7 @@ def nearest_point(problem: ScaledControl, x: np.ndarray, multiplier: np.ndarray)
     )
     f = problem.control_terms
     value[controls] = np.clip(value[controls], f.lower, f.upper)
-    low, high = f.subgradients(value[controls])
-    multiplier[controls], point.active[controls] = np.clip(multiplier[controls], low, high), low < high
+    multiplier[controls], point.active[controls] = f.nearest(value[controls], multiplier[controls])
     return point
 
 
@@ -49,8 +48,8 @@ def refined(test: ReducedTest, point: Point, tolerance: float) -> Point:
     corrections = found.corrections
     if test.nearly_passes(found, tolerance):
         # A step with the multipliers held would move a solution off its state and its rows.
-        low, high = problem.control_terms.subgradients(point.value[controls])
-        point.multiplier[controls] = np.clip(point.multiplier[controls] - corrections.gradient, low, high)
+        wanted = point.multiplier[controls] - corrections.gradient
+        point.multiplier[controls] = problem.control_terms.nearest(point.value[controls], wanted)[0]
         return point
     del found
     return relaxed(problem, point, corrections)
@@ -82,10 +81,10 @@ def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray, eno
     for _ in range(_MOST_STEPS if model.facts.control_is_like_a_mass else 0):
         model.C.times(np.multiply(scale, moved, out=work), pull)
         change = 0.0
-        for part in chunks(start.size):
+        for part, own in f.parts():
             slope = descent[part] - scale[part] * pull[part] - (weights[part] - curvature[part]) * moved[part]
             ahead = start[part] + moved[part]
-            value, now.multiplier[part], now.active[part] = f[part].project(ahead, slope, weights[part])
+            value, now.multiplier[part], now.active[part] = own.project(ahead, slope, weights[part])
             step = weights[part] * (value - ahead)
             change += step @ step
             moved[part] = value + _MOMENTUM * (value - now.value[part]) - start[part]

@@ -127,6 +127,6 @@ def _corrected(test: ReducedTest, point: Point, corrections: Corrections) -> Poi
     value, multiplier, box = point.value.copy(), point.multiplier.copy(), problem.state_terms
     value[states] = np.clip(value[states] + corrections.state * ~point.active[states], box.lower, box.upper)
     multiplier[problem.adjoints] += corrections.adjoint
-    low, high = problem.control_terms.subgradients(value[controls])
-    multiplier[controls] = np.clip(multiplier[controls] - corrections.gradient, low, high)
+    wanted = multiplier[controls] - corrections.gradient
+    multiplier[controls] = problem.control_terms.nearest(value[controls], wanted)[0]
     return Point(value, multiplier, point.active)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import anywhere, chunks, maxima, norms, totals
+from pmm_petsc.backend.reductions import anywhere, maxima, norms, totals
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.repair import RowRepair
 from pmm_petsc.nonsmooth.piecewise import Point
@@ -160,13 +160,8 @@ def best_residual(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The least dual residual that a subgradient allows, and how far that is from the ends of its range."""
     f, u, z = problem.control_terms, point.value[problem.controls], point.multiplier[problem.controls]
-    residual, margin = np.empty((2, u.size))
-    for part in chunks(u.size):
-        low, high = f[part].subgradients(u[part])
-        wanted = z[part] - gradient[part]
-        residual[part] = np.clip(wanted, low, high) - wanted
-        margin[part] = np.minimum(wanted - low, high - wanted)
-    return residual, margin
+    wanted = z - gradient
+    return f.nearest(u, wanted)[0] - wanted, f.margin(u, wanted)
 
 
 def _contact_gap(problem: ScaledControl, point: Point, state_error: np.ndarray) -> float:

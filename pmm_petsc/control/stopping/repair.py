@@ -27,7 +27,10 @@ class RowRepair:
         first = problem.comm.scan(own) - own
         self._own = slice(first, first + own)
         self.applies = 0 < problem.further_rows and not (
-            problem.has_many_rows or problem.has_state_bounds or problem.model.operator.is_shifted
+            problem.has_many_rows
+            or problem.groups
+            or problem.has_state_bounds
+            or problem.model.operator.is_shifted
         )
 
     def __call__(self, point: Point, error: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
