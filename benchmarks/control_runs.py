@@ -16,6 +16,7 @@ from benchmarks.control import median_of
 from benchmarks.control_cases import Case, Grid, Reference
 from benchmarks.table import Row
 from pde_models import ControlConvergenceError, ControlProblem, ControlSolver
+from pde_models.assembly import nodal
 from pde_models.cases import poisson_control, unit_mesh
 from pde_models.stages.discretisation import Discretisation
 
@@ -124,7 +125,7 @@ def solve_with_memory(problem: ControlProblem, parameters: Row) -> Row:
 
 
 def local_unknowns(problem: ControlProblem) -> int:
-    return problem.y.dat.data_ro.size + problem.u.dat.data_ro.size
+    return nodal.values(list(problem.unknowns.values())).size
 
 
 def on_grid(problem: ControlProblem, cells: int) -> np.ndarray:

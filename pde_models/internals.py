@@ -22,6 +22,11 @@ def unbroken(element: Any) -> Any:
     return getattr(element, "_element", element) if isinstance(element, fd.BrokenElement) else element
 
 
+def parent_of(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
+    """What a Submesh or a VertexOnlyMesh was made from."""
+    return getattr(mesh, "_parent_mesh", None) if mesh.topological_dimension == 0 else mesh.submesh_parent
+
+
 def marks_facets(mesh: fd.MeshGeometry, marker: int, interior: bool) -> bool:
     """Whether it marks any of this kind. Firedrake would warn of an integral over none."""
     plex, facets = mesh.topology_dm, mesh.interior_facets if interior else mesh.exterior_facets

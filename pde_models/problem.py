@@ -12,12 +12,24 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_models.forms.constraint import Constraint
 from pde_models.forms.nonsmooth import bare_kinks
-from pde_models.forms.parts import aliases, data_in, integrals_in, operators_in, split_sources, terminals
-from pde_models.forms.spaces import each, is_mixed, is_real, pieces
-from pde_models.internals import boundary_value
+from pde_models.forms.parts import (
+    aliases,
+    data_in,
+    holds_argument,
+    integrals_in,
+    is_among,
+    is_uniform,
+    operators_in,
+    split_loads,
+    split_sources,
+    terminals,
+)
+from pde_models.forms.spaces import each, is_mixed, is_on_points, is_real, pieces
+from pde_models.internals import boundary_value, parent_of
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.requirements import check_scalar_type
 
@@ -45,6 +57,7 @@ class Control(NamedTuple):
     l1: Nodal
     bounds: tuple[Nodal, Nodal]
     measure: ufl.Measure
+    group_l1: Nodal = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +76,8 @@ class ControlProblem:
         A ``DirichletBC`` on the state, or several. Its value may be affine in the controls.
     l1
         The weight of the L1 term.
+    group_l1
+        That of the Euclidean norm of each node's components, which switches them off together.
     control_bounds, state_bounds
         ``(lower, upper)``, with ``None`` for no bound.
     control_measure
@@ -85,6 +100,7 @@ class ControlProblem:
     bcs: Any = None
     _: KW_ONLY
     l1: Nodal = 0.0
+    group_l1: Nodal = 0.0
     control_bounds: tuple[Nodal, Nodal] | list[Any] = (None, None)
     state_bounds: tuple[Nodal, Nodal] = (None, None)
     control_measure: ufl.Measure | list[ufl.Measure] = ufl.dx
@@ -100,7 +116,7 @@ class ControlProblem:
         object.__setattr__(self, "constraints", self._constraints())
         self._check_forms()
         self._check_nullspace()
-        keywords = "l1", "control_bounds", "control_measure"
+        keywords = "l1", "control_bounds", "control_measure", "group_l1"
         controls = tuple(map(self._control, each(self.u), *map(self._for_each_control, keywords)))
         tidy: dict[str, Any] = {
             "controls": controls,
@@ -129,12 +145,26 @@ class ControlProblem:
         return {"state y": self.y, "control u": self.u}
 
     @property
+    def variables(self) -> dict[str, fd.Function]:
+        """The unknowns, and the Functions that stand for those of earlier steps."""
+        return self.unknowns
+
+    @property
     def objectives(self) -> tuple[ufl.Form, ...]:
         return (self.J,)
 
     @property
     def outside_equation(self) -> tuple[fd.Function, ...]:
-        """The controls that F need not depend on."""
+        """The controls that act on the state, though F does not hold them."""
+        return ()
+
+    @property
+    def in_time(self) -> bool:
+        return False
+
+    @property
+    def stand_ins(self) -> tuple[fd.Function, ...]:
+        """The controls that stand for unknowns of earlier steps."""
         return ()
 
     @property
@@ -166,12 +196,15 @@ class ControlProblem:
             raise ValueError(f"{name} has {len(given)} entries for {len(self.u)} controls")
         return given
 
-    def _control(self, u: fd.Function, l1: Nodal, bounds: Any, measure: ufl.Measure) -> Control:
+    def _control(
+        self, u: fd.Function, l1: Nodal, bounds: Any, measure: ufl.Measure, group_l1: Nodal
+    ) -> Control:
         if not isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
             raise ValueError("control_measure must be a measure, such as dx, dx(1) or ds(2)")
         self._check_operators("control_measure", fd.CellVolume(u.function_space().mesh()) * measure)
         weight = self._nodal("l1", 0.0 if l1 is None else l1, u)
-        return Control(u, weight, self._bounds("control_bounds", bounds, u), measure)
+        of_groups = self._nodal("group_l1", 0.0 if group_l1 is None else group_l1, u)
+        return Control(u, weight, self._bounds("control_bounds", bounds, u), measure, of_groups)
 
     def _check_unknowns(self) -> None:
         if isinstance(self.u, list):
@@ -194,9 +227,12 @@ class ControlProblem:
                 raise ValueError(f"the {name} is in a mixed space: give a list of controls")
             mesh = unknown.function_space().mesh()
             while mesh is not None and mesh is not self.mesh:
-                mesh = mesh.submesh_parent
+                mesh = parent_of(mesh)
             if mesh is None:
-                raise ValueError(f"the {name} must be on the same mesh as the state y, or on a Submesh of it")
+                raise ValueError(
+                    f"the {name} must be on the same mesh as the state y, or on a Submesh "
+                    "or a VertexOnlyMesh of it"
+                )
             for other_name, other in named[:number]:
                 if other is unknown or self._shares_values(other, unknown):
                     raise ValueError(f"the {other_name} and the {name} must be different Functions")
@@ -230,18 +266,31 @@ class ControlProblem:
                     f"F must be a sum of integrals and Cofunctions, not of {type(source).__name__}"
                 )
             self._check_is_data("a Cofunction in F", source)
-            self._check_is_data("the factor of a Cofunction in F", factor)
-        integrals = expand_derivatives(integrals)
-        for name, unknown in self.unknowns.items():
-            is_excused = any(unknown is other for other in self.outside_equation)
-            in_bcs = any(self._drives(name, bc) for bc in self.bcs)
-            if not (self._occurs("F", integrals, name, unknown) or in_bcs or is_excused):
-                raise ValueError(f"F does not depend on the {name}")
-            self._occurs("J", self.J, name, unknown)
-        wholes = *self.objectives, *(constraint.e for constraint in self.constraints)
-        if not any(self._occurs("J", whole, "state y", self.y) for whole in wholes):
+            if not is_uniform(factor) or self._occurs("F", factor, "state y", self.y):
+                raise ValueError("the factor of a Cofunction in F must be made of numbers and Real controls")
+        on_points, in_cells = split_loads(integrals)
+        self._check_occurrence([expand_derivatives(in_cells), on_points, *(factor for _, factor in sources)])
+
+    def _check_occurrence(self, F: list[Any]) -> None:
+        """A slack or a peak need not act on the state, but some control must."""
+        (state, y), *controls = self.unknowns.items()
+        if not self._occurs("F", F, state, y):
+            raise ValueError(f"F does not depend on the {state}")
+        wholes = [*self.objectives, *(constraint.e for constraint in self.constraints)]
+        own, acting = [(name, u) for name, u in controls if not is_among(u, self.stand_ins)], []
+        for name, u in own:
+            acts = [self._occurs("F", F, name, u), *(self._drives(name, bc) for bc in self.bcs)]
+            acting.append(any(acts) or is_among(u, self.outside_equation))
+            if not (self._occurs("J", wholes, name, u) or acting[-1]):
+                raise ValueError(f"F does not depend on the {name}, nor does J or a constraint")
+        if not any(acting):
+            raise ValueError(f"F does not depend on the {own[0][0]}")
+        is_bounded = isinstance(self.state_bounds, list | tuple) and any(
+            b is not None for b in self.state_bounds
+        )
+        if not (self._occurs("J", wholes, state, y) or is_bounded):
             warnings.warn(
-                "J does not depend on the state y: is it written in another Function?", stacklevel=4
+                "J does not depend on the state y: is it written in another Function?", stacklevel=5
             )
 
     def _constraints(self) -> tuple[Constraint, ...]:
@@ -252,7 +301,13 @@ class ControlProblem:
             if not isinstance(constraint, Constraint):
                 raise ValueError(f"{name} must be a Constraint, not {type(constraint).__name__}")
             self._check_operators(name, constraint.e)
-            if not sum(self._occurs(name, constraint.e, *named) for named in self.unknowns.items()):
+            if constraint.when != "each" and not self.in_time:
+                raise ValueError(
+                    f'{name} has when="{constraint.when}", which needs a TransientControlProblem'
+                )
+            if constraint.measure is not None and is_on_points(constraint.space):
+                raise ValueError(f"{name} is on points, and so takes no measure")
+            if not sum(self._occurs(name, constraint.e, *named) for named in self.variables.items()):
                 raise ValueError(f"{name} depends on neither the state nor a control")
             for bound in constraint.lower, constraint.upper:
                 self._check_is_data(f"the bounds of {name}", bound)
@@ -269,14 +324,21 @@ class ControlProblem:
                 f"{name} has a measure with subdomain_data, which is not supported: multiply by an indicator "
                 "Function in DG0, or mark the cells with RelabeledMesh and write dx(1)"
             )
+        nodes = (node for it in integrals_in(value) for node in unique_pre_traversal(it.integrand()))
+        if any(type(node).__name__ == "TimeDerivative" for node in nodes):
+            raise ValueError(
+                f"{name} holds Irksome's Dt. Write one step: (y - y_old) / tau with previous=y_old, or "
+                "for a Runge-Kutta scheme a mixed state of y and its stages, as docs/time.md shows"
+            )
         for operator in operators_in(value):
             if not isinstance(operator, fd.Interpolate):
                 kind = type(operator).__name__
                 raise ValueError(f"{name} holds the external operator {kind}, which is not supported")
-            if any(isinstance(leaf, ufl.Argument) for leaf in terminals(operator)):
+            is_load = name == "F" and operator.target_space.mesh().topological_dimension == 0
+            if holds_argument(operator) and not is_load:
                 raise ValueError(
-                    f"{name} interpolates a test or trial function, which is not supported: "
-                    "assemble a point source into a Cofunction, and add that"
+                    f"{name} interpolates a test or trial function, which F may do only onto points: "
+                    "assemble the source into a Cofunction, and add that"
                 )
             if operator.options.access not in (None, fd.WRITE):
                 raise ValueError(f"{name} holds an interpolate with an access mode, which is not supported")

@@ -16,13 +16,13 @@ from pde_models.methods.causes import cause
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
+from pde_models.methods.multipliers import constraint_multipliers
 from pde_models.methods.one_mesh import prepare, refined, solve_level
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlConvergenceError, ControlResult, FullIterate, multipliers_of
 from pde_models.stages.result import TransientControlResult, checked_start
 from pde_models.stages.system import PrimalDual
-from pde_models.stages.trajectory import Trajectory
 from pde_models.transient import TransientControlProblem
 from pmm_petsc import Result, Status
 from pmm_petsc.backend.parallel import is_collective
@@ -170,9 +170,7 @@ class ControlSolver:
         point, is_steady = model.point(algebraic, cleaned=True), model.stages.is_single
         every, fields = model.rows.in_functions(point.rows), model.fields.trajectories(point)
         iterate = FullIterate.of((field[0] for field in fields) if is_steady else fields, every)
-        multipliers: list[Any] = every[: len(model.rows.constraints)]
-        if is_steady:
-            multipliers = [m[0] if isinstance(m, Trajectory) else m.item() for m in multipliers]
+        multipliers = constraint_multipliers(model, every, point.x, algebraic.z.array_r)
         result = (ControlResult if is_steady else TransientControlResult)(
             **vars(algebraic),
             iterate=iterate,

@@ -1,9 +1,7 @@
-"""The statement of a control problem in time, and the problem of one of its steps."""
+"""The statement of a control problem in time."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from itertools import dropwhile
 from numbers import Real
 from types import MappingProxyType
@@ -17,16 +15,14 @@ from mpi4py import MPI
 from pde_models.forms.parts import (
     data_in,
     name_of,
-    renamed,
     split_sources,
     terminals,
     unrestricted,
-    with_sources,
 )
-from pde_models.forms.quadrature import with_fixed_quadrature
-from pde_models.forms.spaces import each, flattened, is_mixed, is_real, parts_of
+from pde_models.forms.spaces import each, is_real
 from pde_models.internals import boundary_value
-from pde_models.problem import ControlProblem, Kind, Role
+from pde_models.problem import ControlProblem
+from pde_models.step import StepProblem, step_of
 from pmm_petsc.backend.memory import require_memory
 
 _ROUND_OFF = 4  # units in the last place of the times, within which two steps are equally long
@@ -35,41 +31,19 @@ _BYTES_AN_UNKNOWN, _BYTES_A_STEP = 380, 10_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StepProblem(ControlProblem):
-    """One step. Its controls are those that vary, the steady ones, and the parts of the previous state."""
-
-    #: The number of each control in the user's list, and its kind.
-    origins: tuple[tuple[int, Kind], ...]
-    before: tuple[fd.Function, ...]
-    initial_controls: tuple[fd.Function, ...]
-
-    @property
-    def unknowns(self) -> dict[str, fd.Function]:
-        own = [number for number, _ in self.origins]
-        names = [f"control u[{i}]" for i in own] if len(own) > 1 else ["control u"]
-        names += [f"part {i} of the previous state" for i in range(len(self.before))]
-        return {"state y": self.y} | dict(zip(names, self.u, strict=True))
-
-    @property
-    def roles(self) -> tuple[Role, ...]:
-        return *(Role(kind) for _, kind in self.origins), *[Role(Kind.STATE, 1)] * len(self.before)
-
-    @property
-    def outside_equation(self) -> tuple[fd.Function, ...]:
-        return *self.initial_controls, *self.before
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
 class TransientControlProblem(ControlProblem):
     """Minimise the sum over the steps of their length times ``J + l1 * |u|_L1``, plus ``terminal``.
 
-    ``F == 0`` is one step of a one-step scheme. It and the other arguments of `ControlProblem` hold at the
+    ``F == 0`` is one step of a scheme. It and the other arguments of `ControlProblem` hold at the
     end of each step.
 
     Parameters
     ----------
     previous
-        The Function in ``F`` that stands for the state at the beginning of a step.
+        The Function in ``F`` that stands for the state at the beginning of a step, or a list: the state one
+        step back, two steps back, and so on. Their values at `solve` are those before the first step.
+    previous_control
+        Likewise for the control one step back. For a list of controls a list, with None where none is needed.
     times
         Increasing. Step k goes from ``times[k - 1]`` to ``times[k]``.
     time, time_step
@@ -79,14 +53,15 @@ class TransientControlProblem(ControlProblem):
         They are set in this order.
     initial
         The first state, by default ``previous`` as it stands. It may be affine in the steady controls, and
-        ``time`` in it is ``times[0]``.
+        ``time`` in it is ``times[0]``. With "periodic", the steps before the first are the last ones.
     steady
         The controls that do not vary in time. Their L1 term counts once.
     terminal
         A functional of the last step, which is added as it is. With it, ``J`` may be None.
     """
 
-    previous: fd.Function
+    previous: Any
+    previous_control: Any = None
     times: Any
     time: Any = None
     time_step: Any = None
@@ -103,6 +78,8 @@ class TransientControlProblem(ControlProblem):
     def __post_init__(self) -> None:
         self._check_unknowns()
         tidy: dict[str, Any] = {"steady": self._steady(), "series": self._series()}
+        for name in "previous", "previous_control":
+            tidy[name] = tuple(given) if isinstance(given := getattr(self, name), list) else given
         tidy["times"], tidy["lengths"] = _times_and_lengths(self.times)
         if self.terminal is not None and (self.J is None or (isinstance(self.J, int) and self.J == 0)):
             tidy["J"] = fd.Constant(0.0) * ufl.dx(domain=self.mesh)
@@ -113,12 +90,13 @@ class TransientControlProblem(ControlProblem):
         ):
             raise ValueError("terminal must be a form with no test or trial function, such as y**2 * dx")
         self._check_operators("terminal", self.terminal)
+        self._check_earlier_spaces()
         super().__post_init__()
         self._check_previous()
         self._check_moving_data()
         self._check_initial()
         self.require_memory()
-        object.__setattr__(self, "step", self._step())
+        object.__setattr__(self, "step", step_of(self))
 
     @property
     def steps(self) -> int:
@@ -129,8 +107,40 @@ class TransientControlProblem(ControlProblem):
         return (self.J,) if self.terminal is None else (self.J, self.terminal)
 
     @property
-    def outside_equation(self) -> tuple[fd.Function, ...]:
+    def in_time(self) -> bool:
+        return True
+
+    @property
+    def is_periodic(self) -> bool:
+        return isinstance(self.initial, str) and self.initial == "periodic"
+
+    @property
+    def earlier_states(self) -> tuple[fd.Function, ...]:
+        return each(self.previous)
+
+    @property
+    def earlier_controls(self) -> tuple[fd.Function | None, ...]:
+        """One for each control."""
+        return (None,) * len(each(self.u)) if self.previous_control is None else each(self.previous_control)
+
+    @property
+    def variables(self) -> dict[str, fd.Function]:
+        named = self.unknowns
+        for name, given in ("previous", self.earlier_states), ("previous_control", self.earlier_controls):
+            named |= {name + f"[{i}]" * (len(given) > 1): f for i, f in enumerate(given) if f is not None}
+        return named
+
+    @property
+    def initial_controls(self) -> tuple[fd.Function, ...]:
         return tuple(u for u in each(self.u) if self._occurs("initial", self.initial, "control", u))
+
+    @property
+    def outside_equation(self) -> tuple[fd.Function, ...]:
+        pairs = zip(each(self.u), self.earlier_controls, strict=True)
+        delayed = (
+            u for u, old in pairs if old is not None and self._occurs("F", self.F, "previous control", old)
+        )
+        return *self.initial_controls, *delayed
 
     @property
     def moving_data(self) -> list[Any]:
@@ -157,35 +167,57 @@ class TransientControlProblem(ControlProblem):
             raise ValueError("series must be a dict, from Functions and Constants to their values")
         return MappingProxyType(dict(self.series or {}))  # a solver would not see a new entry
 
+    def _check_earlier_spaces(self) -> None:
+        def fits(given: Any, like: fd.Function) -> bool:
+            V = unrestricted(like.function_space())
+            return isinstance(given, fd.Function) and unrestricted(given.function_space()) == V
+
+        if not (self.earlier_states and all(fits(state, self.y) for state in self.earlier_states)):
+            raise ValueError("previous must be a Function in the space of the state y, or a list of them")
+        if len(self.earlier_controls) != len(each(self.u)):
+            raise ValueError(
+                "previous_control must have an entry for each control, with None where none is needed"
+            )
+        for given, u in zip(self.earlier_controls, each(self.u), strict=True):
+            if given is not None and not fits(given, u):
+                raise ValueError("previous_control must be a Function in the space of its control")
+            if given is not None and self.is_steady(u):
+                raise ValueError("a steady control has no previous_control: give None for it")
+        named = list(self.variables.items())
+        for number, (name, given) in list(enumerate(named))[len(self.unknowns) :]:
+            for other_name, other in named[:number]:
+                if other is given or self._shares_values(given, other):
+                    raise ValueError(f"{name} and the {other_name} must be different Functions")
+
     def _check_previous(self) -> None:
-        previous, V = self.previous, self.y.function_space()
-        if not isinstance(previous, fd.Function) or unrestricted(previous.function_space()) != unrestricted(
-            V
-        ):
-            raise ValueError("previous must be a Function in the space of the state y")
-        for name, unknown in self.unknowns.items():
-            if self._shares_values(previous, unknown):
-                raise ValueError(f"previous and the {name} must be different Functions")
-        if not self._occurs("F", split_sources(self.F)[0], "previous state", previous):
+        integrals = split_sources(self.F)[0]
+        if not any([self._occurs("F", integrals, "previous state", state) for state in self.earlier_states]):
             raise ValueError("F does not use previous: write the step from previous to the state y")
-        if any(self._shares_values(leaf, previous) for part in self._plain_data for leaf in data_in(part)):
-            raise ValueError("previous must not stand in bcs, l1 or a bound")
+        for name, given in list(self.variables.items())[len(self.unknowns) :]:
+            if any(self._shares_values(leaf, given) for leaf in data_in(self._plain_data)):
+                raise ValueError(f"{name} must not stand in bcs, l1 or a bound")
 
     @property
     def _plain_data(self) -> list[Any]:
         return [
             *map(boundary_value, self.bcs),
-            *(value for control in self.controls for value in (control.l1, *control.bounds)),
+            *(
+                value
+                for control in self.controls
+                for value in (control.l1, control.group_l1, *control.bounds)
+            ),
             *self.state_bounds,
             *(side for constraint in self.constraints for side in (constraint.lower, constraint.upper)),
         ]
 
     def _check_initial(self) -> None:
         initial, shape = self.initial, self.y.ufl_shape
-        if initial is None or isinstance(initial, Real):
+        if initial is None or isinstance(initial, Real) or self.is_periodic:
             return
         if not isinstance(initial, ufl.classes.Expr) or initial.ufl_shape != shape:
-            raise ValueError(f"initial must be a number, a Function or an expression with the shape {shape}")
+            raise ValueError(
+                f'initial must be a number, a Function or an expression with the shape {shape}, or "periodic"'
+            )
         if any(
             isinstance(leaf, ufl.Argument) or self._shares_values(leaf, self.y) for leaf in terminals(initial)
         ):
@@ -196,7 +228,7 @@ class TransientControlProblem(ControlProblem):
             raise ValueError(
                 "initial must not hold a key of series, which has no value before the first step"
             )
-        if not all(map(self.is_steady, self.outside_equation)):
+        if not all(map(self.is_steady, self.initial_controls)):
             raise ValueError("a control in initial must be named in steady")
 
     def _check_moving_data(self) -> None:
@@ -225,7 +257,7 @@ class TransientControlProblem(ControlProblem):
                 raise ValueError(f"{name} must be a value for each step, or an expression in time")
             else:
                 self.check_length(key, values)
-        if any(self.overlap(key, f) for key in moving for f in (self.previous, *self.unknowns.values())):
+        if any(self.overlap(key, f) for key in moving for f in self.variables.values()):
             raise ValueError("series, time and time_step cannot set the state, previous or a control")
 
     def overlap(self, first: Any, second: Any) -> bool:
@@ -242,7 +274,7 @@ class TransientControlProblem(ControlProblem):
 
     def check_value(self, key: Any, value: ufl.classes.Expr | ufl.BaseForm) -> None:
         """Of a series, if it is written in UFL."""
-        solved = key, self.previous, *self.unknowns.values()
+        solved = key, *self.variables.values()
         if any(leaf is other for leaf in data_in(value) for other in solved):
             raise ValueError(f"{series_name(key)} must not depend on its own key, a state or a control")
         later = list(dropwhile(lambda other: other is not key, self.series))
@@ -257,38 +289,6 @@ class TransientControlProblem(ControlProblem):
                 raise ValueError(f"{series_name(key)} must hold forms with one test function, from its space")
         elif value.ufl_shape != key.ufl_shape:
             raise ValueError(f"{series_name(key)} has the shape {value.ufl_shape}, not {key.ufl_shape}")
-
-    def _step(self) -> StepProblem:
-        V = unrestricted(self.y.function_space())
-        before = tuple(fd.Function(part, name="previous") for part in parts_of(V))
-        whole = {self.previous: flattened(before) if is_mixed(V) else before[0]}
-        written = partial(renamed, functions=whole)
-        J, free = written(self.J), len(before)
-        if self.terminal is not None:  # each keeps the quadrature that it has alone
-            J, terminal = map(with_fixed_quadrature, (J, written(self.terminal)))
-            J += ufl.Form([it.reconstruct(self.at_end * it.integrand()) for it in terminal.integrals()])
-        integrals, sources = split_sources(self.F)
-        kinds = (Kind.SHARED if self.is_steady(u) else Kind.CONTROL for u in each(self.u))
-        origins = sorted(enumerate(kinds), key=lambda origin: origin[1])
-        controls = [self.controls[number] for number, _ in origins]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "J does not depend")  # the user has been told
-            return StepProblem(
-                with_sources(written(integrals), sources),
-                J,
-                self.y,
-                [*(control.function for control in controls), *before],
-                self.bcs,
-                l1=[control.l1 for control in controls] + [0.0] * free,
-                control_bounds=[control.bounds for control in controls] + [None] * free,
-                state_bounds=self.state_bounds,
-                control_measure=[control.measure for control in controls] + [ufl.dx] * free,
-                constraints=[replace(c, e=written(c.e)) for c in self.constraints],
-                nullspace=self.nullspace,
-                origins=tuple(origins),
-                before=before,
-                initial_controls=self.outside_equation,
-            )
 
 
 def require_room(comm: MPI.Intracomm, steps: int, unknowns: int, bytes_of_matrices: float = 0.0) -> None:

@@ -63,6 +63,7 @@ class Chain:
         """Sort forms into the blocks that they add to. A Jacobian has one row."""
         reach, groups = self._forms.reach, self._groups
         given = [Term(f, k, m) for k, row in enumerate(forms) for m, f in enumerate(row) if f is not None]
+        given += [] if rows is None else map(Term._make, self._forms.load_terms)
         return [
             [
                 [t for t in given if reach[t.row] & set(down) and reach[t.column] & set(across)]
@@ -78,6 +79,8 @@ class Chain:
         reach, spaces = self._forms.reach, self._spaces
 
         def matrix(term: Term, a: int, b: int) -> PETSc.Mat:
+            if isinstance(term.form, ufl.FormSum):
+                return real.of_source(term.form, term.row, self._forms.directions[b])
             right = self._matrix(term.form, spaces[term.row], term.column, b, assemble)
             return (
                 right

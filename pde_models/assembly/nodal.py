@@ -160,12 +160,14 @@ def state_weights(V: fd.functionspaceimpl.WithGeometry) -> np.ndarray:
     return diagonal * V.comm.allreduce(lumped.sum()) / V.comm.allreduce(diagonal.sum())
 
 
-def control_weights(U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -> tuple[np.ndarray, bool]:
+def control_weights(
+    U: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure, name: str = "control_measure"
+) -> tuple[np.ndarray, bool]:
     """The integral of each basis function over `measure`, exactly zero for those that vanish on it, and True.
 
     Unless those are not all positive: then the mass diagonal, rescaled as for a state, and False.
     """
-    nothing = "control_measure covers no part of the mesh"
+    nothing = f"{name} covers no part of the mesh"
     lumped = _lumped_mass(U, measure) if is_nodal(U) or is_real(U) else None
     if lumped is not None and _is_plainly_positive(lumped, U.comm):
         return lumped, True

@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pde_models.assembly import nodal
-from pde_models.forms.spaces import is_real
+from pde_models.forms.parts import numbers_of
+from pde_models.forms.spaces import is_real, pieces
 from pmm_petsc.backend.parallel import mat_from_csr
 
 
@@ -21,6 +22,12 @@ def by_columns(direction: fd.Function, column: Callable[[], np.ndarray]) -> PETS
         nodal.fill(direction, unit)
         columns.append(sparse.csc_array(column()[:, None]))
     return mat_from_csr(sparse.hstack(columns, format="csr"), nodal.values(direction).size, comm)
+
+
+def of_source(slope: ufl.FormSum, part: int, direction: fd.Function) -> PETSc.Mat:
+    """The matrix of one part of a Cofunction, times a factor that is linear in the direction."""
+    (source,), (factor,) = slope.components(), slope.weights()
+    return by_columns(direction, lambda: numbers_of(factor) * nodal.values(pieces(source)[part]))
 
 
 def matrix(form: ufl.Form, rows: WithGeometry, columns: WithGeometry) -> PETSc.Mat:

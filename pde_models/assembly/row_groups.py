@@ -184,11 +184,12 @@ class _Constraint(Group):
     is_affine: bool
     #: Its part of the Lagrangian, with the multiplier that was last set.
     lagrangian: ufl.Form
-    _bounds: tuple[np.ndarray, np.ndarray]
+    given_bounds: tuple[np.ndarray, np.ndarray]
+    constraint: Constraint
 
     def update(self, context: Context) -> None:
         self._linearise(context, context.changes.mesh_moved)
-        rows, (lower, upper) = self.linear[0], self._bounds
+        rows, (lower, upper) = self.linear[0], self.given_bounds
         # As with state bounds, a row that the Dirichlet data meet is redundant.
         with borrowed(rows.matrix) as block, block.mapped(np.abs) as sizes:
             met = sizes.times(np.ones(context.x.size)) == 0
@@ -197,10 +198,9 @@ class _Constraint(Group):
         met &= abs(rows.offset - bound) <= NEGLIGIBLE * size
         self.bounded = Bounded(rows, np.where(met, -np.inf, lower), np.where(met, np.inf, upper))
 
-    def violation(self) -> np.ndarray:
+    def values(self) -> np.ndarray:
         """At the point of the forms."""
-        values = self.unscaled(fd.assemble(self._forms[0])) * self.scale
-        return abs(values - np.clip(values, *self._bounds))
+        return self.unscaled(fd.assemble(self._forms[0])) * self.scale
 
 
 class BoundedIntegral(_Constraint):
@@ -209,7 +209,7 @@ class BoundedIntegral(_Constraint):
     ) -> None:
         e = with_fixed_quadrature(e)
         super().__init__(name, [given], [e], None, forms)
-        self._sides = constraint.lower, constraint.upper
+        self.constraint, self._sides = constraint, (constraint.lower, constraint.upper)
         self.kept, self.scale = np.ones(int(self.comm.rank == 0), bool), np.ones(int(self.comm.rank == 0))
         self.is_affine = all(is_affine(it.integrand(), forms.moving) for it in e.integrals())
         self._multiplier = fd.Constant(0.0)
@@ -224,7 +224,7 @@ class BoundedIntegral(_Constraint):
         lower, upper = (
             np.full(self.size, none if side is None else numbers_of(side)) for side, none in pairs
         )
-        self._bounds = checked(f"the bounds of {self.name}", self._sides, lower, upper, 1, self.comm)
+        self.given_bounds = checked(f"the bounds of {self.name}", self._sides, lower, upper, 1, self.comm)
         super().update(context)
 
     def in_function(self, values: np.ndarray) -> float:
@@ -251,8 +251,7 @@ class BoundedPoints(_Constraint):
             element = points.space.ufl_element().shortstr()
             raise ValueError(f"{name} needs a space of nodal values, not {element}")
         super().__init__(name, [points.form(given)], [points.form(e)], points.space, forms)
-        self._sides = constraint.lower, constraint.upper
-        self.kept = np.ones(nodal.local_size(points.space), bool)
+        self.constraint, self._sides = constraint, (constraint.lower, constraint.upper)
         self._measure()
         self.is_affine = is_affine(e, forms.moving)
         self._multiplier = fd.Function(points.space)
@@ -264,20 +263,26 @@ class BoundedPoints(_Constraint):
         if context.changes.mesh_moved and self.linear:
             self._measure()
         if context.changes.affect(*self._sides):
-            self._bounds = bounds(f"the bounds of {self.name}", self._sides, self.space, slice(None))
+            where = self.space, self.kept, self.constraint.measure or ufl.dx
+            self.given_bounds = bounds(f"the bounds of {self.name}", self._sides, *where)
         super().update(context)
 
     def in_function(self, values: np.ndarray) -> fd.Function:
-        return self._function(0.0 - values * self.scale)
+        return self._function(0.0 - values * self._density)
 
     def set_multiplier(self, values: np.ndarray) -> None:
-        nodal.fill(self._multiplier, -values * self.scale)
+        nodal.fill(self._multiplier, scattered(-values * self.scale, self.kept))
 
     def carried(self, given: fd.Function) -> np.ndarray:
-        return -self._carried(given) / self.scale
+        return -self._carried(given) / self._density
 
     def _measure(self) -> None:
-        self.scale = 1 / self._entries(fd.assemble(self._points.form(1.0)))
+        weights = masses = self._entries(fd.assemble(self._points.form(1.0)))
+        self.kept = np.ones(masses.size, bool)
+        if (measure := self.constraint.measure) is not None:
+            weights = nodal.control_weights(self.space, measure, f"the measure of {self.name}")[0]
+            self.kept = weights > 0
+        self.scale, self._density = 1 / masses[self.kept], 1 / weights[self.kept]
 
 
 class Term(Group):
@@ -290,7 +295,7 @@ class Term(Group):
         pieces: Sequence[ufl.classes.Expr],
         forms: Derivatives,
     ) -> None:
-        self._weight = weight
+        self._weight, self.is_norm = weight, term.is_norm
         for points in sampling.for_term(term.name, self._weight, pieces, term.integral, forms.moving):
             self._points, self.space = points, points.space
             if self._measure():

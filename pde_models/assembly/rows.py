@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from pde_models.assembly.limits import Limit
 from pde_models.assembly.row_groups import BoundedIntegral, BoundedPoints, Context, Term
 from pde_models.forms.derivatives import Derivatives
 from pde_models.forms.jumps import by_sides
@@ -21,12 +22,17 @@ class StageRows:
     def __init__(self, problem: ControlProblem) -> None:
         self._problem = problem
         unknowns = list(problem.unknowns.values())
-        #: The rest of J, and the names of the kinks that are left in it.
-        self.smooth, kinked, self._left = split_objective(problem.J, unknowns)
-        self._kinked = [_by_sides(term, unknowns) for term in kinked]
-        self._bounded = [
-            c.e if c.is_integral else by_sides(c.at_its_mesh(), unknowns) for c in problem.constraints
+        present = [
+            c.function for c, role in zip(problem.controls, problem.roles, strict=True) if not role.lag
         ]
+        found = {n: Limit.find(n, c, problem) for n, c in enumerate(problem.constraints)}
+        #: The constraints that are plain bounds, and the numbers of the others.
+        self.limits, self.numbers = list(filter(None, found.values())), [n for n in found if not found[n]]
+        self._given = [problem.constraints[number] for number in self.numbers]
+        #: The rest of J, and the names of the kinks that are left in it.
+        self.smooth, kinked, self._left = split_objective(problem.J, unknowns, present)
+        self._kinked = [_by_sides(term, unknowns) for term in kinked]
+        self._bounded = [c.e if c.is_integral else by_sides(c.at_its_mesh(), unknowns) for c in self._given]
         #: What `Derivatives` must write at its point too.
         self.expressions = [
             *self._bounded,
@@ -38,9 +44,7 @@ class StageRows:
     def pose(self, forms: Derivatives) -> None:
         """Choose the points, and give the Lagrangian the constraints that are not affine."""
         at_point = iter(forms.others)
-        for number, (constraint, given) in enumerate(
-            zip(self._problem.constraints, self._bounded, strict=True)
-        ):
+        for number, constraint, given in zip(self.numbers, self._given, self._bounded, strict=True):
             kind = BoundedIntegral if constraint.is_integral else BoundedPoints
             self.constraints.append(kind(f"constraints[{number}]", constraint, given, next(at_point), forms))
         self.terms = [
@@ -49,6 +53,8 @@ class StageRows:
         lagged = [u for u, role in zip(forms.controls, self._problem.roles, strict=True) if role.lag]
         for term in self.terms:  # a term in an earlier state is none of a control
             term.is_l1 &= not any(leaf is part for leaf in data_in(term.watched) for part in lagged)
+            if term.is_norm and not term.is_l1:
+                raise ValueError(f"{term.name} needs a control with positive nodal weights: use CG1 or DG0")
         curved = [part.lagrangian for part in self.constraints if not part.is_affine]
         forms.constraint_terms = (
             ufl.Form([it for form in curved for it in form.integrals()]) if curved else None
@@ -63,14 +69,14 @@ class StageRows:
 
     @property
     def watched(self) -> list[Any]:
-        return [value for group in (*self.constraints, *self.terms) for value in group.watched]
+        return [value for group in (*self.constraints, *self.terms, *self.limits) for value in group.watched]
 
-    def update(self, context: Context) -> np.ndarray | None:
-        """Return what terms such as abs(u) add to the L1 weights, if there are any."""
-        for group in (*self.constraints, *self.terms):
+    def update(self, context: Context) -> list[np.ndarray | None]:
+        """Return the weights of terms such as abs(u), and of norms, if there are any."""
+        for group in (*self.constraints, *self.terms, *self.limits):
             group.update(context)
-        weights = [term.l1 for term in self.terms if term.is_l1]
-        return np.sum(weights, axis=0) if weights else None
+        kinds = ([t.l1 for t in self.terms if t.is_l1 and t.is_norm == is_norm] for is_norm in (False, True))
+        return [np.sum(weights, axis=0) if weights else None for weights in kinds]
 
     def destroy(self) -> None:
         for group in (*self.constraints, *self.terms):

@@ -45,6 +45,10 @@ class Expansion(NamedTuple):
     upper: np.ndarray
     #: The entries in the Dirichlet rows of the state operator.
     dirichlet_diagonal: np.ndarray
+    #: The weights of `group_l1`, and those of terms such as sqrt(inner(u, u)) on each node's first component.
+    #: In a sum over time the first has squares, but for the steady controls.
+    group_l1: np.ndarray | None = None
+    norms: np.ndarray | None = None
 
 
 class Stage:
@@ -56,11 +60,23 @@ class Stage:
         self.rows = rows = StageRows(problem)
         self.forms = forms = Derivatives(problem.F, rows.smooth, problem.y, problem.u, rows.expressions)
         rows.pose(forms)
+        for limit in rows.limits:
+            limit.place(self.fields)
         # The nodes that a restricted control space leaves out are held, by their bounds, at the values in u.
         held = [c.function for c in problem.controls if c.function.function_space().boundary_set]
         self._bound_data = [*(b for c in problem.controls for b in c.bounds), *problem.state_bounds, *held]
         self._l1 = [control.l1 for control in problem.controls]
-        watched = [forms.residual, forms.objective, *self._l1, *self._bound_data, *forms.states]
+        given = (control.group_l1 for control in problem.controls)
+        self._group_l1 = [weight for weight in given if not (isinstance(weight, float) and weight == 0)]
+        self._group_weights: np.ndarray | None = None
+        watched = [
+            forms.residual,
+            forms.objective,
+            *self._l1,
+            *self._group_l1,
+            *self._bound_data,
+            *forms.states,
+        ]
         watched += [*map(boundary_value, problem.bcs), *(o.operand for o in forms.observations)]
         watched += rows.watched
         self._check_derivatives()
@@ -92,7 +108,9 @@ class Stage:
             self.fields = StageFields(self.problem)
             self.hessian.destroy()  # with its masses
         if changes.affect(*self._l1):
-            self._l1_weights = self._read_l1()
+            self._l1_weights = self._read_weights("l1")
+        if self._group_l1 and changes.affect(*self._group_l1):
+            self._group_weights = self._read_weights("group_l1")
         if changes.affect(*self._bound_data, *forms.states):
             self._bounds = self._read_bounds(x)
 
@@ -110,9 +128,20 @@ class Stage:
             self.jacobian.update(self._jacobian_terms(), self._has_changed, self._jacobian_block)
             terms = self._chain.terms(hessian or forms.hessian)
             self.hessian.update(terms, self._has_changed, self._hessian_block, self._as_mass)
-            in_terms = self.rows.update(Context(x, self.fields, changes, self._chain, self._assembler))
+            in_terms, norms = self.rows.update(Context(x, self.fields, changes, self._chain, self._assembler))
         weights, diagonal = self._l1_weights, self._dirichlet_diagonal
-        return Expansion(x, objective, gradient, residual, weights, in_terms, *self._bounds, diagonal)
+        return Expansion(
+            x,
+            objective,
+            gradient,
+            residual,
+            weights,
+            in_terms,
+            *self._bounds,
+            diagonal,
+            self._group_weights,
+            norms,
+        )
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """J and F, finite or not, once the Dirichlet values are put into x."""
@@ -156,31 +185,33 @@ class Stage:
         pairs = (pair for row in forms.jacobian for pair in zip(row, forms.reach, strict=True))
         #: The numbers of the unknowns that F depends on, and of the controls that a Dirichlet value does.
         self.in_equation = {number for form, reach in pairs if form is not None for number in reach}
+        self.in_equation.update(*(forms.reach[column] for *_, column in forms.load_terms))
         slopes = self.fields.conditions.slopes.values()
         self._driving = {
             n for row in slopes for n, e in zip(forms.groups[1], row, strict=True) if e is not None
         }
         state, *controls = self.problem.unknowns
         parts = [state] if len(forms.states) == 1 else [f"part {i} of the {state}" for i in forms.groups[0]]
-        given = zip(forms.groups[1], self.problem.controls, strict=True)
-        excused = {n for n, c in given if any(c.function is u for u in self.problem.outside_equation)}
-        for number, name in enumerate(parts + controls):
-            if number not in self.in_equation | self._driving | excused:
+        acting = self.in_equation | self._driving
+        for number, name in enumerate(parts):
+            if number not in acting:
                 raise ValueError(f"F does not depend on the {name}: its derivative is zero")
+        own = (n for n, role in zip(forms.groups[1], self.problem.roles, strict=True) if not role.lag)
+        if acting.isdisjoint(own) and not self.problem.outside_equation:
+            raise ValueError(f"F does not depend on the {controls[0]}: its derivative is zero")
         for name, row in zip(parts, forms.jacobian, strict=True):
             if all(form is None for form in row):
                 raise ValueError(f"F has no equation for the {name}: its test function is not used")
 
-    def _read_l1(self) -> np.ndarray:
-        fields, l1 = self.fields, np.zeros(self.fields.weights.size)
+    def _read_weights(self, name: str) -> np.ndarray:
+        """Of `l1` or `group_l1`, times the weights of the nodes."""
+        fields, whole = self.fields, np.zeros(self.fields.weights.size)
         weights = [
-            l1_weight(control.l1, control.function.function_space(), kept, is_lumped, control.measure)
-            for control, kept, is_lumped in zip(
-                self.problem.controls, fields.kept, fields.is_lumped, strict=True
-            )
+            l1_weight(getattr(c, name), c.function.function_space(), kept, is_lumped, c.measure, name)
+            for c, kept, is_lumped in zip(self.problem.controls, fields.kept, fields.is_lumped, strict=True)
         ]
-        l1[fields.controls] = joined(weights) * fields.weights[fields.controls]
-        return l1
+        whole[fields.controls] = joined(weights) * fields.weights[fields.controls]
+        return whole
 
     def _read_bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, fixed, layout = self.problem, self.fields.fixed, self.fields.components[0]

@@ -17,28 +17,33 @@ from pmm_petsc.backend.reductions import NEGLIGIBLE
 
 
 def l1_weight(
-    l1: Nodal, U: WithGeometry, where: np.ndarray, is_lumped: bool = True, measure: Any = ufl.dx
+    l1: Nodal,
+    U: WithGeometry,
+    where: np.ndarray,
+    is_lumped: bool = True,
+    measure: Any = ufl.dx,
+    name: str = "l1",
 ) -> np.ndarray:
     """`l1` on the unknowns `where`, checked. It must be zero unless the weights are a lumped mass."""
     U = unrestricted(U)
     if not is_lumped:
         require(
             U.comm,
-            not _sampled(l1, (U if nodal.is_nodal(U) else linear_space(U)).broken_space()).any(),
+            not _sampled(name, l1, (U if nodal.is_nodal(U) else linear_space(U)).broken_space()).any(),
             f"the control space {U.ufl_element().shortstr()} has no positive nodal weights, "
             "which the L1 term needs: use CG1 or DG0",
         )
         return np.zeros(np.count_nonzero(where))
     if jumps(l1):
-        local, updates = on_mesh_of("l1", l1, argument_space(U).broken_space())
+        local, updates = on_mesh_of(name, l1, argument_space(U).broken_space())
         for update in updates:
             update()
         weight = mean_weight(local, U, measure)[where]
     else:
-        weight = _sampled(l1, U)[where]
-    nodal.require_finite("l1", weight, l1, U.comm)
+        weight = _sampled(name, l1, U)[where]
+    nodal.require_finite(name, weight, l1, U.comm)
     slack = NEGLIGIBLE * nodal.largest_of_each(weight, U.value_size, U.comm)
-    require(U.comm, bool(np.all(weight.reshape(-1, U.value_size) >= -slack)), "l1 must not be negative")
+    require(U.comm, bool(np.all(weight.reshape(-1, U.value_size) >= -slack)), f"{name} must not be negative")
     return np.maximum(weight, 0.0)
 
 
@@ -52,7 +57,7 @@ def mean_weight(weight: ufl.classes.Expr, V: WithGeometry, measure: Any) -> np.n
     return np.divide(whole, mass, out=np.zeros(mass.size), where=mass > 0)
 
 
-def _sampled(l1: Nodal, V: WithGeometry) -> np.ndarray:
+def _sampled(name: str, l1: Nodal, V: WithGeometry) -> np.ndarray:
     if is_uniform(l1) or is_real(V):
-        return nodal.interpolated(l1, V, name="l1")
-    return interpolation("l1", spread(l1, V), V)()
+        return nodal.interpolated(l1, V, name=name)
+    return interpolation(name, spread(l1, V), V)()

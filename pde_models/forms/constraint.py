@@ -1,7 +1,7 @@
 """Bounds on an integral, or on an expression at the nodes of a space."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
 
@@ -26,12 +26,19 @@ class Constraint:
     space
         At whose nodes an expression is bounded. By default DG0 if it is constant on cells, CG1 if it is
         continuous, and else discontinuous of degree 1.
+    when
+        In time: at "each" step, at the "last", or as a "total" of each step's length times ``e``.
+    measure
+        The region or boundary on which an expression is bounded, such as ``dx(2)`` or ``ds(1)``.
     """
 
     e: Any
     lower: Any = None
     upper: Any = None
     space: WithGeometry | None = None
+    _: KW_ONLY
+    when: str = "each"
+    measure: Any = None
 
     def __post_init__(self) -> None:
         if not (self.is_integral or (isinstance(self.e, ufl.classes.Expr) and not self.e.ufl_free_indices)):
@@ -46,6 +53,12 @@ class Constraint:
             object.__setattr__(self, side, self._bound(getattr(self, side)))
         if isinstance(self.lower, float) and isinstance(self.upper, float) and self.lower > self.upper:
             raise ValueError("the bounds of a Constraint are crossed: the lower exceeds the upper")
+        if not isinstance(self.when, str) or self.when not in ("each", "last", "total"):
+            raise ValueError(f'when must be "each", "last" or "total", not {self.when!r}')
+        if not isinstance(self.measure, ufl.Measure | ufl.measure.MeasureSum | None):
+            raise ValueError("the measure of a Constraint must be one such as dx(1) or ds(2)")
+        if self.is_integral and self.measure is not None:
+            raise ValueError("a Constraint on an integral takes no measure: write it in the integral")
         if self.space is None:
             return
         if self.is_integral:

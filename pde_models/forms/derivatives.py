@@ -1,7 +1,8 @@
 """Derivatives of the state equation and the objective."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import filterfalse, product
 from typing import Any, NamedTuple, TypeAlias
 
 import firedrake as fd
@@ -9,7 +10,11 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_type
 
 from pde_models.forms.parts import (
+    holds_argument,
+    is_among,
+    on_their_points,
     operators_in,
+    split_loads,
     split_sources,
     terminals,
     unrestricted,
@@ -22,6 +27,7 @@ from pde_models.forms.spaces import argument_space, each, flattened, is_mixed, i
 #: A form, or None where it is structurally zero.
 MaybeForm: TypeAlias = ufl.Form | None
 FormGrid: TypeAlias = list[list[MaybeForm]]
+LoadTerm: TypeAlias = tuple[ufl.BaseForm, int, int]
 
 
 class Observation(NamedTuple):
@@ -72,8 +78,12 @@ class Derivatives:
         at_point: dict[Any, Any] = dict(zip(each(u), self.controls, strict=True))
         at_point[y] = flattened(self.states) if is_mixed(V) else self.state
         at_point = with_aliases(at_point, integrals, J, *others)
-        for interpolation in operators_in(integrals, J, *others):
+        for interpolation in filterfalse(holds_argument, operators_in(integrals, J, *others)):
             at_point[interpolation] = self._observe(interpolation, at_point)
+        loads, integrals = split_loads(integrals)
+        loads = ufl.replace(loads, at_point) if loads.integrals() else loads
+        tested = list(map(self._observe_test, on_their_points(loads)))
+        sources = [(source, ufl.replace(ufl.as_ufl(factor), at_point)) for source, factor in sources]
         #: The `others`, which are forms or expressions, at the point.
         self.others = [ufl.replace(other, at_point) for other in others]
         #: What the constraints that are not affine add to the Lagrangian.
@@ -81,7 +91,11 @@ class Derivatives:
         self._integrals, self.objective = (
             with_fixed_quadrature(ufl.replace(f, at_point)) for f in (integrals, J)
         )
-        self.residual = with_sources(self._integrals, sources)
+        self.residual = with_sources(self._integrals + loads if tested else self._integrals, sources)
+        #: For each Real control in the factor of a Cofunction, the direction of that derivative.
+        self.directions: dict[int, fd.Function] = {}
+        #: The rest of the Jacobian: forms with the numbers of the variables of their rows and their columns.
+        self.load_terms = [*self._load_terms(loads, tested), *self._source_terms(sources)]
         if V is not y.function_space():
             self._integrals = ufl.replace(self._integrals, {F.arguments()[0]: fd.TestFunction(V)})
         self.jacobian = [self.by_variables(row) for row in self._equations()]
@@ -93,6 +107,26 @@ class Derivatives:
         """The derivative of F by the whole state, as Firedrake's own solvers would have it."""
         whole = dict(zip(self.states, ufl.split(self.state), strict=True)) if len(self.states) > 1 else {}
         return fd.derivative(ufl.replace(self._integrals, whole), self.state)
+
+    def _observe_test(self, given: fd.Interpolate) -> int:
+        """The number of the variable that is the same interpolation of the state."""
+        (test,) = extract_type(given.ufl_operands[0], ufl.Argument)
+        whole = flattened(self.states) if len(self.states) > 1 else self.state
+        self._observe(given, {test: whole})
+        return len(self.variables) - 1
+
+    def _load_terms(self, loads: ufl.Form, rows: list[int]) -> Iterator[LoadTerm]:
+        for form, row in zip(on_their_points(loads).values(), rows, strict=True):
+            slopes = enumerate(self.by_variables(form))
+            yield from ((slope, row, column) for column, slope in slopes if slope is not None)
+
+    def _source_terms(self, sources: list[tuple[fd.Cofunction, Any]]) -> Iterator[LoadTerm]:
+        for (source, factor), column in product(sources, self.groups[1]):
+            if is_among(u := self.unknowns[column], terminals(factor)):
+                direction = self.directions.setdefault(column, fd.Function(u.function_space()))
+                slope = expand_derivatives(ufl.derivative(factor, u, direction))
+                if not isinstance(slope, ufl.classes.Zero):
+                    yield from ((ufl.FormSum((source, slope)), row, column) for row in self.groups[0])
 
     def _equations(self) -> list[MaybeForm]:
         """F with a test function from each part of the state's space in turn."""
@@ -137,7 +171,9 @@ class Derivatives:
 
     @property
     def _observes_linearly(self) -> bool:
+        """And whether loads on points are linear too. The Hessians lack the curvature of either."""
         slopes = [slope for observation in self.observations for slope in observation.slopes.values()]
+        slopes += [form for form, *_ in self.load_terms]
         return not self._vary(slopes, [observation.operand for observation in self.observations])
 
     def _vary(self, derivatives: list[Any], originals: list[Any]) -> bool:
@@ -183,7 +219,7 @@ def derivative(form: MaybeForm, unknown: fd.Function) -> MaybeForm:
 
 
 def _has_argument(integral: ufl.Integral) -> bool:
-    return any(isinstance(leaf, ufl.Argument) for leaf in terminals(integral.integrand()))
+    return holds_argument(integral.integrand())
 
 
 def _sum(first: MaybeForm, second: MaybeForm) -> MaybeForm:

@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_models.forms.constraint import is_number
-from pde_models.forms.parts import aliases, data_in, numbers_of, operators_in, terminals
+from pde_models.forms.parts import aliases, data_in, is_among, numbers_of, operators_in, terminals
 from pmm_petsc.backend.reductions import NEGLIGIBLE
 
 _C = ufl.classes
@@ -22,6 +22,8 @@ class KinkedTerm(NamedTuple):
     weight: ufl.classes.Expr
     pieces: tuple[ufl.classes.Expr, ...]
     integral: ufl.Integral  # as the user wrote it, with this term alone
+    #: Whether it is the Euclidean norm of a control, for which the one piece, its first component, stands.
+    is_norm: bool = False
 
     @property
     def name(self) -> str:
@@ -29,14 +31,14 @@ class KinkedTerm(NamedTuple):
 
 
 def split_objective(
-    J: ufl.Form, unknowns: Sequence[fd.Function]
+    J: ufl.Form, unknowns: Sequence[fd.Function], controls: Sequence[fd.Function]
 ) -> tuple[ufl.Form, tuple[KinkedTerm, ...], tuple[str, ...]]:
     """The rest of J, its terms with affine pieces, and the names of the kinks that stay in the rest."""
     unknowns = [*unknowns, *(alias for unknown in unknowns for alias in aliases(unknown, J))]
     rest, terms, left = [], list[KinkedTerm](), []
     for integral in J.integrals():
         parts = list(_summands(integral.integrand(), ufl.as_ufl(1.0), unknowns))
-        found = [_term(factor, part, integral, unknowns) for factor, part in parts]
+        found = [_term(factor, part, integral, unknowns, controls) for factor, part in parts]
         others = [factor * part for (factor, part), term in zip(parts, found, strict=True) if term is None]
         terms += filter(None, found)
         left += [_spelled(part) for part in others if _has_kink(part, unknowns)]
@@ -91,9 +93,26 @@ def bare_kinks(value: ufl.Form | ufl.classes.Expr, unknowns: Sequence[fd.Functio
 
 
 def _has_kink(expression: ufl.classes.Expr, unknowns: Sequence[fd.Function]) -> bool:
+    nodes = unique_pre_traversal(expression)
     return any(
-        depends_on(node, unknowns) for node in unique_pre_traversal(expression) if isinstance(node, _KINKS)
+        depends_on(node, unknowns) for node in nodes if isinstance(node, _KINKS) or _normed(node) is not None
     )
+
+
+def _normed(node: ufl.classes.Expr) -> fd.Function | None:
+    """The Function u, if this is sqrt(inner(u, u)), sqrt(dot(u, u)) or sqrt(u**2)."""
+
+    def bare(e: ufl.classes.Expr) -> ufl.classes.Expr:
+        return bare(e.ufl_operands[0]) if isinstance(e, _C.Conj) else e
+
+    if not isinstance(node, _C.Sqrt):
+        return None
+    square = bare(node.ufl_operands[0])
+    if not isinstance(square, _C.Inner | _C.Dot | _C.Product | _C.Power):
+        return None
+    first, second = map(bare, square.ufl_operands)
+    is_square = second == ufl.as_ufl(2) if isinstance(square, _C.Power) else first is second
+    return first if is_square and isinstance(first, fd.Function) else None
 
 
 def _summands(
@@ -125,8 +144,16 @@ def _summands(
 
 
 def _term(
-    factor: ufl.classes.Expr, part: ufl.classes.Expr, integral: ufl.Integral, unknowns: Sequence[fd.Function]
+    factor: ufl.classes.Expr,
+    part: ufl.classes.Expr,
+    integral: ufl.Integral,
+    unknowns: Sequence[fd.Function],
+    controls: Sequence[fd.Function],
 ) -> KinkedTerm | None:
+    if is_among(u := _normed(part), controls) and u is not None:
+        first = u[(0,) * len(u.ufl_shape)] if u.ufl_shape else u
+        term = KinkedTerm(factor, (first,), integral.reconstruct(factor * part), is_norm=bool(u.ufl_shape))
+        return None if _is_concave(term) else term
     if not (isinstance(part, _KINKS) and depends_on(part, unknowns)):
         return None
     if not all(is_affine(piece, unknowns) for piece in part.ufl_operands):

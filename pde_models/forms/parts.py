@@ -1,7 +1,7 @@
 """What a form is made of: integrals and sources, leaves, and operators such as `interpolate`."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -24,6 +24,32 @@ def split_sources(F: ufl.BaseForm) -> tuple[ufl.Form, list[tuple[ufl.BaseForm, A
         it for term, factor in terms if isinstance(term, ufl.Form) for it in (factor * term).integrals()
     ]
     return ufl.Form(integrals), [(term, factor) for term, factor in terms if not isinstance(term, ufl.Form)]
+
+
+def split_loads(integrals: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
+    """Those that interpolate the test function, as the rates of wells do, and the others."""
+    marked = [(it, any(map(holds_argument, operators_in(it.integrand())))) for it in integrals.integrals()]
+    loads = ufl.Form([it for it, is_load in marked if is_load])
+    return loads, ufl.Form([it for it, is_load in marked if not is_load]) if loads.integrals() else integrals
+
+
+def on_their_points(loads: ufl.Form) -> dict[fd.Interpolate, ufl.Form]:
+    """For each interpolation of the test function, its terms with a test function of its own in its place."""
+    tested, forms = list(filter(holds_argument, operators_in(loads))), {}
+    for given in tested:
+        mapping = {other: ufl.zero(*other.ufl_shape) for other in tested}
+        form = ufl.replace(loads, mapping | {given: fd.TestFunction(given.target_space)})
+        forms[given] = ufl.Form([it for it in form.integrals() if holds_argument(it.integrand())])
+    return forms
+
+
+def holds_argument(value: Any) -> bool:
+    return any(isinstance(leaf, ufl.Argument) for leaf in terminals(value))
+
+
+def is_among(function: Any, others: Iterable[Any]) -> bool:
+    """`in` would compare them as UFL does."""
+    return any(function is other for other in others)
 
 
 def with_sources(integrals: ufl.Form, sources: list[tuple[ufl.BaseForm, Any]]) -> ufl.BaseForm:
@@ -168,6 +194,6 @@ def _expressions(value: Any) -> Iterator[ufl.classes.Expr | fd.Cofunction]:
         yield from (integral.integrand() for integral in value.integrals())
     elif isinstance(value, ufl.classes.Expr | fd.Cofunction):
         yield value
-    elif isinstance(value, list):
+    elif isinstance(value, list | tuple):
         for part in value:
             yield from _expressions(part)

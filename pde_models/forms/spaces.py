@@ -21,6 +21,11 @@ def is_real(V: WithGeometry) -> bool:
     return not is_mixed(V) and V.ufl_element().family() == "Real"
 
 
+def is_on_points(V: WithGeometry | None) -> bool:
+    """Whether its mesh is a VertexOnlyMesh."""
+    return V is not None and not is_mixed(V) and V.mesh().topological_dimension == 0
+
+
 def parts_of(V: WithGeometry) -> list[WithGeometry]:
     """The parts of a mixed space as spaces of their own, or else the space itself."""
     return [fd.FunctionSpace(part.mesh(), part.ufl_element()) for part in V] if is_mixed(V) else [V]

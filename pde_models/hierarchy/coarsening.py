@@ -22,7 +22,7 @@ from pde_models.stages.schedule import set_value, space_of
 from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
 
-_IN_TIME = "previous", "time", "time_step", "initial", "terminal"
+_IN_TIME = "previous", "previous_control", "time", "time_step", "initial", "terminal"
 _WRITTEN = ufl.classes.Expr | ufl.BaseForm
 
 
@@ -73,16 +73,22 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     mesh = coarser_mesh(problem.mesh)
     check_nested(problem.mesh)
     data = (
-        *(value for control in problem.controls for value in (control.l1, *control.bounds)),
+        *(value for control in problem.controls for value in (control.l1, control.group_l1, *control.bounds)),
         *problem.state_bounds,
         *(value for c in problem.constraints for value in (c.e, c.lower, c.upper)),
         *(boundary_value(bc) for bc in problem.bcs),
     )
-    renamed = list(problem.unknowns.values())
+    renamed = list(problem.variables.values())
     if isinstance(problem, TransientControlProblem):
-        data += problem.terminal, problem.initial, problem.previous, *problem.moving_data
+        data += (
+            problem.terminal,
+            problem.initial,
+            problem.previous,
+            problem.previous_control,
+            *problem.moving_data,
+        )
         data += tuple(values for values in problem.series.values() if isinstance(values, _WRITTEN))
-        renamed += [f for f in (problem.previous, *problem.series) if isinstance(f, fd.Function)]
+        renamed += [f for f in problem.series if isinstance(f, fd.Function)]
     leaves = {leaf for part in (problem.F, problem.J, *data) for leaf in terminals(part)}
     if operators_in(problem.F, problem.J, *data):
         raise ValueError("an interpolate in the problem ties it to its own mesh")
@@ -112,6 +118,8 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
     mapping |= {alias: ufl.replace(meaning, mapping) for alias, meaning in other_names.items()}
 
     def coarse(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(coarse, value))
         if isinstance(value, fd.Cofunction):
             return restricted(value)
         if isinstance(value, ufl.FormSum):
@@ -160,11 +168,17 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
             for bc in problem.bcs
         ],
         l1=for_controls([coarse(control.l1) for control in problem.controls]),
+        group_l1=for_controls([coarse(control.group_l1) for control in problem.controls]),
         control_bounds=for_controls([tuple(map(coarse, control.bounds)) for control in problem.controls]),
         state_bounds=(coarse(problem.state_bounds[0]), coarse(problem.state_bounds[1])),
         constraints=[
             Constraint(
-                coarse(c.e), coarse(c.lower), coarse(c.upper), c.space and c.space.reconstruct(mesh=mesh)
+                coarse(c.e),
+                coarse(c.lower),
+                coarse(c.upper),
+                c.space and c.space.reconstruct(mesh=mesh),
+                when=c.when,
+                measure=c.measure and _on_any_mesh(c.measure, problem.mesh),
             )
             for c in problem.constraints
         ],

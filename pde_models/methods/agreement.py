@@ -61,7 +61,7 @@ def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
 
 def _in_l1_terms(model: Model, x: np.ndarray, accuracy: float) -> str:
     """The terms such as abs(u) * dx, which have no rows of their own."""
-    terms = [term for term in model.stage.rows.terms if term.is_l1]
+    terms = [term for term in model.stage.rows.terms if term.is_l1 and not term.is_norm]
     if not terms or (weights := model.discretisation.expansion.l1_of_terms) is None:
         return ""
     given = sum(
@@ -78,8 +78,7 @@ def _in_l1_terms(model: Model, x: np.ndarray, accuracy: float) -> str:
 def _in_rows(model: Model, x: np.ndarray, accuracy: float) -> str:
     for group in model.rows.groups:
         for form, linear in zip(group.group.given, group.linear, strict=True):
-            steps = enumerate(assembled(model, form, x))
-            values = joined([group.rows_of(value, step) for step, (_, value) in steps])
+            values = group.rows_of(value for _, value in assembled(model, form, x))
             difference = maxima(model.comm, abs(values - linear(x)))[0]
             with borrowed(linear.matrix) as block, block.mapped(np.abs) as sizes:
                 # The Dirichlet data are in the offset, where they may cancel.

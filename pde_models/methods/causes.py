@@ -23,16 +23,23 @@ def cause(model: Model, result: Result) -> str:
 def _in_conflict(model: Model, conflict: Conflict) -> str:
     fields, comm, names, states = model.fields, model.comm, [], model.fields.states.stop
     controls = list(model.stage.problem.unknowns)[1 : 1 + len(model.stages.order)]
-    for side, mask in ("lower", conflict.lower), ("upper", conflict.upper):
+    marks, system = (conflict.lower.copy(), conflict.upper.copy()), model.system
+    for repeated in model.rows.limits:
+        own = [
+            repeated.claim(*pair, side)
+            for side, pair in enumerate(zip(marks, (system.lower, system.upper), strict=True))
+        ]
+        names += [repeated.limit.name] * anywhere(comm, np.any(own))
+    for side, mask in zip(("lower", "upper"), marks, strict=True):
         if anywhere(comm, mask[fields.states].any()):
             names.append(f"the {side} state_bounds{_when(model, mask[fields.states])}")
         for name, part in zip(controls, fields.components[1].parts, strict=True):
             if anywhere(comm, mask[fields.controls][part].any()):
                 names.append(f"the {side} control_bounds" + f" of the {name}" * (len(controls) > 1))
-    for constraint, marks in zip(
+    for constraint, rows in zip(
         model.rows.constraints, model.rows.split(conflict.rows[states:]), strict=False
     ):
-        if anywhere(comm, marks.any()):
+        if anywhere(comm, rows.any()):
             names.append(constraint.group.name)
     if anywhere(comm, conflict.rows[:states].any()):
         names.append("F with its bcs" if model.problem.bcs else "F")

@@ -26,6 +26,7 @@ from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of
 from pde_models.internals import repeated_interpolation
 from pde_models.methods.model import Model
 from pde_models.problem import Kind
+from pde_models.stages.limits import RepeatedLimit
 from pde_models.stages.schedule import space_of
 from pde_models.transient import series_name
 from pmm_petsc.backend.reductions import anywhere
@@ -38,7 +39,7 @@ Reader = Callable[[int], Any]
 def misread_data(model: Model, x: np.ndarray, accuracy: float) -> str:
     """What differs, or "" if nothing does."""
     checks: list[_Bound | _Series] = [_Series(*pair, model.comm) for pair in model.stages.final_series()]
-    checks += [*_bounds_on_unknowns(model, x), *_bounds_on_rows(model, x)]
+    checks += [*_bounds_on_unknowns(model, x), *_bounds_on_rows(model, x), *_limits(model, x)]
     steps = len(model.stages)
     for step in range(steps if checks else 0):
         model.stages.move_to(step)
@@ -126,7 +127,7 @@ class _Bound:
 
 
 def _bounds_on_unknowns(model: Model, x: np.ndarray) -> Iterator[_Bound]:
-    problem, step, system = model.stage.problem, model.stage.fields, model.system
+    problem, step, system = model.stage.problem, model.stage.fields, model.discretisation.expansion
 
     def read(array: np.ndarray, part: slice, chosen: Any, number: int) -> np.ndarray:
         return model.fields.of_stage(array, number)[part][chosen]
@@ -138,7 +139,7 @@ def _bounds_on_unknowns(model: Model, x: np.ndarray) -> Iterator[_Bound]:
             if bound is not None and (nodal.is_nodal(W) or is_real(W)):
                 arrays = partial(read, held, part, every), partial(read, x, part, every)
                 yield _Bound(model, "state_bounds", bound, sign, (W, ufl.dx, every), arrays)
-        for number, (u, _, pair, measure) in enumerate(problem.controls):
+        for number, (u, _, pair, measure, _) in enumerate(problem.controls):
             U, own = u.function_space(), step.components[1].parts[number]
             if pair[side] is None or not (nodal.is_nodal(U) or is_real(U)):
                 continue
@@ -154,14 +155,30 @@ def _bounds_on_unknowns(model: Model, x: np.ndarray) -> Iterator[_Bound]:
 
 
 def _bounds_on_rows(model: Model, x: np.ndarray) -> Iterator[_Bound]:
-    for given, part, (rows, *sides) in zip(
-        model.problem.constraints, model.rows.constraints, model.system.constraints, strict=True
+    for number, part, (rows, *sides) in zip(
+        model.stage.rows.numbers, model.rows.constraints, model.system.constraints, strict=True
     ):
-        values, where = partial(part.unweighted, rows(x)), (part.group.space, ufl.dx, slice(None))
+        given, values = model.problem.constraints[number], partial(part.unweighted, rows(x))
+        where = part.group.space, given.measure or ufl.dx, part.group.kept
         for bound, held, sign in zip((given.lower, given.upper), sides, SIGNS, strict=True):
             if bound is not None:
                 arrays = partial(part.unweighted, held), values
                 yield _Bound(model, f"the bounds of {part.group.name}", bound, sign, where, arrays)
+
+
+def _limits(model: Model, x: np.ndarray) -> Iterator[_Bound]:
+    def read(repeated: RepeatedLimit, array: np.ndarray, stage: int) -> np.ndarray | None:
+        return array[repeated.rows[stage]] if stage in repeated.rows else None
+
+    for repeated in model.rows.limits:
+        limit, values = repeated.limit, partial(read, repeated, x[repeated.entries])
+        for bound, held, sign in zip(limit.watched, repeated.bounds, SIGNS, strict=True):
+            if bound is not None:
+                where, arrays = (
+                    (limit.space, limit.measure, limit.kept),
+                    (partial(read, repeated, held), values),
+                )
+                yield _Bound(model, f"the bounds of {limit.name}", bound, sign, where, arrays)
 
 
 class _Series:

@@ -27,7 +27,7 @@ from pde_models.stages.system import PrimalDual, System
 from pmm_petsc import Absolute, Maximum, NotConvexError, Problem, Result, Solver, Start, Status
 from pmm_petsc.backend.auxiliary import Auxiliary
 from pmm_petsc.backend.matrix import stacked
-from pmm_petsc.backend.parallel import Handover, is_collective, vec_from
+from pmm_petsc.backend.parallel import Handover, Layout, is_collective, vec_from
 from pmm_petsc.backend.reductions import anywhere, total
 from pmm_petsc.backend.tiles import tiles_of
 
@@ -186,6 +186,10 @@ class Model:
         old, comm, vector = self._loaded, self.comm, partial(Handover, comm=self.comm)
         given: dict[str, Any] = dict(constant=system.constant, c=vector(system.c), l1=vector(system.l1))
         given |= dict(lower=vector(system.lower), upper=vector(system.upper))
+        if system.groups is not None:
+            labels = system.groups.labels + Layout.from_local_size(system.c.size, comm).start
+            labels = np.where(system.groups.weights > 0, labels, -1.0)
+            given |= dict(groups=vector(labels), group_l1=vector(system.groups.weights))
         if constraints := system.constraints:
             b_lower = np.concatenate([system.b, *(part.lower - part.rows.offset for part in constraints)])
             b_upper = np.concatenate([system.b, *(part.upper - part.rows.offset for part in constraints)])

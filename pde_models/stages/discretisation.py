@@ -11,7 +11,7 @@ from pde_models.stages.fields import Fields
 from pde_models.stages.matrices import StagedMatrix, Store
 from pde_models.stages.rows import Rows
 from pde_models.stages.schedule import stages_of
-from pde_models.stages.system import PrimalDual, System
+from pde_models.stages.system import Groups, PrimalDual, System
 from pmm_petsc.backend.matrix import borrowed, times
 from pmm_petsc.backend.parallel import require
 from pmm_petsc.backend.tiles import tiles_in
@@ -63,6 +63,8 @@ class Discretisation:
             self._Q.add(stage.hessian.tiles, number, weight)
             for group in rows.groups:
                 group.add_stage(number, own)
+            for limit in rows.limits:
+                limit.add_stage(number)
         assert whole is not None
         self.expansion, self.system = whole, self._end_pass(whole)
         return self.system
@@ -128,7 +130,8 @@ class Discretisation:
         lower, upper = np.full(x.size, -np.inf), np.full(x.size, np.inf)
         residual, diagonal = np.empty(self.fields.states.stop), np.empty(self.fields.dirichlet.size)
         of_terms = None if part.l1_of_terms is None else in_terms
-        return Expansion(x, 0.0, gradient, residual, l1, of_terms, lower, upper, diagonal)
+        groups = (None if own is None else np.zeros(x.size) for own in (part.group_l1, part.norms))
+        return Expansion(x, 0.0, gradient, residual, l1, of_terms, lower, upper, diagonal, *groups)
 
     def _added(self, whole: Expansion, number: int, part: Expansion) -> Expansion:
         fields, weight, count = self.fields, self.stages.weights[number], part.dirichlet_diagonal.size
@@ -138,11 +141,14 @@ class Discretisation:
         fields.add(whole.gradient, number, weight * part.gradient)
         if whole.l1_of_terms is not None:
             fields.add(whole.l1_of_terms, number, weight * part.l1_of_terms)
+        if whole.norms is not None and part.norms is not None:
+            fields.add(whole.norms, number, weight * part.norms)
         for slot, span in fields.places(number):
-            share = (
-                weight / self.stages.weights.sum() if slot.role.kind == Kind.SHARED else weight
-            )  # it counts once
+            is_shared = slot.role.kind == Kind.SHARED
+            share = weight / self.stages.weights.sum() if is_shared else weight  # a shared term counts once
             whole.l1[span] += share * part.l1[slot.span]
+            if part.group_l1 is not None and whole.group_l1 is not None:
+                whole.group_l1[span] += share * part.group_l1[slot.span] ** (1 if is_shared else 2)
             np.maximum(whole.lower[span], part.lower[slot.span], out=whole.lower[span])
             np.minimum(whole.upper[span], part.upper[slot.span], out=whole.upper[span])
         return whole._replace(objective=whole.objective + weight * part.objective)
@@ -158,7 +164,7 @@ class Discretisation:
         for group in rows.groups:
             group.end_pass(x)
         self._store.end_pass()
-        Qx = times(Q, x)
+        Qx, (lower, upper) = times(Q, x), self._limited(whole)
         return System(
             constant=whole.objective + self.comm.allreduce(x @ (Qx / 2 - whole.gradient)),
             c=whole.gradient - Qx,
@@ -168,7 +174,33 @@ class Discretisation:
             A=A,
             b=times(A, x) - whole.residual,
             constraints=[part.bounded for part in rows.constraints],
-            lower=whole.lower,
-            upper=whole.upper,
+            lower=lower,
+            upper=upper,
             weights=fields.weights,
+            groups=self._groups(whole),
         )
+
+    def _limited(self, whole: Expansion) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = (side.copy() if self.rows.limits else side for side in (whole.lower, whole.upper))
+        for repeated in self.rows.limits:
+            repeated.tighten(lower, upper)
+            crossed = f"the bounds of {repeated.limit.name} cross the other bounds on the same unknown"
+            require(self.comm, bool(np.all(lower <= upper)), crossed)
+        return lower, upper
+
+    def _groups(self, whole: Expansion) -> Groups | None:
+        if whole.group_l1 is None and whole.norms is None:
+            return None
+        fields, weights = (
+            self.fields,
+            np.zeros(whole.l1.size) if whole.group_l1 is None else whole.group_l1.copy(),
+        )
+        over_time = (weights > 0) & self.stages.problem.in_time
+        over_time[fields.shared] = False
+        weights[over_time] **= 0.5
+        if whole.norms is not None:
+            of_terms = whole.norms[fields.group_labels(np.zeros_like(over_time))]
+            overlap = "a control with group_l1 cannot have a norm such as sqrt(inner(u, u)) in J too, in time"
+            require(self.comm, not of_terms[over_time].any(), overlap)
+            weights += of_terms
+        return Groups(fields.group_labels(over_time), weights)

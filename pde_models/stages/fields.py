@@ -10,6 +10,7 @@ from pde_models.assembly import nodal
 from pde_models.assembly.fields import Slot, scattered
 from pde_models.assembly.layout import Layout
 from pde_models.assembly.stage import Stage
+from pde_models.forms.spaces import each, is_real
 from pde_models.problem import ControlProblem, Kind, Role
 from pde_models.result import Iterate
 from pde_models.stages.schedule import Stages
@@ -56,9 +57,34 @@ class Fields:
 
     def column(self, role: Role, stage: int) -> int | None:
         """The column of blocks that a role has at a stage. None if its lag reaches before the first."""
-        if role.lag > stage:
+        if role.lag > stage and not self._stages.is_periodic:
             return None
-        return self._first_columns[role.kind] + (stage - role.lag) * (role.kind != Kind.SHARED)
+        return self._first_columns[role.kind] + (stage - role.lag) % len(self._stages) * (
+            role.kind != Kind.SHARED
+        )
+
+    def slopes(self, role: Role, stage: int) -> PETSc.Mat | None:
+        """Of what a lag reaches before the first stage, by the shared controls. None for zero."""
+        initial = self._stages.initial
+        return initial.matrix or None if initial and role == (Kind.STATE, stage + 1) else None
+
+    def in_whole(self, entries: np.ndarray, stage: int) -> np.ndarray:
+        """Where some entries of a stage's own unknowns are in the whole x."""
+        found = entries.copy()
+        for slot, span in self.places(stage):
+            found[(slot.span.start <= entries) & (entries < slot.span.stop)] += span.start - slot.span.start
+        return found
+
+    def group_labels(self, over_time: np.ndarray) -> np.ndarray:
+        """For each entry of x, the first of its node; or where marked, of its node at all steps."""
+        labels, problem = np.arange(self.size), self._stages.problem
+        for (_, part, _, count), u, width in zip(
+            self._each_control(), each(problem.u), self.components[1].block_sizes, strict=False
+        ):
+            entries = labels[self.controls][part].reshape(count, -1, width).copy()
+            first = entries[:1] if is_real(u.function_space()) else entries[:1, :, :1]
+            labels[entries] = np.where(over_time[entries], first, entries[:, :, :1])
+        return labels
 
     def places(self, stage: int) -> Iterator[tuple[Slot, slice]]:
         """Each slot of a stage that has entries in the whole x, with those."""
@@ -69,17 +95,18 @@ class Fields:
     def of_stage(self, x: np.ndarray, stage: int) -> np.ndarray:
         if self._stages.is_single:
             return x
-        columns = (self.column(slot.role, stage) for slot in self._stage.fields.slots)
-        return np.concatenate([self._initial_state(x) if j is None else x[self._spans[j]] for j in columns])
+        columns = ((slot.role, self.column(slot.role, stage)) for slot in self._stage.fields.slots)
+        return np.concatenate(
+            [self._before(x, role, stage) if j is None else x[self._spans[j]] for role, j in columns]
+        )
 
     def add(self, whole: np.ndarray, stage: int, own: np.ndarray) -> None:
         """The transpose of `of_stage`, which carries gradients."""
-        initial = self._stages.initial
         for slot in self._stage.fields.slots:
             if (column := self.column(slot.role, stage)) is not None:
                 whole[self._spans[column]] += own[slot.span]
-            elif initial and initial.matrix:
-                with borrowed(initial.matrix) as block:
+            elif slopes := self.slopes(slot.role, stage):
+                with borrowed(slopes) as block:
                     whole[self.shared] += block.transpose_times(own[slot.span])
 
     def by_stage(self, on_states: np.ndarray) -> np.ndarray:
@@ -135,7 +162,8 @@ class Fields:
         own = self._stage.fields.join(nodal.values(problem.y), nodal.values(problem.u))
         for stage in range(len(self._stages)):
             for slot, span in self.places(stage):
-                x[span] = own[slot.span]
+                if not slot.role.lag:
+                    x[span] = own[slot.span]
         if self._stages.initial:
             self.by_stage(x)[:] = self._initial_state(x)
         return PrimalDual(x, np.zeros(self.states.stop), np.zeros(self.size))
@@ -156,7 +184,9 @@ class Fields:
         for number, part, kept, count in self._each_control():
             rows = x[self.controls][part].reshape(count, np.count_nonzero(kept))
             controls[number] = np.broadcast_to(scattered(rows, kept), (len(stages), kept.size))
-        states = np.vstack([self._initial_state(x), self.by_stage(x)]) if stages.initial else self.by_stage(x)
+        states = self.by_stage(x)
+        if stages.initial:
+            states = np.vstack([states[-1] if stages.is_periodic else self._initial_state(x), states])
         ends, density = stages.times[-len(stages) :], self.by_stage(point.z) / self.by_stage(self.weights)
         return Iterate(
             Trajectory(y, [states], stages.times, "state"),
@@ -177,6 +207,16 @@ class Fields:
         counts = (len(self._stages) if n < self._varying else 1 for n in range(len(self._stages.order)))
         return zip(
             self._stages.order, self.components[1].parts, self._stage.fields.kept, counts, strict=False
+        )
+
+    def _before(self, x: np.ndarray, role: Role, stage: int) -> np.ndarray:
+        assert self._stages.initial is not None
+        if role.kind == Kind.CONTROL:
+            return self._stages.initial.controls
+        return (
+            self._initial_state(x)
+            if role.lag == stage + 1
+            else self._stages.initial.older[role.lag - stage - 2]
         )
 
     def _initial_state(self, x: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The first state, which may be affine in the steady controls."""
+"""What comes before the first step. The first state may be affine in the steady controls."""
 
 from numbers import Real
 
@@ -12,7 +12,7 @@ from pde_models.assembly.dirichlet import affine_slopes
 from pde_models.assembly.interpolation import interpolation
 from pde_models.assembly.layout import merged
 from pde_models.forms.parts import by_parts, renamed, unrestricted
-from pde_models.forms.spaces import parts_of
+from pde_models.forms.spaces import each, parts_of
 from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.matrix import submatrix, times
 
@@ -22,8 +22,10 @@ class InitialState:
         self._problem, self.comm = problem, problem.comm
         steady = [control.function for control in problem.controls if problem.is_steady(control.function)]
         self._controls = [fd.Function(unrestricted(u.function_space())) for u in steady]
-        self._given = problem.previous if problem.initial is None else problem.initial
-        self._is_controlled = bool(problem.outside_equation)
+        self._given = (
+            problem.earlier_states[0] if problem.initial is None or problem.is_periodic else problem.initial
+        )
+        self._is_controlled = bool(problem.initial_controls)
         if self._is_controlled:  # the private controls are zero
             self._given = renamed(self._given, dict(zip(steady, self._controls, strict=True)))
         self._offset = np.zeros(nodal.values(problem.y).size)
@@ -33,14 +35,27 @@ class InitialState:
     def __call__(self, steady: np.ndarray) -> np.ndarray:
         return self._offset + times(self.matrix, steady) if self.matrix else self._offset
 
-    def read(self, kept: np.ndarray) -> None:
-        """From the data as they stand. `kept` marks the unknowns of the steady controls that are in x."""
-        self._offset = self._values()
+    def read(self, kept: np.ndarray, varying: np.ndarray) -> None:
+        """From the data as they stand. The masks mark the steady and the other controls that are in x."""
+        problem, self._offset = self._problem, self._values()
+        #: The states before the first, and the controls before those of the first step.
+        self.older = [self._as_it_stands("previous", state) for state in problem.earlier_states[1:]]
+        pairs = zip(each(problem.u), problem.earlier_controls, strict=True)
+        controls = [
+            np.zeros(nodal.values(u).size) if old is None else self._as_it_stands("previous_control", old)
+            for u, old in pairs
+            if not problem.is_steady(u)
+        ]
+        self.controls = np.concatenate([np.empty(0), *controls])[varying]
         if self._is_controlled:
             self.matrix.destroy()
             whole = self._derivative()
             self.matrix = submatrix(whole, np.ones(self._offset.size, bool), kept)
             whole.destroy()
+
+    def _as_it_stands(self, name: str, function: fd.Function) -> np.ndarray:
+        nodal.require_finite(name, values := nodal.values(function).copy(), function, self.comm)
+        return values
 
     def _values(self) -> np.ndarray:
         """The state for zero controls."""

@@ -33,9 +33,11 @@ class Store:
         j = self.fields.column(slots[tile.column].role, stage)
         if mat is not None and (i is None or j is None):
             # By the chain rule, the state before the first stage is replaced by the shared controls.
-            if not (self._stages.initial and (slopes := self._stages.initial.matrix)):
+            left = self.fields.slopes(slots[tile.row].role, stage) if i is None else None
+            right = self.fields.slopes(slots[tile.column].role, stage) if j is None else None
+            if (i is None and not left) or (j is None and not right):
                 return None
-            product = triple_product(slopes if i is None else None, mat, slopes if j is None else None)
+            product = triple_product(left, mat, right)
             mat = self._stored(product)
             product.destroy()
             i, j = (self.fields.column(Role(Kind.SHARED), stage) if k is None else k for k in (i, j))

@@ -1,6 +1,7 @@
 """The constraints and the piecewise-linear terms of all stages."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -11,6 +12,7 @@ from pde_models.assembly.row_groups import Affine, Bounded, BoundedIntegral, Bou
 from pde_models.assembly.stage import Stage
 from pde_models.forms.parts import data_in
 from pde_models.problem import Kind
+from pde_models.stages.limits import RepeatedLimit
 from pde_models.stages.matrices import StagedMatrix, Store
 from pde_models.stages.schedule import Stages
 from pde_models.stages.trajectory import Trajectory
@@ -23,24 +25,33 @@ Multiplier: TypeAlias = np.ndarray | Trajectory
 
 
 class RepeatedGroup:
-    """The rows of one constraint or term, at each stage that has a weight. They are multiplied by it."""
+    """The rows of one constraint or term, at each stage that has a weight. They are multiplied by it.
+
+    Those of a total are added up. `_rows` has the row of blocks that each such stage adds to.
+    """
 
     def __init__(
         self, group: BoundedIntegral | BoundedPoints | Term, weights: np.ndarray, store: Store
     ) -> None:
         self.group, self._weights = group, weights
         self._curved = None if isinstance(group, Term) or group.is_affine else group
-        self._rows = {stage: row for row, stage in enumerate(np.flatnonzero(weights).tolist())}
-        self.size = group.size * len(self._rows)
-        self.matrices = [StagedMatrix(store) for _ in group.given]
-        self._shape = len(self._rows), group.size
+        self._is_total = not isinstance(group, Term) and group.constraint.when == "total"
+        self._rows = {
+            stage: 0 if self._is_total else row for row, stage in enumerate(np.flatnonzero(weights).tolist())
+        }
+        #: The stage that completes each row of blocks, and gives it its bounds.
+        self._last = {row: stage for stage, row in self._rows.items()}
+        self._bound_weights = np.ones(1) if self._is_total else weights[list(self._rows)]
+        self._shape = len(self._last), group.size
+        self.size, self.matrices = math.prod(self._shape), [StagedMatrix(store) for _ in group.given]
         self._values = np.zeros((len(self.matrices), *self._shape))
-        self._lower, self._upper, self._violation, self._scale = np.zeros((4, *self._shape))
+        self._bounds, self._given_bounds = np.zeros((2, 2, *self._shape))
+        self._scale, self._exact = dict[int, np.ndarray](), dict[int, np.ndarray]()
         self.linear: tuple[Affine, ...] = ()
 
     @property
     def bounded(self) -> Bounded:
-        return Bounded(self.linear[0], self._lower.flatten(), self._upper.flatten())
+        return Bounded(self.linear[0], *(side.flatten() for side in self._bounds))
 
     def add_stage(self, stage: int, x: np.ndarray) -> None:
         """The group has been assembled about this x of the stage."""
@@ -49,16 +60,19 @@ class RepeatedGroup:
         group, weight = self.group, self._weights[stage]
         for matrix, values, linear in zip(self.matrices, self._values, group.linear, strict=True):
             matrix.add(tiles_in(linear.matrix), stage, weight, row)
-            values[row] = weight * linear(x)
-        self._scale[row] = weight * group.scale
+            values[row] += weight * linear(x)
+        self._scale[stage] = group.scale
         if not isinstance(group, Term):
-            self._lower[row], self._upper[row] = weight * group.bounded.lower, weight * group.bounded.upper
+            self._given_bounds[:, row] = self._bound_weights[row] * np.array(group.given_bounds)
+            own = group.given_bounds if self._is_total else group.bounded[1:]
+            self._bounds[:, row] = self._bound_weights[row] * np.array(own)
 
     def end_pass(self, x: np.ndarray) -> None:
-        mats = [matrix.end_pass([self.group.size] * len(self._rows)) for matrix in self.matrices]
+        mats = [matrix.end_pass([self.group.size] * len(self._last)) for matrix in self.matrices]
         self.linear = tuple(
             Affine(M, v.ravel() - times(M, x)) for M, v in zip(mats, self._values, strict=True)
         )
+        self._values[:] = 0.0
 
     def set_multiplier(self, multipliers: np.ndarray, stage: int, weight: float) -> None:
         """In the Lagrangian of a stage, which counts with `weight`."""
@@ -69,22 +83,31 @@ class RepeatedGroup:
     def note_violation(self, stage: int) -> None:
         """At the point of the forms."""
         if self._curved and stage in self._rows:
-            self._violation[self._rows[stage]] = self._weights[stage] * self._curved.violation()
+            self._exact[stage] = self._curved.values()
 
     def violation(self, x: np.ndarray, exact: bool) -> np.ndarray:
         """By the linear rows or, if the forms were last at x, as it really is."""
-        return self._violation if exact and self._curved else self.bounded.violation(x)
+        if not (exact and self._curved):
+            return self.bounded.violation(x)
+        values = self._summed(self._exact)
+        return abs(values - np.clip(values, *self._given_bounds))
 
-    def rows_of(self, assembled: Any, stage: int) -> np.ndarray:
-        if stage not in self._rows:
-            return np.empty(0)
-        return self.group.unscaled(assembled) * self._scale[self._rows[stage]]
+    def rows_of(self, assembled: Iterable[Any]) -> np.ndarray:
+        """From one of the group's forms, at each stage."""
+        wanted = ((stage, value) for stage, value in enumerate(assembled) if stage in self._rows)
+        return self._summed({k: self.group.unscaled(value) * self._scale[k] for k, value in wanted}).ravel()
+
+    def _summed(self, by_stage: dict[int, np.ndarray]) -> np.ndarray:
+        rows = np.zeros(self._shape)
+        for stage, values in by_stage.items():
+            rows[self._rows[stage]] += self._weights[stage] * values
+        return rows
 
     def unweighted(self, on_rows: np.ndarray, stage: int) -> np.ndarray | None:
-        """A stage's part of an array, in the scale of the group. None if the stage has no rows."""
-        if stage not in self._rows:
+        """A stage's part of an array, in the scale of the group. None unless the stage completes rows."""
+        if (row := self._rows.get(stage)) is None or self._last[row] != stage:
             return None
-        return on_rows.reshape(self._shape)[self._rows[stage]] / self._weights[stage]
+        return on_rows.reshape(self._shape)[row] / self._bound_weights[row]
 
     def in_function(self, values: np.ndarray, times: np.ndarray) -> Multiplier:
         """Rows that stand for all stages give the same at each."""
@@ -98,7 +121,7 @@ class RepeatedGroup:
         is_alike = isinstance(given, np.ndarray if self.group.space is None else Trajectory)
         if given is None or not is_alike or len(given) != self._weights.size:
             return np.zeros(self.size)
-        return np.concatenate([self.group.carried(given[stage]) for stage in self._rows])
+        return np.concatenate([self.group.carried(given[stage]) for stage in self._last.values()])
 
 
 class Rows:
@@ -110,7 +133,8 @@ class Rows:
         moving = set(map(id, forms.variables)) - {id(u) for u, role in pairs if role.kind == Kind.SHARED}
 
         def repeated(group: BoundedIntegral | BoundedPoints | Term) -> RepeatedGroup:
-            weights = stages.weights.copy()
+            when = "each" if isinstance(group, Term) else group.constraint.when
+            weights = stages.weights_for(when)
             if stages.is_terminal(group.inputs):
                 weights[:-1] = 0.0
             elif moving.isdisjoint(map(id, data_in(group.inputs))) and not stages.moves(group.inputs):
@@ -119,6 +143,7 @@ class Rows:
 
         self.constraints = list(map(repeated, stage.rows.constraints))
         self.terms = [repeated(term) for term in stage.rows.terms if not term.is_l1]
+        self.limits = [RepeatedLimit(limit, stages, store.fields) for limit in stage.rows.limits]
         self.groups = [*self.constraints, *self.terms]
         #: On this rank.
         self.size = sum(group.size for group in self.groups)

@@ -15,7 +15,7 @@ from pde_models.assembly.sources import assembler_of
 from pde_models.assembly.stage import Stage
 from pde_models.forms.parts import data_in, is_uniform, numbers_of
 from pde_models.forms.spaces import is_real
-from pde_models.problem import ControlProblem, Kind
+from pde_models.problem import ControlProblem, Kind, Role
 from pde_models.stages.initial import InitialState
 from pde_models.transient import TransientControlProblem, series_name
 
@@ -27,7 +27,7 @@ _OPERATOR_BYTES = 100
 class Stages:
     """Those of a steady problem: one, whose vectors and matrices are the problem's own. They count from 0."""
 
-    is_single = True
+    is_single, is_periodic = True, False
     #: The state that a lag reaches before the first stage.
     initial: InitialState | None = None
 
@@ -41,6 +41,10 @@ class Stages:
 
     def __len__(self) -> int:
         return self.weights.size
+
+    def weights_for(self, when: str) -> np.ndarray:
+        """The factor of a constraint at each stage."""
+        return np.eye(1, len(self), len(self) - 1)[0] if when == "last" else self.weights.copy()
 
     def move_to(self, stage: int) -> None:
         """Give the data their values at a stage."""
@@ -81,7 +85,7 @@ class Schedule(Stages):
     def __init__(self, problem: TransientControlProblem) -> None:
         self._problem, self.problem, self.initial = problem, problem.step, InitialState(problem)
         self.order = [number for number, _ in problem.step.origins]
-        self.weights, self.times = problem.lengths, problem.times
+        self.weights, self.times, self.is_periodic = problem.lengths, problem.times, problem.is_periodic
         self._interpolations = {
             key: _interpolation(values, key)
             for key, values in problem.series.items()
@@ -125,7 +129,8 @@ class Schedule(Stages):
 
     def check(self, stage: Stage) -> None:
         problem, forms = self._problem, stage.forms
-        if stage.in_equation.isdisjoint(stage.fields.slots[-1].unknowns):
+        earlier = (slot for slot in stage.fields.slots if slot.role.lag and slot.role.kind == Kind.STATE)
+        if all(stage.in_equation.isdisjoint(slot.unknowns) for slot in earlier):
             raise ValueError("F does not use previous: its derivative is zero")
         moving = [*forms.variables, *(key for key in problem.moving_data if key is not problem.time_step)]
         blocks = [row[part] for row in forms.jacobian for part in forms.groups[0]]
@@ -137,8 +142,8 @@ class Schedule(Stages):
 
     def read_initial_state(self, stage: Stage) -> None:
         self._set_clocks(self.times[0], self.weights[0])
-        shared = (slot.kept for slot in stage.fields.slots if slot.role.kind == Kind.SHARED)
-        self.initial.read(next(shared, np.empty(0, bool)))
+        kept = {slot.role: slot.kept for slot in stage.fields.slots}
+        self.initial.read(*(kept.get(Role(kind), np.empty(0, bool)) for kind in (Kind.SHARED, Kind.CONTROL)))
 
     def moves(self, value: Any) -> bool:
         return self._problem.holds(value, self._problem.moving_data)

@@ -19,6 +19,17 @@ class PrimalDual(NamedTuple):
     rows: np.ndarray = np.empty(0)
 
 
+class Groups(NamedTuple):
+    """For each entry of x: the first of its group, which is on the same rank, and its weight or zero."""
+
+    labels: np.ndarray
+    weights: np.ndarray
+
+    def norms(self, x: np.ndarray) -> np.ndarray:
+        """At the first entry of each."""
+        return np.sqrt(np.bincount(self.labels, (self.weights * x) ** 2, x.size))
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """Minimise constant + c'x + x'Qx/2 + l1'|x| + terms, subject to Ax = b, the constraints and the bounds.
@@ -39,6 +50,16 @@ class System:
     lower: np.ndarray
     upper: np.ndarray
     weights: np.ndarray
+    groups: Groups | None = None
+
+    def slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest that the L1 and group terms can have at each entry."""
+        own, spread = self.l1 * np.sign(x), self.l1 * (x == 0)
+        if self.groups is not None:
+            norms = self.groups.norms(x)[self.groups.labels]
+            own += self.groups.weights**2 * x / np.where(norms > 0, norms, 1.0)
+            spread += self.groups.weights * (norms == 0)
+        return own - spread, own + spread
 
     @property
     def pieces(self) -> list[Affine]:
@@ -53,6 +74,5 @@ class System:
     def nonsmooth_cost(self, x: np.ndarray) -> float:
         """This rank's part of the L1 term and the other terms."""
         values = [[piece(x) for piece in pieces] for pieces in self.terms]
-        return float(
-            self.l1 @ abs(x) + sum((abs(v[0]) if len(v) == 1 else np.maximum(*v)).sum() for v in values)
-        )
+        on_x = self.l1 @ abs(x) + (self.groups.norms(x).sum() if self.groups else 0.0)
+        return float(on_x + sum((abs(v[0]) if len(v) == 1 else np.maximum(*v)).sum() for v in values))

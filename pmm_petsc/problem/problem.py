@@ -78,7 +78,8 @@ class Problem:
     steps
         The number of time steps. Every matrix is then a `block_matrix` with the same columns of blocks, of
         which the first `steps` are the states. The equation has a row of blocks for each step, and nothing
-        above its diagonal. `prolongations` and `state_solver` are for one step.
+        above its diagonal but the corner that closes a cycle.
+        `prolongations` and `state_solver` are for one step.
     """
 
     @PETSc.Log.EventDecorator("PMMProblem")

@@ -18,6 +18,9 @@ Entries: TypeAlias = slice | np.ndarray
 StateSolverFactory: TypeAlias = Callable[[PETSc.Mat, bool], PETSc.KSP]
 
 
+_SHORT_LAG = 2  # of a scheme, which a very short cycle may show in no other place
+
+
 class Part(NamedTuple):
     """The unknowns of one function space, such as a velocity. Each of its components is a field."""
 
@@ -132,5 +135,11 @@ def _check_steps(data: dict[str, Any]) -> None:
         raise ValueError("with steps, the states must be the first columns of blocks, all of one size")
     if any((part.mask[:end].reshape(steps, size) != part.mask[:size]).any() for part in data["states"]):
         raise ValueError("each index set of states must have the same places in every step")
-    if any(i < j < steps for i, j, *_ in A.tiles) or not all(A.at(k, k) for k in range(steps)):
-        raise ValueError("the equation of each step must hold its own state, and no later one")
+    if not all(A.at(k, k) for k in range(steps)):
+        raise ValueError("the equation of each step must hold its own state")
+    # In a cycle, the steps before the first are the last.
+    lag = max([1, *(i - j for i, j, *_ in A.tiles if i < steps)])
+    if any(i < j < steps and i + steps - j > max(lag, _SHORT_LAG) for i, j, *_ in A.tiles):
+        raise ValueError(
+            "the equation of each step must hold its own state, and no later one but to close a cycle"
+        )

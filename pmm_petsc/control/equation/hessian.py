@@ -1,12 +1,15 @@
 """A cheap symmetric approximate inverse of a block of Q plus a diagonal."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, borrowed, multiple, writable_copy
 from pmm_petsc.backend.multigrid import BOOMERAMG
-from pmm_petsc.backend.tiles import Tiling, tiling_of
+from pmm_petsc.backend.tiles import Tile, Tiling, tiling_of
 
 _SWEEPS = 2  # on a mass matrix; fewer cost GMRES more iterations than they save
 
@@ -18,12 +21,12 @@ def _sweeps(count: int) -> dict[str, object]:
 class HessianSolver(BlockSolver):
     """Symmetric Gauss-Seidel sweeps for a mass matrix, and multigrid for a stiffness matrix."""
 
-    def __init__(self, block: Block, prefix: str) -> None:
+    def __init__(self, block: Block, prefix: str, defaults: Mapping[str, Any] | None = None) -> None:
         self._own_diagonal = block.diagonal()
         row_sums = block.times(np.ones(block.shape[0]))
         self.is_mass = block.is_like_a_mass(row_sums)
         self._off_diagonal = np.maximum(row_sums - self._own_diagonal, 0.0)
-        defaults = _sweeps(_SWEEPS) if self.is_mass else BOOMERAMG
+        defaults = defaults or (_sweeps(_SWEEPS) if self.is_mass else BOOMERAMG)
         super().__init__(Block(writable_copy(block.mat)), prefix + "hessian_", defaults)
 
     def shift(self, diagonal: np.ndarray) -> np.ndarray:
@@ -122,10 +125,27 @@ class BlockHessianSolver:
             solver.destroy()
 
 
+class RateSolver(HessianSolver):
+    """For masses that a cost on the rate joins in time: an incomplete factor, which is exact along time."""
+
+    def __init__(self, block: Block, prefix: str) -> None:
+        super().__init__(block, prefix, {"pc_type": "bjacobi", "sub_pc_type": "icc"})
+
+    def solve_for_source(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self.solve(b, out)
+
+
 def hessian_solver(block: Block, prefix: str) -> HessianSolver | BlockHessianSolver:
-    tiling = tiling_of(block.mat)
-    return (
-        BlockHessianSolver(block, tiling, prefix)
-        if tiling and len(tiling.rows) > 1
-        else HessianSolver(block, prefix)
-    )
+    if not (tiling := tiling_of(block.mat)) or len(tiling.rows) == 1:
+        return HessianSolver(block, prefix)
+    if not (step := next((tiling.at(t.row, t.row) for t in tiling.tiles if _is_rate(tiling, t)), None)):
+        return BlockHessianSolver(block, tiling, prefix)
+    with borrowed(step.mat) as own:
+        is_mass = own.is_like_a_mass(own.times(np.ones(own.shape[0])))
+    return RateSolver(block, prefix) if is_mass else HessianSolver(block, prefix, BOOMERAMG)
+
+
+def _is_rate(tiling: Tiling, tile: Tile) -> bool:
+    """Whether it joins two neighbouring blocks of one size, as those of two steps are."""
+    own, before = tiling.at(tile.row, tile.row), tiling.at(tile.column, tile.column)
+    return bool(tile.row == tile.column + 1 and own and before and own.mat.getSize() == before.mat.getSize())

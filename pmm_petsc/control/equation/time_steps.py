@@ -1,20 +1,20 @@
-"""A state operator that is block lower triangular: its inverse is a sweep through time."""
+"""A state operator that is block lower triangular, but for the corner of a cycle."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 
-from pmm_petsc.backend.matrix import Block, borrowed
+from pmm_petsc.backend.matrix import Block, as_aij, borrowed
 from pmm_petsc.backend.reductions import maxima
 from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, tiles_of
 from pmm_petsc.control.equation.growth import MILD_GROWTH, growth
 from pmm_petsc.control.equation.operator import Operator, StateOperator, StateSpace, smooth_probe
-from pmm_petsc.control.equation.state_solver import converges
-from pmm_petsc.control.equation.time_sweep import Step, TimeSweep
+from pmm_petsc.control.equation.state_solver import StateSolver, converges
+from pmm_petsc.control.equation.time_sweep import CyclicSweep, Step, TimeSweep
 from pmm_petsc.problem.structure import Entries, fields_of
 
 _MILD = 1.0  # of a shift over a step's operator, up to which the unshifted cycle will do
@@ -48,7 +48,11 @@ class SteppedOperator(Operator):
             on_failure.callback(self._free_steps)
             self._find_steps(finer)
             on_failure.pop_all()
-            super().__init__(self._with_own_steps(tiling.tiles))
+            super().__init__(self._with_own_steps([t for t in tiling.tiles if t.row >= t.column]))
+            corner = [t._replace(mat=copy.copy(t.mat)) for t in tiling.tiles if t.row < t.column]
+        #: The sum of all blocks of a cycle, unless K leaves the cycle open.
+        self._mean: StateOperator | None = None
+        self._is_open, self._reach = bool(corner), len(self._spans)
         self.isolated = np.concatenate([step.isolated for step in self._steps])
         self._is_mixed, self._plain_tiles, self._discounts = (
             len(parts) > 1,
@@ -57,12 +61,49 @@ class SteppedOperator(Operator):
         )
         self._follow_steps()
         if finer is not None:
+            self._close(corner, finer)
             return
         probe = self._random.standard_normal(self.size)
         self.isolated &= np.isclose(self.K.times(probe), self.K.diagonal() * probe, atol=0, rtol=1e-14)
         self._find_discounts(fields_of(parts), weights[first])
         if not self._sweep_converges():
             self.take_sturdier_solver("its sweep through time does not converge")
+        self._close(corner, None)
+
+    def _close(self, corner: list[Tile], finer: SteppedOperator | None) -> None:
+        """Take in a cycle's corner, which it frees, if the sweeps then converge.
+
+        They do not where the state grows, resonates, or keeps any level. K then stays open, as if shifted.
+        """
+        if corner and not (self.is_discounted or any(step.is_shifted for step in self._operators)):
+            opened, (size, *_) = self.K, lengths(self._spans)
+            tiles = [*tiles_of(opened.mat).tiles, *corner]
+            summed = block_matrix([t._replace(row=0, column=0) for t in tiles], [size], [size], self.comm)
+            space = self._space._replace(weights=self._space.weights[self._spans[0]], factory=None)
+            space = space._replace(first_solver=space.first_solver.replace("user", "multigrid"))
+            with suppress(ValueError):  # on every rank, if it has no inverse
+                self._mean = StateOperator(Block(as_aij(summed)), space, finer._mean if finer else None)
+            if self._mean is not None and not self._mean.is_shifted:
+                self.K, self._is_open = self._with_own_steps(tiles), False
+                self._follow_steps()
+                assert isinstance(self.solver, CyclicSweep)
+                self.solver.fit_reach(
+                    self._mean.compatible(smooth_probe(self.comm, size)) * ~self._mean.isolated
+                )
+                self._reach, self._is_open = self.solver.reach, not (finer or self._sweep_converges())
+                self.K, opened = (opened, self.K) if self._is_open else (self.K, opened)
+                opened.destroy()
+                self._follow_steps()
+        for tile in corner:
+            tile.mat.destroy()
+
+    def _sweep(self, steps: list[Step], own: list[StateSolver], shift: np.ndarray | None = None) -> TimeSweep:
+        if self._mean is None or self._is_open:
+            return TimeSweep(tiles_of(self.K.mat), steps, own)
+        if shift is not None:
+            own.append(self._mean.shifted_solver(shift.reshape(len(steps), -1).sum(axis=0)))
+        mean = self._mean.solver if shift is None else own[-1]
+        return CyclicSweep(tiles_of(self.K.mat), steps, own, mean, self._reach)
 
     def _find_steps(self, finer: SteppedOperator | None) -> None:
         may_borrow = len({tile.mat.handle for tile in self._diagonal}) > _FEW_MATRICES
@@ -97,7 +138,8 @@ class SteppedOperator(Operator):
 
     @property
     def is_multilevel(self) -> bool:
-        return self.growth == 1 and all(step.is_multilevel for step in self._operators)
+        operators = [*self._operators, *filter(None, [self._mean])]
+        return self.growth == 1 and not self._is_open and all(step.is_multilevel for step in operators)
 
     def _find_discounts(self, fields: Sequence[Entries], weights: np.ndarray) -> None:
         """Take away the growth of an unstable plant, twice over, so that it decays as fast as it grew."""
@@ -128,8 +170,10 @@ class SteppedOperator(Operator):
         return True
 
     def _follow_steps(self) -> None:
-        self.is_shifted = self.is_discounted or any(step.is_shifted for step in self._operators)
-        self.solver = TimeSweep(tiles_of(self.K.mat), self._plain_steps())
+        self.is_shifted = (
+            self.is_discounted or self._is_open or any(step.is_shifted for step in self._operators)
+        )
+        self.solver = self._sweep(self._plain_steps(), [])
         self.failures = list(dict.fromkeys(cause for step in self._operators for cause in step.failures))
 
     def _plain_steps(self) -> list[Step]:
@@ -157,7 +201,7 @@ class SteppedOperator(Operator):
             else:
                 own.append(operator.shifted_solver(shift[span] / factor))
                 steps[k] = steps[k]._replace(solver=own[-1], shift=shift[span])
-        return TimeSweep(tiles_of(self.K.mat), steps, own)
+        return self._sweep(steps, own, shift)
 
     def _sweep_converges(self) -> bool:
         """A cycle that suits each step may not suit the sweep, where the scheme damps no errors."""
@@ -173,7 +217,7 @@ class SteppedOperator(Operator):
 
     @property
     def is_singular(self) -> bool:
-        return any(step.is_singular for step in self._operators)
+        return self._is_open or any(step.is_singular for step in self._operators)
 
     def take_sturdier_solver(self, cause: str) -> bool:
         changed = False
@@ -200,6 +244,8 @@ class SteppedOperator(Operator):
     def destroy(self) -> None:
         super().destroy()
         self._free_steps()
+        if self._mean is not None:
+            self._mean.destroy()
 
     def _free_steps(self) -> None:
         while self._operators:

@@ -8,8 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from pmm_petsc.backend.reductions import norms
 from pmm_petsc.backend.tiles import Tile, Tiling
 from pmm_petsc.control.equation.state_solver import StateSolver
+
+# Over a period a mode decays by exp(−x), so what is left of it comes back 1/(1 − exp(−x)) times in all. That
+# is 1 + _MEAN_SHARE/x to within a fifth for any x > 0.
+_MEAN_SHARE = 0.8
+_FADED = 0.03  # of its first size: a transient that is less than the error of a cycle
 
 
 class Step(NamedTuple):
@@ -38,7 +44,7 @@ class TimeSweep:
         self._diagonal = [tile for tile in K.tiles if tile.row == tile.column]
         self._earlier, self._later = ([list[Tile]() for _ in steps] for _ in range(2))
         for tile in K.tiles:
-            if tile.row != tile.column:
+            if tile.row > tile.column:
                 self._earlier[tile.row].append(tile)
                 self._later[tile.column].append(tile)
         self._work = np.empty((2, K.rows[0].stop))
@@ -56,9 +62,17 @@ class TimeSweep:
     def solve_transpose(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         return self._sweep(b, np.empty_like(b) if out is None else out, transpose=True)
 
-    def _sweep(self, b: np.ndarray, out: np.ndarray, transpose: bool) -> np.ndarray:
-        K, (residual, work), last = self._K, self._work, None
-        for diagonal in self._diagonal[:: -1 if transpose else 1]:
+    def _sweep(
+        self,
+        b: np.ndarray,
+        out: np.ndarray,
+        transpose: bool,
+        count: int | None = None,
+        last: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Through the first `count` steps, or backwards the last. `last` is a guess at where it begins."""
+        K, (residual, work) = self._K, self._work
+        for diagonal in self._diagonal[:: -1 if transpose else 1][:count]:
             number = diagonal.row
             (solver, shift, damping, _), solution = self._steps[number], out[K.rows[number]]
             residual[:] = b[K.rows[number]]
@@ -79,7 +93,8 @@ class TimeSweep:
                 solution *= damping
             if guess is not None:
                 solution += guess
-            last = solution
+            # A step that nothing joins to the next, as among scenarios, is no guess at that.
+            last = solution if (self._earlier if transpose else self._later)[number] else None
         return out
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -90,3 +105,55 @@ class TimeSweep:
     def destroy(self) -> None:
         for solver in self._own:
             solver.destroy()
+
+
+class CyclicSweep(TimeSweep):
+    """For a periodic state: a sweep from rest, and a second one for what its end leaves at the start.
+
+    `mean` solves with the sum of all blocks, whose eigenvalues are the x above.
+    """
+
+    def __init__(
+        self, K: Tiling, steps: Sequence[Step], own: Sequence[StateSolver], mean: StateSolver, reach: int
+    ) -> None:
+        """The second sweep ends after `reach` steps."""
+        super().__init__(K, steps, own)
+        self.is_factor, self._mean, self.reach = False, mean, reach
+        self._corner = [tile for tile in K.tiles if tile.row < tile.column]
+        self._source, self._transient = np.zeros((2, K.rows[-1].stop))
+        self._level, self._start = np.empty((2, K.rows[0].stop))
+
+    def solve(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return self._closed(super().solve(b, out), transpose=False)
+
+    def solve_transpose(self, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return self._closed(super().solve_transpose(b, out), transpose=True)
+
+    def fit_reach(self, probe: np.ndarray) -> None:
+        """To the steps that the state from this source in the first of them takes to fade."""
+        spans, self._source[:] = self._K.rows, 0.0
+        self._source[spans[0]] = probe
+        sizes = norms(
+            self._K.comm, *self._sweep(self._source, self._transient, False).reshape(len(spans), -1)
+        )
+        lasting = np.flatnonzero(~(sizes < _FADED * sizes.max()))
+        self.reach = max(int(lasting.max(initial=0)) + 2, *(tile.row + 1 for tile in self._corner))
+
+    def _closed(self, out: np.ndarray, transpose: bool) -> np.ndarray:
+        K, level, start, source = self._K, self._level, self._start, self._source
+        ends = [
+            (t, *(K.rows[i] for i in ((t.row, t.column) if transpose else (t.column, t.row))))
+            for t in self._corner
+        ]
+        start[:] = source[:] = 0.0
+        for tile, end, _ in ends:
+            K.add_product(tile, -_MEAN_SHARE, out[end], start, transpose)
+        (self._mean.solve_transpose if transpose else self._mean.solve)(start, level)
+        for tile, end, beginning in ends:
+            K.add_product(tile, -1.0, np.add(out[end], level, out=start), source[beginning], transpose)
+        np.add(out[K.rows[0 if transpose else -1]], level, out=start)
+        self._sweep(source, self._transient, transpose, self.reach, start)
+        reached = min(self.reach, len(K.rows)) * start.size
+        part = slice(out.size - reached, None) if transpose else slice(reached)
+        out[part] += self._transient[part]
+        return out

@@ -78,13 +78,21 @@ class Stepwise(ControlPreconditioner):
         """Stage 0 is for the steady controls, and stage k for step k."""
         G, Q = self._G, self._Q
         used_by: list[set[int]] = [set() for _ in G.columns]
+        in_row: list[set[int]] = [set() for _ in G.rows]
         for row, column, *_ in G.tiles:
-            if row < steps:
+            in_row[row].add(column)
+            if row < steps and (column >= steps or row == column):
                 used_by[column].add(row + 1)
-        of_column = [j + 1 if j < steps else min(by) if len(by) == 1 else 0 for j, by in enumerate(used_by)]
+        in_equation = set().union(*in_row[:steps])
+        for row, column, *_ in G.tiles:  # a slack goes with the states and controls of its rows
+            if row >= steps and column not in in_equation:
+                used_by[column].update(*(used_by[j] for j in in_row[row] & in_equation))
+        # A control may act on the next step too.
+        is_local = [0 < len(by) <= (1 if steps <= 2 else 2) for by in used_by]
+        of_column = [j + 1 if j < steps else min(by) if is_local[j] else 0 for j, by in enumerate(used_by)]
         of_row = [min(of_column)] * len(G.rows)  # a row of zeros needs a stage too
         for row, column, *_ in G.tiles:
-            of_row[row] = max(of_row[row], of_column[column])
+            of_row[row] = row + 1 if row < steps else max(of_row[row], of_column[column])
 
         stages = [_Stage() for _ in range(steps + 1)]
         for column, number in enumerate(of_column):

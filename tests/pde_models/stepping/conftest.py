@@ -62,7 +62,8 @@ class Plate:
 
     def minimum(self, cost, rows):
         problem = self.cp.Problem(self.cp.Minimize(cost), rows)
-        problem.solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        reached = 1e-12 if problem.is_qp() else 1e-9  # second-order cones go no further
+        problem.solve("CLARABEL", tol_gap_abs=reached, tol_gap_rel=reached, tol_feas=reached)
         assert problem.status == "optimal"
         return problem.value
 
@@ -77,7 +78,7 @@ class Plate:
 
     def solve(self, problem, parameters=None, may_fall_back=False, **keywords):
         """By the first preconditioner of its rule, and with every coarse level."""
-        data = [problem.previous, *problem.moving_data]
+        data = [*list(problem.variables.values())[len(problem.unknowns) :], *problem.moving_data]
         before = [part.data_ro.copy() for leaf in data for part in leaf.dat]
         parameters = {"pmm_tol": 1e-8, **(parameters or {})}
         with ControlSolver(problem, solver_parameters=parameters, **keywords) as solver:
