@@ -19,7 +19,9 @@ def assembler_of(form: ufl.BaseForm, **keywords: Any) -> Callable[[], Any]:
     if not (sources or loads.integrals()):
         return repeated_assembly(form, **keywords)
     assemble, space = repeated_assembly(integrals, **keywords), form.arguments()[0].function_space()
-    on_points = [(op.ufl_operands[0], repeated_assembly(own, **keywords)) for op, own in on_their_points(loads).items()]
+    on_points = [
+        (op.ufl_operands[0], repeated_assembly(own, **keywords)) for op, own in on_their_points(loads).items()
+    ]
 
     def total() -> fd.Cofunction:
         result = assemble() if integrals.integrals() else fd.Cofunction(space.dual())

@@ -21,7 +21,7 @@ from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.matrix import Block, as_aij, borrowed, multiple, submatrix, zero_matrix
 from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.backend.multigrid import algebraic_hierarchy
-from pmm_petsc.backend.reductions import anywhere, totals
+from pmm_petsc.backend.reductions import anywhere, totals, typical
 from pmm_petsc.backend.tiles import block_matrix, frobenius_norm, tiles_in
 from pmm_petsc.control.convexity import strong_convexity
 from pmm_petsc.control.equation.gains import Gains, measure_gains
@@ -123,6 +123,12 @@ class ControlModel:
             sums = block.times(np.ones(block.shape[0]))
             masses.append(block.is_like_a_mass(sums))
             self.lumped[part] = np.maximum(sums, block.diagonal().clip(min=0))
+        #: The least curvature of the control over its lumped one, that of its quickest change in time.
+        self.slow_share = 1.0
+        if any(tile.row != tile.column for tile in tiles_in(self.C.mat)):
+            with self.C.mapped(np.abs) as sizes:
+                self.lumped[self.controls] = largest = sizes.times(np.ones(sums.size))
+            self.slow_share = typical(self.comm, sums[largest > 0] / largest[largest > 0]) or 1.0
         self.facts: Facts = finer.facts if finer else self._find_facts(form, *masses)
         self.gains: Gains = finer.gains if finer and not self.further_rows else measure_gains(self)
 

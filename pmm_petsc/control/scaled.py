@@ -50,6 +50,7 @@ class ScaledControl(ScaledProblem):
         self.least_control_curvature, self.largest_curvature = extremes(
             self.comm, self.curvature[self.controls]
         )
+        self.least_control_curvature *= model.slow_share
         #: θ, the share of the state's error that goes into the adjoint. All of it would count ‖ε‖/√L.
         self.feedback = self.weakest_curvature / (1 + self.weakest_curvature)
         self._find_idle_point(start)

@@ -155,3 +155,4 @@ class Barrier:
         self.dual_slack += lengths.dual * direction.dual_slack
         if self.cones:
             self.cones.slack, self.cones.dual_slack = self._cones_after(direction, lengths)
+            self.cones.keep_inside(self.complementarity())

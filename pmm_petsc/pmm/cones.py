@@ -12,6 +12,9 @@ import numpy as np
 
 from pmm_petsc.nonsmooth.groups import Curvature, Groups
 
+_LEAST_PRODUCT = 0.1  # of the mean, which is the band of Gondzio's correctors
+_ROOM = 1e-14  # to the edge of a cone, below which round-off would leave it
+
 
 class Pair(NamedTuple):
     """A vector in each cone's space."""
@@ -47,6 +50,15 @@ class Cones:
         zeta *= self._spread((1 - least) / np.maximum(size, 1 - least))
         self.slack = Pair(norm + np.maximum(share / (2 - room), share / room - 2 * norm), self._v)
         self.dual_slack = Pair(np.ones(share.size), -zeta)
+
+    def keep_inside(self, level: float) -> None:
+        """Raise the two products to a share of the level. t is free, and ζ moves by no more than that."""
+        (t, v), tail, least = self.slack, self.dual_slack.tail, _LEAST_PRODUCT * level * self.shares
+        norm, size = map(self.groups.membership.norms, (v, tail))
+        t = np.maximum(t, norm * (1 + _ROOM) + least / 2)
+        most = 1 - np.clip(least / (t + norm), _ROOM, 0.5)
+        self.slack = Pair(t, v)
+        self.dual_slack = self.dual_slack._replace(tail=tail * self._spread(most / np.maximum(size, most)))
 
     @property
     def multiplier(self) -> np.ndarray:
