@@ -44,7 +44,8 @@ def ancestry_of(prolongations: Sequence[PETSc.Mat], comm: MPI.Intracomm) -> np.n
 
 def weights_from(ancestry: np.ndarray, comm: MPI.Intracomm) -> list[tuple[sparse.csr_array, int]]:
     """This rank's rows of each prolongation, coarsest first, and how many of the columns it owns."""
-    numbers, depth, size, found = ancestry[:, 0], ancestry[:, 1], len(ancestry), []
+    numbers, depth, size = ancestry[:, 0], ancestry[:, 1], len(ancestry)
+    found: list[tuple[sparse.csr_array, int]] = []
     for level in range(int(maxima(comm, depth)[0])):
         is_coarse = depth > level
         coarse = Layout.from_local_size(int(is_coarse.sum()), comm)

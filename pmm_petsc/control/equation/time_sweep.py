@@ -142,7 +142,7 @@ class CyclicSweep(TimeSweep):
     def _closed(self, out: np.ndarray, transpose: bool) -> np.ndarray:
         K, level, start, source = self._K, self._level, self._start, self._source
         ends = [
-            (t, *(K.rows[i] for i in ((t.row, t.column) if transpose else (t.column, t.row))))
+            (t, K.rows[t.row], K.rows[t.column]) if transpose else (t, K.rows[t.column], K.rows[t.row])
             for t in self._corner
         ]
         start[:] = source[:] = 0.0
