@@ -96,7 +96,7 @@ DAMAGE = {
     "truncated": lambda path: path.write_bytes(path.read_bytes()[:-1000]),
     "no HDF5 file": lambda path: path.write_bytes(b""),
     "not a checkpoint of pde_models": edited(lambda file: file.pop("pde_models")),
-    "format 4, but": edited(lambda file: file["pde_models"].attrs.modify("format_version", 4)),
+    "format 5, but": edited(lambda file: file["pde_models"].attrs.modify("format_version", 5)),
     "damaged": edited(lambda file: file["pde_models"].attrs.pop("mesh")),
 }
 

@@ -44,7 +44,7 @@ def assert_optimal(problem, parameters=LU, extra=0):
         },
     )
     objective, answer = fd.assemble(problem.J), y.copy(deepcopy=True)
-    for u, l1, bounds, measure in problem.controls:
+    for u, l1, bounds, measure, _ in problem.controls:
         best, U = nodal.values(u).copy(), u.function_space()
         mass = nodal.control_weights(U, measure)[0]
         lower, upper = (sign * np.inf if b is None else b for b, sign in zip(bounds, (-1, 1), strict=True))

@@ -101,6 +101,11 @@ def test_the_last_check_finds_a_series_that_was_not_set(plate, monkeypatch):
 @pytest.mark.parallel([1, 3])
 def test_the_last_check_covers_a_term_that_only_adds_to_l1(plate, monkeypatch):
     update = StageRows.update
-    monkeypatch.setattr(StageRows, "update", lambda self, context: 1.01 * update(self, context))
+
+    def too_heavy(self, context):
+        l1, norms = update(self, context)
+        return [1.01 * l1, norms]
+
+    monkeypatch.setattr(StageRows, "update", too_heavy)
     with pytest.raises(ControlConvergenceError, match=r"NUMERICAL_ERROR.*\|u\|"):
         ControlSolver(plate.problem(J=plate.J + 0.01 * plate.t * abs(plate.u) * dx)).solve()
