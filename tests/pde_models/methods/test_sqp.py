@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 from firedrake import (
     Constant,
+    DirichletBC,
     Function,
     FunctionSpace,
     MeshHierarchy,
+    SpatialCoordinate,
     TestFunction,
     UnitIntervalMesh,
+    UnitSquareMesh,
     VectorFunctionSpace,
     assemble,
     dx,
@@ -20,7 +23,7 @@ from firedrake import (
 )
 from scipy.optimize import brentq
 
-from pde_models import ControlConvergenceError, ControlProblem, ControlSolver
+from pde_models import Constraint, ControlConvergenceError, ControlProblem, ControlSolver
 from pde_models.assembly import nodal
 from pde_models.methods.model import Model
 from pde_models.stages.system import PrimalDual
@@ -147,6 +150,38 @@ def test_an_infeasible_linearisation_is_not_the_end():
     case = pose(100, 10, 1e-6, control_bounds=(101, None), state_bounds=(None, 1.01))
     case.solver.solve()
     np.testing.assert_allclose(case.y.dat.data_ro, 1.01, rtol=1e-7)
+
+
+def on_a_square(cubic):
+    """F, y, u and the boundary condition of -div grad y + cubic y^3 = u, with y = 0 on the boundary."""
+    V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+    y, u, v = Function(V), Function(V), TestFunction(V)
+    return (inner(grad(y), grad(v)) + (cubic * y**3 - u) * v) * dx, y, u, DirichletBC(V, 0, "on_boundary")
+
+
+def test_a_start_at_which_the_constraint_is_flat():
+    """About u = 0 it reads 0 >= 1. Without it the integral is below 0.1, so it is active."""
+    F, y, u, bc = on_a_square(0)
+    J = ((y - 0.05) ** 2 + 1e-2 * u**2) / 2 * dx
+    result = ControlSolver(
+        ControlProblem(F, J, y, u, bc, constraints=[Constraint(u**2 * dx, lower=1)])
+    ).solve()
+    assert result.status == Status.OPTIMAL and result.local
+    assert assemble(u**2 * dx) == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize("cubic", [0, 1])
+def test_a_minimax_whose_optimum_is_zero(cubic):
+    """Some control meets the target at every node, so the objective has no size of its own."""
+    F, y, u, bc = on_a_square(cubic)
+    mesh = y.function_space().mesh()
+    peak, (a, b) = Function(FunctionSpace(mesh, "R", 0)), SpatialCoordinate(mesh)
+    target = Function(y.function_space()).interpolate(16 * a * (1 - a) * b * (1 - b))
+    sides = [Constraint(y - target - peak, upper=0), Constraint(y - target + peak, lower=0)]
+    result = ControlSolver(ControlProblem(F, peak * dx, y, [u, peak], bc, constraints=sides)).solve()
+    assert result.status == Status.OPTIMAL and result.local == bool(cubic)
+    assert abs(result.objective) < 1e-5
+    np.testing.assert_allclose(y.dat.data_ro, target.dat.data_ro, atol=1e-5)
 
 
 def test_bounds_that_no_control_meets():
