@@ -47,17 +47,11 @@ def minimise(case: str, cells: int, best: np.ndarray, limit: float, aim: float, 
 def reduced_functional(
     problem: TransientControlProblem, signs: fd.functionspaceimpl.WithGeometry, l2: float
 ) -> ReducedFunctional:
-    V, tau = problem.y.function_space(), float(problem.lengths[0])
-    ((target, expression),) = problem.series.items()
-    targets, parts, now = [], [fd.Function(signs) for _ in range(problem.steps)], fd.Function(signs)
-    for end in problem.times[1:]:
-        problem.time.assign(end)
-        targets.append(fd.Function(V).interpolate(expression))
-    problem.time_step.assign(tau)
-    F = ufl.replace(problem.F, {problem.y: fd.TrialFunction(V), problem.u: now[0] - now[1]})
+    V, (target,) = problem.y.function_space(), problem.series
+    parts, now = [fd.Function(signs) for _ in range(problem.steps)], fd.Function(signs)
+    solver, targets = stepper(problem, now[0] - now[1])
     with recording() as tape:
-        step = fd.LinearVariationalProblem(*fd.system(F), problem.y, problem.bcs, constant_jacobian=True)
-        solver, total = fd.LinearVariationalSolver(step, solver_parameters=CHOLESKY), 0.0
+        total = 0.0
         for part, values in zip(parts, targets, strict=True):
             now.assign(part)
             solver.solve()
@@ -67,3 +61,17 @@ def reduced_functional(
         controls = [Control(part, riesz_map="l2") for part in parts]
         # This factor in place of tau gives a Hessian near 1. With a tiny one, TAO stalls near the optimum.
         return ReducedFunctional(V.dim() / l2 * total, controls, tape=tape)
+
+
+def stepper(
+    problem: TransientControlProblem, control: ufl.classes.Expr
+) -> tuple[fd.LinearVariationalSolver, list[fd.Function]]:
+    """The solver of each of the equal steps under this control, and their targets."""
+    V, (expression,), targets = problem.y.function_space(), problem.series.values(), []
+    for end in problem.times[1:]:
+        problem.time.assign(end)
+        targets.append(fd.Function(V).interpolate(expression))
+    problem.time_step.assign(problem.lengths[0])
+    F = ufl.replace(problem.F, {problem.y: fd.TrialFunction(V), problem.u: control})
+    step = fd.LinearVariationalProblem(*fd.system(F), problem.y, problem.bcs, constant_jacobian=True)
+    return fd.LinearVariationalSolver(step, solver_parameters=CHOLESKY), targets

@@ -23,15 +23,20 @@ def solve_heat(case: str, cells: int, steps: int, parameters: Row, reference: st
     """With `reference`, save a tight solution's controls there, and give the error of the first."""
     solve(heat_control(case, *map(min, (cells, steps), WARM_UP)), parameters)
     before = memory.reset_peak()
-    problem = heat_control(case, cells, steps)
+    row = solve_and_save(heat_control(case, cells, steps), parameters, reference)[0]
+    return row | {"unknowns": steps * row["unknowns"], "added_GB": row["peak_GB"] - before / 1e9}
+
+
+def solve_and_save(
+    problem: TransientControlProblem, parameters: Row, reference: str | None
+) -> tuple[Row, Any]:
     row, result = solve(problem, parameters)
-    row |= {"unknowns": steps * row["unknowns"], "added_GB": row["peak_GB"] - before / 1e9}
     if reference and row["status"] == "OPTIMAL":
         tight, best = solve(problem, parameters | {"pmm_tol": REFERENCE_TOLERANCE}, result)
         if tight["status"] == "OPTIMAL":
             np.save(reference, controls_of(best))
             row["control_error"] = relative_error(problem, controls_of(best))(controls_of(result))
-    return row
+    return row, result
 
 
 def controls_of(result: Any) -> np.ndarray:
