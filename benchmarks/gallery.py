@@ -7,6 +7,7 @@ from benchmarks.solvers import COUNTS
 from benchmarks.table import Row, Table
 
 SCRIPTS = ["convection_diffusion", "boundary_control", "poisson_3d", "elasticity", "semilinear", "l1_sweep"]
+SCRIPTS += ["moulding_cycle"]
 STARTS: dict[str, Row] = {"coarse": {}, "cold": {"pmm_coarse_start": False}}
 
 

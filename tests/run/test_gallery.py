@@ -15,7 +15,7 @@ from pde_models import ControlSolver
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 SCRIPTS = sorted(path.stem for path in CHECKOUT.glob("run/*.py") if "\ndef build(" in path.read_text())
-WITH_OWN_TEST = {"heaters", "initial_source", "navier_stokes", "source_recovery"}
+WITH_OWN_TEST = {"heaters", "initial_source", "moulding_cycle", "navier_stokes", "source_recovery"}
 
 
 @pytest.fixture
@@ -132,6 +132,29 @@ def test_initial_source_finds_the_place_and_mass_of_each_release(script, monkeyp
         own = nearest == number
         assert masses[own].sum() == pytest.approx(mass, rel=0.1)
         assert np.average(x[own], axis=0, weights=masses[own]) == pytest.approx(place, abs=25)  # half a cell
+
+
+def test_moulding_cycle_chooses_few_heaters_and_reaches_both_limits(script, monkeypatch):
+    results, solve, names = [], ControlSolver.solve, names_in("moulding_cycle")
+    monkeypatch.setattr(ControlSolver, "solve", lambda self: results.append(solve(self)) or results[0])
+    problem = script("moulding_cycle", "--plot", "out.png")
+    places, powers = names["chosen"](problem, results[0])
+    assert 2 <= len(places) <= 8 < len(names["SITES"]) / 5
+    assert powers.sum(axis=0) @ problem.lengths == pytest.approx(names["BUDGET"], rel=1e-6)
+    rates = (powers - np.roll(powers, 1, axis=1)) / problem.lengths
+    assert abs(rates).max() == pytest.approx(names["RAMP"], rel=1e-6)
+
+    # Firedrake's own steps under these powers must bring the first state back.
+    first = results[0].states[0]
+    problem.previous.assign(first)
+    V, sites = problem.y.function_space(), problem.u.function_space().mesh()
+    heat = fd.Form([it for it in problem.F.integrals() if it.ufl_domain() is not sites])
+    for power in results[0].controls:
+        watts = fd.assemble(power / names["DEPTH"] * fd.TestFunction(power.function_space()) * fd.dx)
+        fd.solve(heat - fd.assemble(fd.interpolate(fd.TestFunction(V), watts)) == 0, problem.y)
+        problem.previous.assign(problem.y)
+    assert problem.y.dat.data_ro == pytest.approx(first.dat.data_ro, abs=1e-3)
+    assert_drawn_and_shown("moulding_cycle")
 
 
 def test_boundary_control_on_another_mesh(script, data_dir):
