@@ -96,9 +96,11 @@ def measure(function: str, timeout: float, *, ranks: int = 1, **arguments: Any) 
         worker.close(patience=5)
 
 
-def measure_all(function: str, timeout: float, calls: Sequence[Row], jobs: int) -> Iterator[Row]:
-    """Many short calls, answered in order by `jobs` serial processes that are spared their start-up."""
-    workers = [Worker() for _ in range(jobs)]
+def measure_all(
+    function: str, timeout: float, calls: Sequence[Row], jobs: int, ranks: int = 1
+) -> Iterator[Row]:
+    """Many short calls, answered in order by `jobs` workers that are spared their start-up."""
+    workers = [Worker(ranks) for _ in range(jobs)]
     idle: queue.Queue[Worker] = queue.Queue()
     for worker in workers:
         idle.put(worker)

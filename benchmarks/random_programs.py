@@ -26,11 +26,17 @@ ROW_BITS, COLUMN_BITS = 40, 27  # units range over 1e±12 and 1e±8
 
 def programs(selection: Selection) -> None:
     """Random small QPs and LPs in random units: wrong answers, failures, and the quality of the bound."""
-    count = (QUICK_COUNT if selection.quick else COUNT) // len(HESSIANS)
+    run(selection, "programs", "Random programs", QUICK_COUNT if selection.quick else COUNT)
+
+
+def run(selection: Selection, suite: str, subject: str, problems: int) -> None:
+    """Workers call `solve_batch` of the suite's own module."""
+    count = problems // len(HESSIANS)
     columns = {"problems": "d", "unsolved": "", "optimal_but_wrong": "", "bound_below_error": ""}
+    columns |= {"not_zero": ""} if suite == "groups" else {}
     columns |= {"bound_infinite": "d", "median_bound_over_error": ".1f", "other_steps": "d", "newton": ".1f"}
-    title = "Random programs in random units (failures are listed by their seeds)"
-    table = Table(selection.results, "programs", title, {"hessian": "9"}, columns)
+    title = f"{subject} in random units (failures are listed by their seeds)"
+    table = Table(selection.results, suite, title, {"hessian": "9"}, columns)
     for hessian in selection.pick_cases(HESSIANS):
         batches = [list(range(first, min(first + BATCH, count))) for first in range(0, count, BATCH)]
         calls = [
@@ -38,7 +44,7 @@ def programs(selection: Selection) -> None:
         ]
         limit = selection.limit or LIMIT_SECONDS
         rows: list[Row] = []
-        answers = measure_all("random_programs.solve_batch", limit, calls, selection.jobs)
+        answers = measure_all(f"random_{suite}.solve_batch", limit, calls, selection.jobs, selection.ranks)
         for seeds, answer in zip(batches, answers, strict=True):
             rows += answer.get("rows") or [{"seed": seed, **answer} for seed in seeds]
         table.add({"hessian": hessian, **summarise(rows)})
@@ -56,6 +62,7 @@ def summarise(rows: list[Row]) -> Row:
         "unsolved": listed([row for row in rows if row["status"] != "OPTIMAL"]),
         "optimal_but_wrong": listed([row for row in solved if not row["plain_error"] <= RULE]),
         "bound_below_error": listed([row for row in bounded if row["bound"] < row["error"]]),
+        "not_zero": listed([row for row in solved if row.get("not_zero")]),
         "bound_infinite": len(solved) - len(bounded),
         "median_bound_over_error": statistics.median(ratios) if ratios else None,
         "other_steps": sum(abs(row["newton"] - row["plain"]) > max(2, row["plain"] / 5) for row in solved),
@@ -85,11 +92,11 @@ def solve_case(hessian: str, seed: int, parameters: Row) -> Row:
     return row | {"seed": seed, "plain_error": max(errors), "error": error, "plain": plain}
 
 
-def solve_program(program: HingeProgram, parameters: Row) -> tuple[np.ndarray, Row]:
+def solve_program(program: HingeProgram, parameters: Row, **groups: np.ndarray) -> tuple[np.ndarray, Row]:
     from pmm_petsc import Problem, solve, to_numpy  # starts MPI, so only workers import it
 
     C, d = program.weight * program.C, program.weight * program.d
-    problem = Problem(**vars(program.smooth), C=C, d=d, l1=program.l1)
+    problem = Problem(**vars(program.smooth), C=C, d=d, l1=program.l1, **groups)
     result = solve(problem, solver_parameters=parameters)
     x = to_numpy(result.x)
     row = {"status": result.status.name, "newton": result.counts.newton, "bound": result.error_bound}
@@ -98,7 +105,9 @@ def solve_program(program: HingeProgram, parameters: Row) -> tuple[np.ndarray, R
     return x, row
 
 
-def random_program(hessian: str, random: np.random.Generator) -> tuple[HingeProgram, np.ndarray]:
+def random_program(
+    hessian: str, random: np.random.Generator, solution: np.ndarray | None = None
+) -> tuple[HingeProgram, np.ndarray]:
     """A program and its solution. A tenth of the active bounds have no multiplier, which is degenerate."""
 
     def normal(*shape: int, bits: int = 20) -> np.ndarray:
@@ -116,9 +125,10 @@ def random_program(hessian: str, random: np.random.Generator) -> tuple[HingeProg
         lower = np.where((side == -1) | (side == 2), values, values - room[0])
         return lower, np.where(side >= 1, values, values + room[1]), force
 
-    n, density = int(random.integers(2, 30)), random.choice([0.2, 0.5, 1.0])
+    n = int(random.integers(2, 30)) if solution is None else solution.size
+    density = random.choice([0.2, 0.5, 1.0])
     l1 = abs(normal(n)) * (random.random(n) < random.choice([0, 0.7]))
-    x = normal(n) * ((l1 == 0) | (random.random(n) < 0.6))
+    x = normal(n) * ((l1 == 0) | (random.random(n) < 0.6)) if solution is None else solution
     root = matrix({"full": n, "deficient": n // 2}.get(hessian, 0))
     Q = root.T @ root + np.diag(2.0 ** random.integers(-7, 3, n) * (hessian in HESSIANS[:2]))
     A = matrix(int(random.integers(0, n + 5)))

@@ -22,6 +22,7 @@ class Selection:
     cutoff: float
     jobs: int
     repeat: int = 1
+    ranks: int = 1
 
     def pick_cases(self, names: Iterable[str], quick: Sequence[str] = ()) -> list[str]:
         """The names that match the filter; without one, a quick run takes those that match `quick`."""

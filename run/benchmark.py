@@ -4,6 +4,7 @@ import argparse
 import os
 from pathlib import Path
 
+from benchmarks.actuators import actuators
 from benchmarks.applications import applications
 from benchmarks.campaign import campaign
 from benchmarks.cost import cost
@@ -15,6 +16,8 @@ from benchmarks.paper import paper
 from benchmarks.peers import peers
 from benchmarks.plot import plot
 from benchmarks.processes import CHECKOUT
+from benchmarks.random_actuation import actuation
+from benchmarks.random_groups import groups
 from benchmarks.random_programs import programs
 from benchmarks.random_systems import systems
 from benchmarks.random_transients import transients
@@ -31,15 +34,18 @@ SUITES = {
         netlib,
         applications,
         programs,
+        groups,
         campaign,
         systems,
         transients,
+        actuation,
         scale,
         cost,
         bounds,
         flow,
         heat,
         hard,
+        actuators,
         peers,
         paper,
         gallery,
@@ -73,8 +79,9 @@ def make_parser() -> argparse.ArgumentParser:
         "--limit", type=positive, metavar="SECONDS", help="for one solve (default: 60, or 600 for large ones)"
     )
     add("--cutoff", type=float, default=3, metavar="K", help="`peers` stop at K times our time (default: 3)")
-    add("--repeat", type=positive, default=1, metavar="N", help="medians of N runs: cost, flow, heat, hard")
+    add("--repeat", type=positive, default=1, metavar="N", help="medians of N runs, for times of control")
     add("--jobs", type=positive, default=1, metavar="N", help="public test problems to solve side by side")
+    add("--ranks", type=positive, default=1, metavar="N", help="for campaign, actuation, programs and groups")
     data = os.environ.get("PMM_DATA", CHECKOUT.parent / "shared" / "data")
     add("--data", type=Path, default=data, metavar="DIR", help="public test sets (default: %(default)s)")
     add("--results", type=Path, metavar="DIR", help="for the JSON files (default: benchmarks/results)")

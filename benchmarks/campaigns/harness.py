@@ -8,9 +8,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from benchmarks.campaigns import operator_oracle, operators, posing, system_oracle
+from mpi4py import MPI
+
+from benchmarks.campaigns import operator_oracle, operators, plant_oracle, plant_posing, posing, system_oracle
 from benchmarks.campaigns.cases import PLAIN, Case, Errors, Units
 from benchmarks.campaigns.draws import before
+from benchmarks.campaigns.plants import Plant
 from benchmarks.campaigns.suites import CAMPAIGNS, FAULTS
 from benchmarks.table import Row
 from pde_models import ControlConvergenceError, ControlSolver
@@ -18,7 +21,7 @@ from pde_models import ControlConvergenceError, ControlSolver
 DEFAULT_TOLERANCE = 1e-6
 ALLOWANCE = 100  # the error that OPTIMAL allows, in units of pmm_tol
 
-Answer = operator_oracle.Answer | system_oracle.Answer
+Answer = operator_oracle.Answer | system_oracle.Answer | plant_oracle.Answer
 
 
 def solve_seed(
@@ -26,7 +29,9 @@ def solve_seed(
 ) -> Row:
     """With `work`, the solve is repeated in plain units, and must take about the same steps there."""
     case, units = CAMPAIGNS[suite].draw(seed), PLAIN if plain else CAMPAIGNS[suite].draw_units(seed)
-    right = cached_answer(case, units.offset, Path(cache)) if cache else answer(case, units.offset)
+    # The tetrahedra of a refined mesh may depend on the ranks, which would also race for the file.
+    kept = cache if MPI.COMM_WORLD.size == 1 else None
+    right = cached_answer(case, units.offset, Path(kept)) if kept else answer(case, units.offset)
     row = solve_case(case, units, right, parameters)
     if work:
         other = solve_case(case, PLAIN, right, parameters)
@@ -43,6 +48,8 @@ def same_work(plain: Row, other: Row) -> bool:
 
 def answer(case: Case, offset: float = 0.0) -> Any:
     """The limits and the optimum. Round-off at the state's offset adds to the uncertainty."""
+    if isinstance(case, Plant):
+        return plant_oracle.answer(case, plant_posing.corners(case), offset)
     return (operator_oracle if case.family in operators.FAMILIES else system_oracle).answer(case, offset)
 
 
@@ -58,9 +65,10 @@ def cached_answer(case: Case, offset: float, directory: Path) -> Answer:
 
 
 def solve_case(case: Case, units: Units, right: Answer, parameters: Row) -> Row:
-    """Solve in these units, and judge the result. An operator is solved on all ranks together."""
+    """Solve in these units, and judge the result. An operator or a plant is solved on all ranks together."""
     start, tolerance = time.perf_counter(), float(parameters.get("pmm_tol", DEFAULT_TOLERANCE))
     pose: Any = operators.Posed if case.family in operators.FAMILIES else posing.Posed
+    pose = plant_posing.Posed if isinstance(case, Plant) else pose
     earlier = right.earlier if isinstance(right, system_oracle.Answer) else None
     try:
         posed = pose(before(case), units, earlier.limits) if earlier else pose(case, units, right.limits)
@@ -86,6 +94,8 @@ def solve_and_judge(solver: ControlSolver, posed: Any, right: Answer, tolerance:
     errors, optimal = right.errors(y, u, result.objective / posed.units.J), result.status.name == "OPTIMAL"
     row: Row = {"status": result.status.name, **asdict(result.counts), "message": result.message}
     row |= judge(errors, right.uncertainty, optimal, result.error_bound, tolerance)
+    if isinstance(right, plant_oracle.Answer):
+        row["not_zero"] = optimal and bool(u[right.off].any())
     if optimal and right.u.any():
         row["ratio"] = result.error_bound / max(errors.control, right.uncertainty.control)
     return row

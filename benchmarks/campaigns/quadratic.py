@@ -84,7 +84,7 @@ class Program(NamedTuple):
 
         `sizes` are those to expect of the unknowns, and `gain` that of a change in the objective.
         """
-        slope, rows = self._lifted(sizes, gain)
+        slope, rows = self.lifted(sizes, gain)
         fixed, x = np.arange(len(rows.offset)) < len(self.equations.offset), np.full(len(sizes), np.nan)
         for shift, step in (1e-12, 0.99), (1e-10, 0.8), (1e-8, 0.5):  # the later ones are sturdier
             x, z = interior_point(slope, rows, int(fixed.sum()), shift, step)
@@ -94,7 +94,7 @@ class Program(NamedTuple):
                     return sizes * found[0][: len(sizes)], sizes * found[1][: len(sizes)]
         return sizes * x[: len(sizes)], np.nan * sizes
 
-    def _lifted(self, sizes: np.ndarray, gain: float) -> tuple[Affine, Affine]:
+    def lifted(self, sizes: np.ndarray, gain: float) -> tuple[Affine, Affine]:
         """In scaled unknowns, and one more above each hinge. The equations are the first rows."""
         A, b = stacked([self.equations, self.inequalities, self.hinges], len(sizes))
         A, count = sp.csr_array(A * sizes), len(self.weights)

@@ -1,11 +1,11 @@
-"""The three campaigns, and their loop and tables."""
+"""The campaigns of control problems, and their loop and tables."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from statistics import median
 
-from benchmarks.campaigns import operators
+from benchmarks.campaigns import operators, plants
 from benchmarks.campaigns.cases import PLAIN, Case, Units
 from benchmarks.campaigns.draws import IN_TIME, STEADY
 from benchmarks.processes import measure_all
@@ -23,6 +23,7 @@ class Campaign:
     quick_seeds: Sequence[int]
     draw: Callable[[int], Case]
     draw_units: Callable[[int], Units]
+    faults: tuple[str, ...] = FAULTS
 
 
 CAMPAIGNS = {
@@ -37,6 +38,14 @@ CAMPAIGNS = {
         IN_TIME.draw,
         IN_TIME.draw_units,
     ),
+    "actuation": Campaign(
+        "Random problems with groups, rates, totals and cycles",
+        plants.SEEDS,
+        (0, 700, 1000),
+        plants.draw,
+        plants.draw_units,
+        (*FAULTS, "not_zero"),  # a group that is clearly off has come back as nearly zero
+    ),
 }
 
 
@@ -44,7 +53,7 @@ def run(suite: str, selection: Selection) -> None:
     """List the problems that fail, then count them by family."""
     own, work = CAMPAIGNS[suite], selection.names_table("work")
     plain = selection.names_table("plain") and not work
-    name, faults = suite + "-plain" * plain, FAULTS + ("work_differs",) * work
+    name, faults = suite + "-plain" * plain, own.faults + ("work_differs",) * work
     seeds = selection.pick_seeds(own.seeds, own.quick_seeds, lambda seed: own.draw(seed).family)
     limit = selection.limit or LIMIT_SECONDS
     arguments: Row = {"suite": suite, "parameters": {"pmm_max_time": limit} | selection.parameters}
@@ -60,7 +69,7 @@ def run(suite: str, selection: Selection) -> None:
     (selection.results / f"{name}.json").unlink(missing_ok=True)
     rows, calls = [], [{"seed": seed, **arguments} for seed in seeds]
     timeout = 2 * limit + GRACE_SECONDS  # a seed may be solved in plain units too
-    answers = measure_all("campaigns.harness.solve_seed", timeout, calls, selection.jobs)
+    answers = measure_all("campaigns.harness.solve_seed", timeout, calls, selection.jobs, selection.ranks)
     for seed, answer in zip(seeds, answers, strict=True):
         case, units = own.draw(seed), PLAIN if plain else own.draw_units(seed)
         row = {"seed": seed, "family": case.family, "l2": case.l2, "problem": str(case), "units": str(units)}
