@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from pde_models.forms.constraint import Constraint
     from pde_models.problem import ControlProblem
     from pde_models.result import ControlConvergenceError, ControlResult, Iterate
+    from pde_models.scenarios import Scenarios
     from pde_models.solver import ControlSolver
     from pde_models.stages.result import TransientControlResult
     from pde_models.transient import TransientControlProblem
@@ -18,6 +19,7 @@ __all__ = [
     "ControlResult",
     "ControlSolver",
     "Iterate",
+    "Scenarios",
     "TransientControlProblem",
     "TransientControlResult",
 ]
@@ -25,6 +27,7 @@ _MODULES = {
     "Constraint": "forms.constraint",
     "ControlProblem": "problem",
     "ControlSolver": "solver",
+    "Scenarios": "scenarios",
     "TransientControlProblem": "transient",
     "TransientControlResult": "stages.result",
 }

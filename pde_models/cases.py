@@ -10,10 +10,10 @@ import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pde_models.problem import ControlProblem, Nodal
+from pde_models.problem import ControlProblem, Nodal, require_room
 from pde_models.stages.schedule import Schedule
 from pde_models.stages.trajectory import Trajectory
-from pde_models.transient import TransientControlProblem, require_room
+from pde_models.transient import TransientControlProblem
 
 __all__ = ["CASES", "HEAT_CASES", "columns_suffice", "heat_control", "heat_control_on"]
 __all__ += ["poisson_control", "poisson_control_on", "target_of", "targets_of", "unit_mesh"]

@@ -17,7 +17,7 @@ from pde_models.forms.parts import unrestricted
 from pde_models.forms.spaces import each, is_on_points, is_real, pieces
 from pde_models.output import packs, points, restart, series
 from pde_models.output.hdf5 import ReservingFile
-from pde_models.result import FullIterate, Iterate, multipliers_of
+from pde_models.result import FullIterate, Iterate, multipliers_of, tail_of
 from pde_models.stages.trajectory import Trajectory
 from pmm_petsc.backend.files import on_root, short_path, staged
 
@@ -83,8 +83,8 @@ def save(path: str | Path, iterate: Iterate, parameters: Mapping[str, Any] | Non
             header |= _write_trajectories(file, iterate)
         hierarchy = restart.write_hierarchy(file, mesh)
         multipliers = restart.write_multipliers(file, mesh, multipliers_of(iterate))
-        if hierarchy or multipliers:
-            header["restart"] = json.dumps({"hierarchy": hierarchy, "multipliers": multipliers})
+        if (tail := tail_of(iterate).tolist()) or hierarchy or multipliers:
+            header["restart"] = json.dumps({"hierarchy": hierarchy, "multipliers": multipliers, "tail": tail})
         file.save_header(_GROUP, header)
 
 
@@ -119,7 +119,9 @@ def load(
                 file, iterate, header, {name: rows for name, (_, rows) in on_points.items()}
             )
         if notes := json.loads(header.get("restart", "{}")):
-            iterate = FullIterate.of(iterate, restart.read_multipliers(file, mesh, notes["multipliers"]))
+            iterate = FullIterate.of(
+                iterate, restart.read_multipliers(file, mesh, notes["multipliers"]), notes.get("tail", ())
+            )
             if notes["hierarchy"]:
                 restart.read_hierarchy(file, mesh)
     return Checkpoint(mesh, iterate, parameters)

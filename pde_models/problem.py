@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from pde_models.forms.constraint import Constraint
+from pde_models.forms.keys import check_value, key_name
 from pde_models.forms.nonsmooth import bare_kinks
 from pde_models.forms.parts import (
     aliases,
@@ -30,11 +31,15 @@ from pde_models.forms.parts import (
 )
 from pde_models.forms.spaces import each, is_mixed, is_on_points, is_real, pieces
 from pde_models.internals import boundary_value, parent_of
+from pde_models.scenarios import Scenarios
+from pmm_petsc.backend.memory import require_memory
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.requirements import check_scalar_type
 
 #: Data given at the nodes: a number, a Constant, a Function or a UFL expression.
 Nodal = Any
+# The least that a solve takes for each unknown, and for each stage whatever its size, as measured.
+_BYTES_AN_UNKNOWN, _BYTES_A_STAGE = 380, 10_000
 
 
 class Kind(IntEnum):
@@ -86,6 +91,8 @@ class ControlProblem:
         A `Constraint`, or several.
     nullspace
         States that ``F`` does not see, beside a constant pressure: a Firedrake basis, or Functions.
+    scenarios
+        `Scenarios`, all of which the control is to serve.
 
     ``l1`` and the bounds are numbers, ``Constant``s, ``Function``s or UFL expressions. They are read at
     the nodes, and a scalar applies to each component of a vector. Where they jump, a bound takes its tighter
@@ -106,6 +113,7 @@ class ControlProblem:
     control_measure: ufl.Measure | list[ufl.Measure] = ufl.dx
     constraints: Sequence[Constraint] = ()
     nullspace: Any = None
+    scenarios: Scenarios | None = None
     controls: tuple[Control, ...] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -126,6 +134,8 @@ class ControlProblem:
             tidy[name] = [control[place] for control in controls] if several else controls[0][place]
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
+        if self.scenarios is not None:
+            self._check_scenarios(self.scenarios)
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -136,6 +146,12 @@ class ControlProblem:
     def comm(self) -> MPI.Intracomm:
         """The communicator of the mesh."""
         return self.mesh.comm
+
+    @property
+    def world(self) -> MPI.Intracomm:
+        """All ranks that take part in a solve."""
+        ensemble = self.scenarios and self.scenarios.ensemble
+        return ensemble.global_comm if ensemble and ensemble.ensemble_size > 1 else self.comm
 
     @property
     def unknowns(self) -> dict[str, fd.Function]:
@@ -184,6 +200,56 @@ class ControlProblem:
     def is_driven(self, bc: fd.DirichletBC) -> bool:
         """Whether a control stands in the value of a condition."""
         return any(self._drives(name, bc) for name in list(self.unknowns)[1:])
+
+    def overlap(self, first: Any, second: Any) -> bool:
+        """Whether two Functions share values. Collective."""
+        return not isinstance(second, fd.Constant) and self._shares_values(first, second)
+
+    def holds(self, value: Any, keys: Sequence[Any]) -> bool:
+        """Whether setting one of the keys can change the value. Collective."""
+        return any(leaf is key or self.overlap(leaf, key) for leaf in data_in(value) for key in keys)
+
+    def require_memory(self, bytes_of_matrices: float = 0.0) -> None:
+        """Raise ValueError unless a solve can fit, with so much more on all ranks together."""
+        count, (steps, controls) = self.scenarios.count if self.scenarios else 1, self._horizon
+        unknowns = count * steps * self.y.function_space().dim() + controls
+        require_room(self.world, steps, unknowns, bytes_of_matrices, self.scenarios and count)
+
+    @property
+    def _horizon(self) -> tuple[int, int]:
+        """The steps, and the controls of all of them."""
+        return 1, sum(u.function_space().dim() for u in each(self.u))
+
+    @property
+    def _plain_data(self) -> list[Any]:
+        return [
+            *map(boundary_value, self.bcs),
+            *(value for c in self.controls for value in (c.l1, c.group_l1, *c.bounds)),
+            *self.state_bounds,
+            *(side for constraint in self.constraints for side in (constraint.lower, constraint.upper)),
+        ]
+
+    @property
+    def _all_data(self) -> list[Any]:
+        return [self.F, *self.objectives, *(c.e for c in self.constraints), *self._plain_data]
+
+    def _check_scenarios(self, scenarios: Scenarios) -> None:
+        if not isinstance(scenarios, Scenarios):
+            raise ValueError(f"scenarios must be a Scenarios, not {type(scenarios).__name__}")
+        if scenarios.ensemble and self.comm.Compare(scenarios.ensemble.comm) not in (
+            MPI.IDENT,
+            MPI.CONGRUENT,
+        ):
+            raise ValueError("with an ensemble, the mesh must be made with comm=ensemble.comm")
+        leaves = [leaf for part in (*self._all_data, *scenarios.values.values()) for leaf in data_in(part)]
+        for key, values in scenarios.values.items():
+            if any(self.overlap(key, f) for f in (*self.unknowns.values(), self.mesh.coordinates)):
+                raise ValueError("scenarios cannot set the state, a control or the coordinates of the mesh")
+            if not self.holds(leaves, [key]):
+                name = key_name("scenarios", key)
+                raise ValueError(f"{name} changes nothing: its key does not stand in the problem")
+            check_value("scenarios", scenarios.values, key, values, self.unknowns.values())
+        self.require_memory()
 
     def _drives(self, name: str, bc: fd.DirichletBC) -> bool:
         return self._occurs("bcs", boundary_value(bc), name, self.unknowns[name])
@@ -422,3 +488,17 @@ class ControlProblem:
             for leaf in terminals(value)
         ):
             raise ValueError(f"{name} must not depend on the state, the control or a test function")
+
+
+def require_room(
+    comm: MPI.Intracomm,
+    steps: int,
+    unknowns: int,
+    bytes_of_matrices: float = 0.0,
+    scenarios: int | None = None,
+) -> None:
+    needed = _BYTES_AN_UNKNOWN * unknowns + _BYTES_A_STAGE * steps * (scenarios or 1) * comm.size
+    sizes = [f"{scenarios:,} scenarios"] if scenarios else []
+    sizes += [f"{steps:,} steps"] * (steps > 1 or not scenarios)
+    what = f"a solve of {' of '.join(sizes)}, with {unknowns:,} unknowns,"
+    require_memory(comm, needed + bytes_of_matrices, what)

@@ -40,17 +40,23 @@ class FullIterate(Iterate):
 
     #: For each, its values at each stage. None stands for zeros.
     multipliers: Sequence[Any] = ()
+    #: The weight of each scenario in a CVaR. The fields are those of the first scenario.
+    tail = np.empty(0)
 
     @classmethod
-    def of(cls, fields: Iterable[Any], multipliers: Sequence[Any]) -> "FullIterate":
+    def of(cls, fields: Iterable[Any], multipliers: Sequence[Any], tail: Any = ()) -> "FullIterate":
         iterate = cls(*fields)
-        iterate.multipliers = multipliers
+        iterate.multipliers, iterate.tail = multipliers, np.array(tail, dtype=float)
         return iterate
 
 
 def multipliers_of(start: Any) -> Sequence[Any]:
     """Of anything that a solve takes as its start."""
     return getattr(start.iterate if isinstance(start, ControlResult) else start, "multipliers", ())
+
+
+def tail_of(start: Any) -> np.ndarray:
+    return getattr(start.iterate if isinstance(start, ControlResult) else start, "tail", FullIterate.tail)
 
 
 @dataclass(kw_only=True)
@@ -65,6 +71,10 @@ class ControlResult(Result):
     constraint_multipliers: list[Any] = field(default_factory=list)
     #: This rank's multipliers of the constraints and terms as the solver has them, for a later start.
     row_multipliers: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    #: With scenarios: the J of each, its factor in the objective, and its state.
+    scenario_costs: np.ndarray = field(default_factory=lambda: np.empty(0))
+    scenario_weights: np.ndarray = field(default_factory=lambda: np.empty(0))
+    scenario_states: Sequence[Any] = ()
 
     @property
     def adjoint(self) -> fd.Function:

@@ -6,22 +6,23 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import firedrake as fd
+import numpy as np
 from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from pde_models.forms.spaces import each
 from pde_models.hierarchy.nesting import warn_of_idle_ranks
-from pde_models.methods.agreement import disagreement, smooth_objective
+from pde_models.methods.agreement import disagreement, smooth_costs
 from pde_models.methods.causes import cause
 from pde_models.methods.clock import Clock
 from pde_models.methods.coarse_start import CoarseLevels
 from pde_models.methods.model import Model
-from pde_models.methods.multipliers import constraint_multipliers
-from pde_models.methods.one_mesh import prepare, refined, solve_level
+from pde_models.methods.one_mesh import model_of, prepare, refined, solve_level
+from pde_models.methods.outcome import fill_unknowns, in_functions, kinked_costs
 from pde_models.options import Options
 from pde_models.problem import ControlProblem
-from pde_models.result import ControlConvergenceError, ControlResult, FullIterate, multipliers_of
-from pde_models.stages.result import TransientControlResult, checked_start
+from pde_models.result import ControlConvergenceError, ControlResult, multipliers_of, tail_of
+from pde_models.stages.result import checked_start
 from pde_models.stages.system import PrimalDual
 from pde_models.transient import TransientControlProblem
 from pmm_petsc import Result, Status
@@ -75,7 +76,7 @@ class ControlSolver:
         callback
             Gets a result after each PMM iteration, or each SQP step, on the problem's own mesh.
         """
-        problem, clock = self.problem, Clock(self.problem.comm)
+        problem, clock = self.problem, Clock(self.problem.world)
         # A tape gets no blocks, but must know that y and u have new values.
         with stop_annotating(modifies=tuple(problem.unknowns.values()) if annotate_tape() else None):
             self._coarse = CoarseLevels()
@@ -84,7 +85,11 @@ class ControlSolver:
             given = None if start is None else checked_start(problem, start)
             model = self._take_model(clock)
             rows = model.rows.carried(multipliers_of(start))
-            model.start = self._solution if given is None else model.fields.point(given, rows)
+            model.start = (
+                self._solution
+                if given is None
+                else model.fields.point([given], rows)._replace(tail=tail_of(start))
+            )
             del given  # as large as the problem
             result, point, fault = self._attempt(model, callback)
             if fault:  # such as data that changed unseen: assemble everything again
@@ -105,10 +110,10 @@ class ControlSolver:
 
     def view(self, viewer: PETSc.Viewer | None = None) -> None:
         """Describe the problem, the last solve's coarse levels and SQP steps, and the algebraic solver."""
-        viewer = viewer or PETSc.Viewer.STDOUT(self.problem.comm)
+        viewer = viewer or PETSc.Viewer.STDOUT(self.problem.world)
         self._describe(viewer)
         if self._model is not None:
-            self._model.solver.view(viewer)
+            self._model.view(viewer)
 
     def destroy(self) -> None:
         """Free the matrices and the last solution now, on every rank together. A later solve starts anew."""
@@ -125,8 +130,8 @@ class ControlSolver:
         """An error can leave it half way through an update, so it is put back only if there is none."""
         if self._model is None:
             warn_of_idle_ranks(self.problem.mesh)
-            self._options.announce("Compiling and assembling the forms", self.problem.comm)
-        model, self._model = self._model or Model(self.problem, self._options, clock), None
+            self._options.announce("Compiling and assembling the forms", self.problem.world)
+        model, self._model = self._model or model_of(self.problem, self._options, clock), None
         model.clock = clock
         return model
 
@@ -138,7 +143,7 @@ class ControlSolver:
         with model.stages.restored():  # the next attempt, like the user, must find the data as they were
             try:
                 prepare(model)
-                if model.start is self._solution and model.is_linear_quadratic and model.is_solved:
+                if model.start is self._solution and model.is_one_model and model.is_solved:
                     model.start = None  # the solver has kept the point that passed its check
                 elif model.start is None and self._options.settings.coarse_start:
                     model.start = self._coarse.start_for(model)
@@ -152,13 +157,21 @@ class ControlSolver:
             result, point = self._in_functions(model, algebraic)
             result.message = cause(model, result)
             with model.clock.assembling():
-                objective = smooth_objective(model, point.x)
-                result.objective = objective + model.l1_term(point.x)
-                return (
-                    result,
-                    point,
-                    disagreement(model, point.x, objective) if result.status == Status.OPTIMAL else "",
-                )
+                return result, point, self._checked(model, result, point.x)
+
+    def _checked(self, model: Model, result: ControlResult, x: np.ndarray) -> str:
+        """Give the result the objective that the user's forms have, and say how they differ from the model."""
+        stages, fault = model.stages, ""
+        with stages.members.together():
+            costs = smooth_costs(model, x)
+            if result.status == Status.OPTIMAL:
+                fault = disagreement(model, x, costs)
+        costs = stages.of_all(costs)
+        result.objective = model.risk(costs) + model.l1_term(x)
+        if self.problem.scenarios is not None:
+            result.scenario_costs = costs + kinked_costs(model, x)
+            fill_unknowns(model, result)
+        return stages.members.any_of(fault)
 
     def _discard_model(self) -> None:
         if self._model is not None:
@@ -166,18 +179,7 @@ class ControlSolver:
         self._model = None
 
     def _in_functions(self, model: Model, algebraic: Result) -> tuple[ControlResult, PrimalDual]:
-        model.remove_free_modes(algebraic)
-        point, is_steady = model.point(algebraic, cleaned=True), model.stages.is_single
-        every, fields = model.rows.in_functions(point.rows), model.fields.trajectories(point)
-        iterate = FullIterate.of((field[0] for field in fields) if is_steady else fields, every)
-        multipliers = constraint_multipliers(model, every, point.x, algebraic.z.array_r)
-        result = (ControlResult if is_steady else TransientControlResult)(
-            **vars(algebraic),
-            iterate=iterate,
-            local=not model.is_linear_quadratic,
-            constraint_multipliers=multipliers,
-            row_multipliers=point.rows.copy(),
-        )
+        result, point = in_functions(model, algebraic)
         result.levels = self._coarse.counts + algebraic.levels
         self._has_levels = bool(result.levels)
         result.times = algebraic.times | model.clock.times()
@@ -186,19 +188,29 @@ class ControlSolver:
     def _finish(self, result: ControlResult, clock: Clock) -> None:
         if self._options.settings.view:
             # After a linear-quadratic solve the algebraic solver has shown itself.
-            (self.view if result.local else self._describe)(PETSc.Viewer.STDOUT(self.problem.comm))
+            (self.view if self._model and not self._model.is_one_model else self._describe)(
+                PETSc.Viewer.STDOUT(self.problem.world)
+            )
         PETSc.garbage_cleanup(self.problem.comm)
         result.times |= clock.times()
 
     def _describe(self, viewer: PETSc.Viewer) -> None:
-        lines = [f"ControlSolver: {self.problem.comm.size} MPI process{'es' * (self.problem.comm.size > 1)}"]
+        lines = [
+            f"ControlSolver: {self.problem.world.size} MPI process{'es' * (self.problem.world.size > 1)}"
+        ]
         for name, unknown in ("state", self.problem.y), *(("control", u) for u in each(self.problem.u)):
             lines.append(f"  {name}: {unknown.function_space().dim()} unknowns in {unknown.ufl_element()}")
         if isinstance(problem := self.problem, TransientControlProblem):
             lines.append(f"  time: {problem.steps} steps from {problem.times[0]:g} to {problem.times[-1]:g}")
-        if self._model is not None and not self._model.is_linear_quadratic:
+        if scenarios := problem.scenarios:
+            lines.append(
+                f"  scenarios: {scenarios.count}, alpha {scenarios.alpha:g}, aversion {scenarios.aversion:g}"
+            )
+        if self._model is not None and not self._model.is_one_model:
             steps = ", ".join(f"{count} {name}" for name, count in self._sqp_steps.items())
-            lines.append("  not linear-quadratic: solved by SQP, so an optimum is local")
+            lines += ["  not linear-quadratic: solved by SQP, so an optimum is local"] * (
+                not self._model.is_linear_quadratic
+            )
             lines.append(f"  SQP steps, by Hessian: {steps or 'none'}")
         lines += [f"  coarse level, {note}" for note in self._coarse.notes]
         lines += ["  no coarse levels used"] * (not (self._coarse.notes or self._has_levels))

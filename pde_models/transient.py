@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import dropwhile
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -10,24 +9,19 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 
+from pde_models.forms.keys import check_value, is_listed, is_written, key_name, require_key
 from pde_models.forms.parts import (
     data_in,
-    name_of,
     split_sources,
     terminals,
     unrestricted,
 )
 from pde_models.forms.spaces import each, is_real
-from pde_models.internals import boundary_value
 from pde_models.problem import ControlProblem
 from pde_models.step import StepProblem, step_of
-from pmm_petsc.backend.memory import require_memory
 
 _ROUND_OFF = 4  # units in the last place of the times, within which two steps are equally long
-# The least that a solve takes for each unknown, and for each step whatever its size, as measured.
-_BYTES_AN_UNKNOWN, _BYTES_A_STEP = 380, 10_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,11 +144,14 @@ class TransientControlProblem(ControlProblem):
     def is_steady(self, control: fd.Function) -> bool:
         return any(control is other for other in self.steady)
 
-    def require_memory(self, bytes_of_matrices: float = 0.0) -> None:
-        """Raise ValueError unless a solve can fit, with so much more for each step on all ranks together."""
+    @property
+    def _horizon(self) -> tuple[int, int]:
         varying = sum(u.function_space().dim() for u in each(self.u) if not self.is_steady(u))
-        unknowns = self.steps * (self.y.function_space().dim() + varying)
-        require_room(self.comm, self.steps, unknowns, bytes_of_matrices)
+        return self.steps, self.steps * varying
+
+    @property
+    def _all_data(self) -> list[Any]:
+        return [*super()._all_data, self.initial, *self.series.values()]
 
     def _steady(self) -> tuple[fd.Function, ...]:
         steady = () if self.steady is None else each(self.steady)
@@ -197,19 +194,6 @@ class TransientControlProblem(ControlProblem):
             if any(self._shares_values(leaf, given) for leaf in data_in(self._plain_data)):
                 raise ValueError(f"{name} must not stand in bcs, l1 or a bound")
 
-    @property
-    def _plain_data(self) -> list[Any]:
-        return [
-            *map(boundary_value, self.bcs),
-            *(
-                value
-                for control in self.controls
-                for value in (control.l1, control.group_l1, *control.bounds)
-            ),
-            *self.state_bounds,
-            *(side for constraint in self.constraints for side in (constraint.lower, constraint.upper)),
-        ]
-
     def _check_initial(self) -> None:
         initial, shape = self.initial, self.y.ufl_shape
         if initial is None or isinstance(initial, Real) or self.is_periodic:
@@ -241,63 +225,27 @@ class TransientControlProblem(ControlProblem):
         moving = self.moving_data
         if len(set(map(id, moving))) < len(moving):
             raise ValueError("time, time_step and the keys of series must all be different")
-        parts = [self.F, *self.objectives, *(c.e for c in self.constraints), *self._plain_data]
-        leaves = [leaf for part in (*parts, *self.series.values()) for leaf in data_in(part)]
+        leaves = [leaf for part in self._all_data for leaf in data_in(part)]
         for key, values in self.series.items():
-            if not isinstance(key, fd.Function | fd.Cofunction | fd.Constant):
-                raise ValueError(
-                    f"a key of series must be a Function or a Constant, not {type(key).__name__}"
-                )
-            name = series_name(key)
+            require_key("series", key)
+            name = key_name("series", key)
             if not self.holds(leaves, [key]):
                 raise ValueError(f"{name} changes nothing: its key does not stand in the problem")
-            if isinstance(values, ufl.classes.Expr | ufl.BaseForm):
-                self.check_value(key, values)
-            elif not isinstance(values, Sequence | np.ndarray) or not getattr(values, "ndim", 1):
-                raise ValueError(f"{name} must be a value for each step, or an expression in time")
-            else:
+            if is_written(values):
+                check_value("series", self.series, key, values, self.variables.values())
+            elif is_listed(values):
                 self.check_length(key, values)
+            else:
+                raise ValueError(f"{name} must be a value for each step, or an expression in time")
         if any(self.overlap(key, f) for key in moving for f in self.variables.values()):
             raise ValueError("series, time and time_step cannot set the state, previous or a control")
-
-    def overlap(self, first: Any, second: Any) -> bool:
-        """Whether two Functions share values. Collective."""
-        return not isinstance(second, fd.Constant) and self._shares_values(first, second)
-
-    def holds(self, value: Any, keys: Sequence[Any]) -> bool:
-        """Whether setting one of the keys can change the value. Collective."""
-        return any(leaf is key or self.overlap(leaf, key) for leaf in data_in(value) for key in keys)
+        if self.scenarios and self.holds(list(self.scenarios.values), moving):
+            raise ValueError("time, time_step and the keys of series cannot be keys of scenarios too")
 
     def check_length(self, key: Any, values: Sequence[Any] | np.ndarray) -> None:
         if len(values) != self.steps:
-            raise ValueError(f"{series_name(key)} has {len(values)} values, but there are {self.steps} steps")
-
-    def check_value(self, key: Any, value: ufl.classes.Expr | ufl.BaseForm) -> None:
-        """Of a series, if it is written in UFL."""
-        solved = key, *self.variables.values()
-        if any(leaf is other for leaf in data_in(value) for other in solved):
-            raise ValueError(f"{series_name(key)} must not depend on its own key, a state or a control")
-        later = list(dropwhile(lambda other: other is not key, self.series))
-        if any(leaf is other for leaf in data_in(value) for other in later):
-            raise ValueError(f"{series_name(key)} holds a later key of series: put that one first")
-        if isinstance(key, fd.Cofunction) != isinstance(value, ufl.BaseForm) and not isinstance(
-            value, fd.Interpolate
-        ):
-            raise ValueError(f"{series_name(key)} must hold forms for a Cofunction, and else expressions")
-        if isinstance(key, fd.Cofunction):
-            if [test.function_space() for test in value.arguments()] != [key.function_space().dual()]:
-                raise ValueError(f"{series_name(key)} must hold forms with one test function, from its space")
-        elif value.ufl_shape != key.ufl_shape:
-            raise ValueError(f"{series_name(key)} has the shape {value.ufl_shape}, not {key.ufl_shape}")
-
-
-def require_room(comm: MPI.Intracomm, steps: int, unknowns: int, bytes_of_matrices: float = 0.0) -> None:
-    needed = _BYTES_AN_UNKNOWN * unknowns + steps * (bytes_of_matrices + _BYTES_A_STEP * comm.size)
-    require_memory(comm, needed, f"a solve of {steps:,} steps, with {unknowns:,} unknowns,")
-
-
-def series_name(key: Any) -> str:
-    return f"the series of {name_of(key) if isinstance(key, fd.Constant) else repr(key.name())}"
+            name = key_name("series", key)
+            raise ValueError(f"{name} has {len(values)} values, but there are {self.steps} steps")
 
 
 def _times_and_lengths(given: Any) -> tuple[np.ndarray, np.ndarray]:

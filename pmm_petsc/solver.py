@@ -13,6 +13,7 @@ from pmm_petsc import monitor
 from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.levels import Level, coarse_start
 from pmm_petsc.control.model import ControlModel
+from pmm_petsc.control.simulation import Simulation
 from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.general.strategy import GeneralStrategy
 from pmm_petsc.linear.solver import LinearSolver
@@ -144,11 +145,12 @@ class Solver:
             self._model.discount(True)  # the last solve may have had tighter bounds
         return self._model
 
-    def _is_unstable(self) -> bool:
-        """Whether the state grows in time without control. The next solve keeps the set-up."""
+    def _simulation(self) -> Simulation:
+        """For the matrices as they are now. The next solve keeps the set-up."""
         with self._settings.options.inserted_options():
             model = self._current_model()
-        return model is not None and model.operator.growth > 1
+        assert model is not None
+        return Simulation(model)
 
     def _new_strategy(self, settings: Settings, deadline: Deadline, start: Estimate | None) -> Strategy:
         form, model = self.problem.standard_form, self._current_model()

@@ -46,7 +46,6 @@ class Expansion(NamedTuple):
     #: The entries in the Dirichlet rows of the state operator.
     dirichlet_diagonal: np.ndarray
     #: The weights of `group_l1`, and those of terms such as sqrt(inner(u, u)) on each node's first component.
-    #: In a sum over time the first has squares, but for the steady controls.
     group_l1: np.ndarray | None = None
     norms: np.ndarray | None = None
 

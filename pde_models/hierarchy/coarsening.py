@@ -1,7 +1,7 @@
 """The same control problem on the next coarser mesh of a hierarchy."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -13,6 +13,7 @@ import ufl
 from firedrake.mg.utils import get_level
 
 from pde_models.forms.constraint import Constraint
+from pde_models.forms.keys import is_listed, is_written
 from pde_models.forms.parts import aliases, meshes_of, operators_in, terminals
 from pde_models.forms.spaces import each, is_mixed, is_real, pieces
 from pde_models.hierarchy.nesting import check_nested
@@ -23,21 +24,22 @@ from pde_models.transient import TransientControlProblem
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
 
 _IN_TIME = "previous", "previous_control", "time", "time_step", "initial", "terminal"
-_WRITTEN = ufl.classes.Expr | ufl.BaseForm
 
 
 class _CoarseSeries(Sequence[Any]):
     """The values of a series on the coarser mesh. Each lasts until the next is asked for."""
 
-    def __init__(self, values: Sequence[Any], fine: Any, coarse: Any) -> None:
-        self._values, self._move = values, fd.restrict if isinstance(fine, fd.Cofunction) else fd.inject
+    def __init__(self, values: Any, count: int, fine: Any, coarse: Any) -> None:
+        """`values` is a sequence, or a function of the number."""
+        self._value, self._count = values.__getitem__ if is_listed(values) else values, count
+        self._move = fd.restrict if isinstance(fine, fd.Cofunction) else fd.inject
         self._fine, self._coarse = _new_like(fine), _new_like(coarse)
 
     def __len__(self) -> int:
-        return len(self._values)
+        return self._count
 
     def __getitem__(self, step: Any) -> Any:
-        set_value(self._fine, self._values[step])
+        set_value(self._fine, self._value(step))
         transfer(self._move, self._fine, self._coarse)
         return self._coarse
 
@@ -79,6 +81,9 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         *(boundary_value(bc) for bc in problem.bcs),
     )
     renamed = list(problem.variables.values())
+    varying = {**getattr(problem, "series", {}), **(problem.scenarios.values if problem.scenarios else {})}
+    data += (*varying, *filter(is_written, varying.values()))
+    renamed += [f for f in varying if isinstance(f, fd.Function)]
     if isinstance(problem, TransientControlProblem):
         data += (
             problem.terminal,
@@ -87,8 +92,6 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
             problem.previous_control,
             *problem.moving_data,
         )
-        data += tuple(values for values in problem.series.values() if isinstance(values, _WRITTEN))
-        renamed += [f for f in problem.series if isinstance(f, fd.Function)]
     leaves = {leaf for part in (problem.F, problem.J, *data) for leaf in terminals(part)}
     if operators_in(problem.F, problem.J, *data):
         raise ValueError("an interpolate in the problem ties it to its own mesh")
@@ -110,7 +113,7 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         mapping[fine] = fd.Function(fine.function_space().reconstruct(mesh=mesh), name=fine.name())
         if with_unknowns or not any(fine is unknown for unknown in unknowns):
             transfer(fd.inject, fine, mapping[fine])
-    for key in problem.series if isinstance(problem, TransientControlProblem) else ():
+    for key in varying:
         for whole in (leaf for leaf in leaves if isinstance(leaf, fd.Function)):
             for fine, view in zip(_views(whole), _views(mapping[whole]), strict=True):
                 if fine is key:  # setting it must change the whole
@@ -138,17 +141,20 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
             transfer(fd.restrict, source, on_coarse_mesh[source])
         return on_coarse_mesh[source]
 
-    def coarse_series(key: Any, values: Any) -> Any:
-        if isinstance(values, _WRITTEN):
-            return coarse(values)
-        return values if isinstance(key, fd.Constant) else _CoarseSeries(values, key, coarse(key))
+    def coarse_values(given: Mapping[Any, Any], count: int) -> dict[Any, Any]:
+        def own(key: Any, values: Any) -> Any:
+            if is_written(values):
+                return coarse(values)
+            return values if isinstance(key, fd.Constant) else _CoarseSeries(values, count, key, coarse(key))
+
+        return {coarse(key): own(key, values) for key, values in given.items()}
 
     on_coarse_mesh: dict[fd.Cofunction, fd.Cofunction] = {}
     in_time: dict[str, Any] = {}
     if isinstance(problem, TransientControlProblem):
         in_time = {name: coarse(getattr(problem, name)) for name in _IN_TIME}
         in_time["steady"] = [mapping[u] for u in problem.steady]
-        in_time["series"] = {coarse(k): coarse_series(k, values) for k, values in problem.series.items()}
+        in_time["series"] = coarse_values(problem.series, problem.steps)
 
     def for_controls(entries: list[Any]) -> Any:
         return entries if isinstance(problem.u, tuple) else entries[0]
@@ -160,6 +166,8 @@ def _coarsened(problem: ControlProblem, with_unknowns: bool) -> ControlProblem:
         y=mapping[problem.y],
         u=for_controls([mapping[u] for u in each(problem.u)]),
         nullspace=None,
+        scenarios=(given := problem.scenarios)
+        and replace(given, values=coarse_values(given.values, given.count)),
         **in_time,
         bcs=[
             fd.DirichletBC(

@@ -27,23 +27,25 @@ _SHARP = 1e-6  # a comparison of J that allows more than this share of it is bac
 _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-off explains {:.1e}"
 
 
-def assembled(model: Model, form: ufl.BaseForm, x: np.ndarray) -> Iterator[tuple[float, Any]]:
-    """The weight of each stage, and there the value of one of the user's forms. The last stays in y, u."""
+def assembled(model: Model, form: ufl.BaseForm, x: np.ndarray) -> Iterator[tuple[int, Any]]:
+    """Each stage, and there the value of one of the user's forms. The last stays in y, u."""
     # Firedrake's cache of kernels overlooks its global parameters, unless they are passed.
     assemble = assembler_of(form, form_compiler_parameters=dict(fd.parameters["form_compiler"]))
-    for length in model.fields.visit(x):
+    for stage in model.fields.visit(x):
         for unknown in model.stage.problem.unknowns.values():
             refresh_halo(unknown)
-        yield length, assemble()
+        yield stage, assemble()
 
 
-def smooth_objective(model: Model, x: np.ndarray) -> float:
-    return sum(length * float(J) for length, J in assembled(model, model.stage.rows.smooth, x))
+def smooth_costs(model: Model, x: np.ndarray) -> np.ndarray:
+    """Of this member's scenarios."""
+    values = [float(J) for _, J in assembled(model, model.stage.rows.smooth, x)]
+    return np.reshape(values, (-1, model.stages.steps)) @ model.stages.lengths
 
 
-def disagreement(model: Model, x: np.ndarray, objective: float) -> str:
-    """What differs, or "" if nothing does. `objective` is the `smooth_objective` at x."""
-    fields, comm = model.fields, model.comm
+def disagreement(model: Model, x: np.ndarray, costs: np.ndarray) -> str:
+    """What differs, or "" if nothing does. `costs` are the `smooth_costs` at x."""
+    fields, comm, objective = model.fields, model.comm, float(model.stages.priorities @ costs)
     states, weights = fields.states, fields.weights
     variation = x.copy()
     variation[states] = nodal.centred(x[states], weights[states], fields.components[0], comm)
@@ -65,9 +67,9 @@ def _in_l1_terms(model: Model, x: np.ndarray, accuracy: float) -> str:
     if not terms or (weights := model.discretisation.expansion.l1_of_terms) is None:
         return ""
     given = sum(
-        length * abs(term.unscaled(value)) @ term.present_scale()
+        model.stages.weight(stage, model.stages.chances) * abs(term.unscaled(value)) @ term.present_scale()
         for term in terms
-        for length, value in assembled(model, term.given[0], x)
+        for stage, value in assembled(model, term.given[0], x)
     )
     given, held = totals(model.comm, given, weights @ abs(x))
     if (difference := abs(given - held)) <= (allowed := accuracy * held):
@@ -106,7 +108,7 @@ def _in_equation(
         return nodal.largest_of_each(np.nan_to_num(rows, copy=False), fields.components[0], model.comm)
 
     steps = assembled(model, model.stage.problem.F, x)
-    residual = joined([length * nodal.values(F) for length, F in steps])
+    residual = joined([model.stages.weight(stage) * nodal.values(F) for stage, F in steps])
     difference = size(np.nan_to_num(residual, copy=False, nan=np.inf) - times(A, x) + b)
     allowed = accuracy * size(times(A, signs * variation))
     if np.all(difference <= allowed):
@@ -132,7 +134,7 @@ def _in_objective(
     if allowed > _SHARP * abs(objective) and difference <= allowed and model.is_linear_quadratic:
         # Under an offset the model's constant cancels its other terms. It drops out of a difference.
         try:
-            other = smooth_objective(model, x - step)
+            other = model.stages.priorities @ smooth_costs(model, x - step)
         finally:
             deque(model.fields.visit(x), maxlen=0)
         slope, curvature, cross = totals(

@@ -21,7 +21,7 @@ def cause(model: Model, result: Result) -> str:
 
 
 def _in_conflict(model: Model, conflict: Conflict) -> str:
-    fields, comm, names, states = model.fields, model.comm, [], model.fields.states.stop
+    fields, comm, names, states = model.fields, model.world, [], model.fields.states.stop
     controls = list(model.stage.problem.unknowns)[1 : 1 + len(model.stages.order)]
     marks, system = (conflict.lower.copy(), conflict.upper.copy()), model.system
     for repeated in model.rows.limits:
@@ -49,5 +49,14 @@ def _in_conflict(model: Model, conflict: Conflict) -> str:
 def _when(model: Model, on_states: np.ndarray) -> str:
     if model.stages.is_single:
         return ""
-    steps = np.flatnonzero(maxima(model.comm, *model.fields.by_stage(on_states))) + 1
-    return f" at step {steps[0]}" if steps.size == 1 else f" in steps {steps[0]} to {steps[-1]}"
+    stages, place = model.stages, ""
+    marks = maxima(model.comm, *model.fields.by_stage(on_states)).reshape(-1, stages.steps)
+    if model.problem.in_time:
+        steps = np.flatnonzero(stages.members.total(marks.max(axis=0))) + 1
+        place = f" at step {steps[0]}" if steps.size == 1 else f" in steps {steps[0]} to {steps[-1]}"
+    if model.problem.scenarios is not None:
+        first, *others = np.flatnonzero(
+            stages.members.total(np.bincount(stages.numbers, marks.max(axis=1), stages.count))
+        )
+        place += f" in scenario {first}" + f" and {len(others)} more" * bool(others)
+    return place

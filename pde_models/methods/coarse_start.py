@@ -12,7 +12,7 @@ from pde_models.assembly import nodal
 from pde_models.forms.spaces import each
 from pde_models.hierarchy.coarsening import coarsened, coarser_mesh, transfer
 from pde_models.methods.model import Model, freed_after
-from pde_models.methods.one_mesh import prepare, solve_level
+from pde_models.methods.one_mesh import model_of, prepare, solve_level
 from pde_models.problem import ControlProblem
 from pde_models.result import Iterate
 from pde_models.stages.rows import Multiplier
@@ -34,39 +34,46 @@ class CoarseLevels:
     notes: list[str] = field(default_factory=list)
     #: Of the constraints and terms on the last level that was posed in forms.
     _multipliers: list[Multiplier] = field(default_factory=list)
+    _tail: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def start_for(self, fine: Model) -> PrimalDual | None:
         """None also if the algebraic solver restricts its matrices to the coarse meshes, which is quicker."""
         # The coarse matrices keep all rows.
-        has_few_rows = fine.comm.allreduce(fine.rows.size) <= few_rows(getattr(fine.problem, "steps", None))
+        has_few_rows = fine.world.allreduce(fine.rows.size) <= few_rows(
+            None if fine.stages.is_single else len(fine.stages)
+        )
         is_driven = bool(fine.stage.fields.conditions.slopes)
         if fine.is_linear_quadratic and fine.prolongations and has_few_rows and not is_driven:
             return None
-        if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._is_unstable():
+        if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._simulation().is_unstable:
             return None  # it grows at other rates on a coarse mesh, and so needs quite another control there
         return self._as_point(self._from_forms(fine), fine)
 
-    def _as_point(self, start: Iterate | None, model: Model) -> PrimalDual | None:
-        return start and model.fields.point(start, model.rows.carried(self._multipliers))
+    def _as_point(self, start: list[Iterate], model: Model) -> PrimalDual | None:
+        if not start:
+            return None
+        return model.fields.point(start, model.rows.carried(self._multipliers))._replace(tail=self._tail)
 
     @PETSc.Log.EventDecorator("ControlCoarse")
-    def _from_forms(self, fine: Model) -> Iterate | None:
-        """Pose the problem again on each mesh."""
+    def _from_forms(self, fine: Model) -> list[Iterate]:
+        """Pose the problem again on each mesh. Gives an iterate for each scenario of this member, or none."""
         with fine.clock.assembling():
             problems = self._coarsen(fine)
-        start, meshes = None, len(problems) - 1
+        start, meshes = list[Iterate](), len(problems) - 1
         while len(problems) > 1:
             problem = problems.pop()
             place = f"{meshes - len(problems) + 1} of {meshes}"
-            fine.options.announce(f"Solving on coarse mesh {place}, with {_size(problem)}", fine.comm)
+            fine.options.announce(f"Solving on coarse mesh {place}, with {_size(problem)}", fine.world)
             try:
                 prolongations = _leading_to(fine, len(problems))
                 options = fine.options.on_coarse_meshes(has_nullspace=fine.problem.nullspace is not None)
-                solution = self._solve(Model(problem, options, fine.clock, prolongations), start)
-                start = solution and _prolonged(solution, problems[-1], _leading_to(fine, len(problems) - 1))
+                solution = self._solve(model_of(problem, options, fine.clock, prolongations), start)
+                start = [
+                    _prolonged(own, problems[-1], _leading_to(fine, len(problems) - 1)) for own in solution
+                ]
             except Exception as error:
                 self._skip(_size(problem), error)
-                start = None
+                start = []
         return start
 
     def _coarsen(self, fine: Model) -> list[ControlProblem]:
@@ -90,7 +97,7 @@ class CoarseLevels:
             raise error
         self.notes.append(f"{level}: skipped, as {error}")
 
-    def _solve(self, model: Model, start: Iterate | None) -> Iterate | None:
+    def _solve(self, model: Model, start: list[Iterate]) -> list[Iterate]:
         with freed_after(model.destroy):
             model.start = self._as_point(start, model)
             prepare(model)
@@ -104,7 +111,12 @@ class CoarseLevels:
             point = model.point(result, cleaned=True) if is_of_use else None
             result.destroy()
             self._multipliers = model.rows.in_functions(point.rows) if point else []
-            return point and model.fields.trajectories(point)
+            if point is None:
+                return []
+            self._tail = point.tail
+            return [
+                model.fields.trajectories(point, scenario) for scenario in range(model.stages.numbers.size)
+            ]
 
 
 def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:

@@ -20,6 +20,7 @@ from pde_models.assembly.bounds import SIGNS, cells_that_count, on_parts, readin
 from pde_models.assembly.infinities import suspects, without_infinities
 from pde_models.assembly.interpolation import has_dual_basis, interpolation
 from pde_models.assembly.sources import assembler_of
+from pde_models.forms.keys import key_name
 from pde_models.forms.parts import entrywise, is_uniform, numbers_of, operators_in, unrestricted
 from pde_models.forms.sampling import Sampling, at_nodes, differs_by_cell
 from pde_models.forms.spaces import argument_space, is_mixed, is_real, parts_of
@@ -28,7 +29,6 @@ from pde_models.methods.model import Model
 from pde_models.problem import Kind
 from pde_models.stages.limits import RepeatedLimit
 from pde_models.stages.schedule import space_of
-from pde_models.transient import series_name
 from pmm_petsc.backend.reductions import anywhere
 
 _TRACE = 1e-9  # of a node's weight: less is the round-off of a basis function at another node
@@ -40,11 +40,12 @@ def misread_data(model: Model, x: np.ndarray, accuracy: float) -> str:
     """What differs, or "" if nothing does."""
     checks: list[_Bound | _Series] = [_Series(*pair, model.comm) for pair in model.stages.final_series()]
     checks += [*_bounds_on_unknowns(model, x), *_bounds_on_rows(model, x), *_limits(model, x)]
-    steps = len(model.stages)
-    for step in range(steps if checks else 0):
-        model.stages.move_to(step)
+    stages = len(model.stages)
+    for stage in range(stages if checks else 0):
+        model.stages.move_to(stage)
         for check in checks:
-            if check.fails(step, step == steps - 1, accuracy):
+            own = stage % model.stages.steps if isinstance(check, _Series) else stage
+            if check.fails(own, stage == stages - 1, accuracy):
                 return f"the assembled model differs from {check.name} as given"
     return ""
 
@@ -65,7 +66,7 @@ class _Bound:
         """`where` is the space, the measure and the unknowns. `arrays` read the model's bound, and x."""
         self.name, self._given, self._sign, self._comm = name, given, sign, model.comm
         (self._space, self._measure, self._kept), self._arrays = where, arrays
-        self._is_steady, self._moves = is_steady, model.stages.moves(given)
+        self._is_steady, self._moves = is_steady, model.stages.moves(given) or model.stages.varies(given)
         # Over the steps since the last comparison: the loosest and the tightest that the model has held.
         self._range: tuple[np.ndarray, np.ndarray] | None = None
         self._is_met: Any = False
@@ -149,7 +150,7 @@ def _bounds_on_unknowns(model: Model, x: np.ndarray) -> Iterator[_Bound]:
                 free = ~nodal.restricted_nodes(U)
                 kept, chosen = kept & free, free[kept]  # type: ignore[assignment]
             arrays = partial(read, held, part, chosen), partial(read, x, part, chosen)
-            is_steady = problem.roles[number].kind == Kind.SHARED
+            is_steady = problem.roles[number].kind == Kind.SHARED or model.stages.varies(pair[side])
             where = unrestricted(U), measure, kept
             yield _Bound(model, problem.name_of_bounds(number), pair[side], sign, where, arrays, is_steady)
 
@@ -183,7 +184,7 @@ def _limits(model: Model, x: np.ndarray) -> Iterator[_Bound]:
 
 class _Series:
     def __init__(self, key: Any, values: Any, comm: MPI.Intracomm) -> None:
-        self.name, self._key, self._values, self._comm = series_name(key), key, values, comm
+        self.name, self._key, self._values, self._comm = key_name("series", key), key, values, comm
         is_one = isinstance(values, ufl.classes.Expr | ufl.BaseForm)
         self._evaluate = self._evaluation(values) if is_one else None
 

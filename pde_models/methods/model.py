@@ -2,20 +2,19 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from operator import is_
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from pde_models.assembly import nodal
-from pde_models.assembly.layout import joined
 from pde_models.forms.derivatives import FormGrid
 from pde_models.hierarchy.auxiliary import find_auxiliary
 from pde_models.hierarchy.prolongation import degree_prolongations, is_of_degree_one
+from pde_models.methods.algebraic import Algebraic, view_of
 from pde_models.methods.clock import Clock
 from pde_models.methods.free_modes import FreeModes
 from pde_models.methods.proof import Proof
@@ -24,12 +23,12 @@ from pde_models.options import Options
 from pde_models.problem import ControlProblem
 from pde_models.stages.discretisation import Discretisation
 from pde_models.stages.system import PrimalDual, System
-from pmm_petsc import Absolute, Maximum, NotConvexError, Problem, Result, Solver, Start, Status
+from pmm_petsc import NotConvexError, Problem, Result, Solver, Start, Status
 from pmm_petsc.backend.auxiliary import Auxiliary
-from pmm_petsc.backend.matrix import stacked
-from pmm_petsc.backend.parallel import Handover, Layout, is_collective, vec_from
-from pmm_petsc.backend.reductions import anywhere, total
+from pmm_petsc.backend.parallel import is_collective
+from pmm_petsc.backend.reductions import total
 from pmm_petsc.backend.tiles import tiles_of
+from pmm_petsc.result import Counts
 
 
 class Model:
@@ -45,8 +44,8 @@ class Model:
         clock: Clock | None = None,
         prolongations: Sequence[PETSc.Mat] | None = None,
     ) -> None:
-        self.problem, self.comm = problem, problem.comm
-        self.options, self.clock = options or Options(None, None), clock or Clock(self.comm)
+        self.problem, self.comm, self.world = problem, problem.comm, problem.world
+        self.options, self.clock = options or Options(None, None), clock or Clock(self.world)
         with self.clock.assembling():
             self.discretisation = own = Discretisation(problem)
             self.is_linear_quadratic = own.forms.is_linear_quadratic
@@ -59,7 +58,10 @@ class Model:
         #: Those from each mesh to the next, if the state is one part of degree 1.
         self.prolongations = self._levels[0] if len(spaces) == 1 and is_of_degree_one(spaces[0]) else []
         self._free_modes: FreeModes | None = None
-        self._built: tuple[Problem, Solver] | None = None
+        stages, settings = None if self.stages.is_single else len(self.stages), self.options.settings
+        self._algebraic = Algebraic(
+            self.fields.components, stages, self._levels, settings, self.stages.members
+        )
         self._loaded: System | None = None  # the last that the algebraic problem has accepted
         #: Where the next solve starts. It is as large as the problem, so `take_start` lets go of it.
         self.start: PrimalDual | None = None
@@ -68,24 +70,38 @@ class Model:
 
     @property
     def algebraic(self) -> Problem:
-        assert self._built is not None
-        return self._built[0]
+        return self._algebraic.problem
 
     @property
     def solver(self) -> Solver:
-        assert self._built is not None
-        return self._built[1]
+        return self._algebraic.solver
+
+    @property
+    def is_one_model(self) -> bool:
+        """Whether the first model is the problem itself, so that no SQP is needed."""
+        return self.is_linear_quadratic
+
+    @property
+    def hessians(self) -> dict[str, FormGrid | None]:
+        """By name, each surer to be convex than the one before."""
+        with self.clock.assembling():
+            return {"exact": None} if self.is_linear_quadratic else dict(self.stage.forms.hessians)
 
     @property
     def system(self) -> System:
         return self.discretisation.system
 
+    def read_data(self) -> None:
+        with self.clock.assembling(), self.stages.members.together():
+            self.stages.read_data(self.stage)
+
     def update(self, point: PrimalDual | None = None, hessian: FormGrid | None = None) -> "Model":
         """Assemble what has changed, about `point` and with `hessian` in place of J's if they are given."""
-        with self.clock.assembling():
+        with self.clock.assembling(), self.stages.members.together():
             self.discretisation.assemble(point, hessian)
             self.is_solved &= self.discretisation.is_as_before
             self._describe_equation()
+        self.discretisation.agree()
         try:
             self._load(self.system)
         except NotConvexError as error:
@@ -105,6 +121,8 @@ class Model:
         if self.is_linear_quadratic:
             self.discretisation.release_expansion()
         observed = any(form is not None for row in forms.jacobian for form in row[len(forms.unknowns) :])
+        if has_solver and self.stages.members.are_several:
+            raise ValueError("pmm_state cannot be used with an ensemble of several members")
         if has_solver and (observed or nodal.is_restricted(problem.y.function_space())):
             raise ValueError("pmm_state takes no restricted state, and no interpolate of an unknown in F")
 
@@ -126,9 +144,36 @@ class Model:
         """Solve within the time that is left. With no start, go on from the last solution if there is one."""
         first = start and self._as_start(start)
         del start
-        result = self.solver.solve(first, callback, max_time=self.time_left(), **overrides)
+        result = self._algebraic.solve(first, callback, max_time=self.time_left(), **overrides)
         self.is_solved = result.status == Status.OPTIMAL
         return result
+
+    def begin(self) -> tuple[PrimalDual, Counts, list[Counts]] | Result:
+        """The first iterate of SQP, with the work that it took here and on coarse meshes. Or else the end."""
+        return self.take_start(), Counts(), []
+
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The smooth part of the objective, and F, finite or not."""
+        costs, residual = self._by_forms(x)
+        return self.risk(self.stages.of_all(costs)), residual
+
+    def risk(self, costs: np.ndarray) -> float:
+        """Of the costs of all scenarios."""
+        return float(self.problem.scenarios.chances @ costs if self.problem.scenarios else costs[0])
+
+    def linearised(self, direction: np.ndarray) -> float:
+        """The same, with each J linearised about the centre of the model."""
+        centre = self.discretisation.expansion
+        return float(
+            self.stages.members.total(centre.objective + self.comm.allreduce(centre.gradient @ direction))
+        )
+
+    def weights(self, point: PrimalDual) -> np.ndarray:
+        """Of all scenarios."""
+        return self.stages.of_all(self.stages.chances)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self.solver.view(viewer)
 
     def first_point(self) -> PrimalDual:
         """With no start, the state and the controls as they stand."""
@@ -143,7 +188,7 @@ class Model:
         return max(self.options.settings.max_time - self.clock.times()["solve"], 0.0)
 
     def assess(self, point: PrimalDual) -> Result:
-        return self.solver.assess(self._as_start(point))
+        return self._algebraic.assess(self._as_start(point))
 
     @contextmanager
     def bounded_by(
@@ -159,80 +204,41 @@ class Model:
 
     def point(self, result: Result, *, cleaned: bool = False) -> PrimalDual:
         """A copy of a result's: whole, or only what `Fields.cleaned` keeps."""
-        x, y, z, *shares = (vec.array_r for vec in (result.x, result.y, result.z, *result.y_terms))
-        adjoint, further = np.split(y, [self.fields.states.stop])
-        view = PrimalDual(x, adjoint, z, np.concatenate([further, *shares]))
+        view = view_of(result, self.fields.states.stop)
         return self.fields.cleaned(view) if cleaned else PrimalDual(*(array.copy() for array in view))
 
     def proof(self, result: Result) -> Proof | None:
         """That of an INFEASIBLE result, for the bounds as they are loaded."""
         assert self._loaded is not None
-        return result.certificate and Proof(self._loaded, result.certificate.array_r, self.comm)
+        return result.certificate and Proof(self._loaded, result.certificate.array_r, self.stages.members)
 
     def l1_term(self, x: np.ndarray) -> float:
         """With the piecewise-linear terms of J."""
-        return total(self.comm, self.system.nonsmooth_cost(x))
+        return total(self.world, self.system.nonsmooth_cost(x))
 
     def destroy(self) -> None:
-        for part in (*reversed(self._built or ()), self.discretisation):
-            part.destroy()
-        self._built = None
+        self._algebraic.destroy()
+        self.discretisation.destroy()
         for matrices in self._levels:
             while matrices:
                 matrices.pop().destroy()
 
     def _load(self, system: System) -> None:
-        """Hand over the vectors without copies, and only those matrices that are new."""
-        old, comm, vector = self._loaded, self.comm, partial(Handover, comm=self.comm)
-        given: dict[str, Any] = dict(constant=system.constant, c=vector(system.c), l1=vector(system.l1))
-        given |= dict(lower=vector(system.lower), upper=vector(system.upper))
-        if system.groups is not None:
-            labels = system.groups.labels + Layout.from_local_size(system.c.size, comm).start
-            labels = np.where(system.groups.weights > 0, labels, -1.0)
-            given |= dict(groups=vector(labels), group_l1=vector(system.groups.weights))
-        if constraints := system.constraints:
-            b_lower = np.concatenate([system.b, *(part.lower - part.rows.offset for part in constraints)])
-            b_upper = np.concatenate([system.b, *(part.upper - part.rows.offset for part in constraints)])
-            given |= dict(b_lower=vector(b_lower), b_upper=vector(b_upper))
-        else:
-            given |= dict(b=vector(system.b))
-        with ExitStack() as cleanup:
-
-            def temporary(made: Any) -> Any:
-                cleanup.callback(made.destroy)
-                return made
-
-            if old is None or old.Q is not system.Q:
-                given |= dict(Q=system.Q)
-            if old is None or not all(map(is_, old.row_matrices, system.row_matrices)):
-                given |= dict(A=temporary(stacked(*system.row_matrices)) if constraints else system.A)
-                if self.options.settings.has_state_options and self._free_modes:
-                    known = self.discretisation, self.options, self._free_modes
-                    given |= dict(state_solver=partial(new_ksp, *known))
-            if old is None or old.weights is not system.weights:
-                states, controls = (list(map(temporary, sets)) for sets in self.fields.index_sets())
-                given |= dict(weights=vector(system.weights), states=states, controls=controls)
-            pairs = zip(old.pieces, system.pieces, strict=True) if old else ()
-            differ = any(a.matrix is not b.matrix or not np.array_equal(a.offset, b.offset) for a, b in pairs)
-            if system.terms and anywhere(comm, differ or old is None):
-                terms = [[(M, temporary(vec_from(d, comm))) for M, d in term] for term in system.terms]
-                given |= dict(
-                    terms=[Absolute(*t[0]) if len(t) == 1 else Maximum(*t[0], *t[1]) for t in terms]
-                )
-            if self._built is not None:
-                self.algebraic.update(**given)
-            else:
-                steps = None if self.stages.is_single else len(self.stages)
-                problem = Problem(**given, prolongations=self._levels, steps=steps, comm=comm)
-                self._built = problem, Solver(problem, solver_parameters=self.options.settings)
+        self._algebraic.load(system, self._state_solver)
         self._loaded = system
 
+    @property
+    def _state_solver(self) -> Callable[..., PETSc.KSP] | None:
+        if not (self.options.settings.has_state_options and self._free_modes):
+            return None
+        return partial(new_ksp, self.discretisation, self.options, self._free_modes)
+
     def _as_start(self, point: PrimalDual) -> Start:
-        x, adjoint, z, rows = self.discretisation.completed(point)
-        shares, count = self.rows.split(rows), len(self.rows.constraints)
-        parts = x, joined([adjoint, *shares[:count]]), z, *shares[count:]
-        vecs = [Handover(part, self.comm) for part in parts]
-        return Start(vecs[0], vecs[1], vecs[2], y_terms=vecs[3:])
+        return self._algebraic.as_start(self.discretisation.completed(point))
+
+    def _by_forms(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with self.clock.assembling(), self.stages.members.together():
+            return self.discretisation.evaluate(x)
 
 
 @contextmanager

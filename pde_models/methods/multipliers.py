@@ -7,6 +7,7 @@ import numpy as np
 
 from pde_models.methods.model import Model
 from pde_models.stages.rows import Multiplier
+from pde_models.stages.schedule import Stages
 from pde_models.stages.trajectory import Trajectory
 
 
@@ -21,7 +22,7 @@ def constraint_multipliers(
         sides = (np.minimum(z - least, 0.0), system.lower), (np.maximum(z - largest, 0.0), system.upper)
         for repeated in model.rows.limits:
             own = [repeated.claim(force, bound, side) for side, (force, bound) in enumerate(sides)]
-            found[repeated.limit.number] = repeated.multiplier(own[0] + own[1])
+            found[repeated.limit.number] = over_scenarios(model.stages, repeated.multiplier(own[0] + own[1]))
 
     def last(multiplier: Multiplier) -> Any:
         return multiplier[-1] if isinstance(multiplier, Trajectory) else float(multiplier[-1])
@@ -30,3 +31,18 @@ def constraint_multipliers(
         found[number] if model.problem.in_time and constraint.when == "each" else last(found[number])
         for number, constraint in enumerate(model.problem.constraints)
     ]
+
+
+def over_scenarios(stages: Stages, multiplier: Multiplier) -> Multiplier:
+    """One for each step: what the objective gains if a bound gives way in all scenarios."""
+    if stages.share == 1:
+        return multiplier
+
+    def summed(array: np.ndarray) -> np.ndarray:
+        each = array.reshape(stages.numbers.size, stages.steps, *array.shape[1:])
+        return stages.share * stages.members.total(each.sum(axis=0))
+
+    if isinstance(multiplier, np.ndarray):
+        return summed(multiplier)
+    arrays = list(map(summed, multiplier.arrays))
+    return Trajectory(multiplier.like, arrays, multiplier.times[: stages.steps], multiplier.name)

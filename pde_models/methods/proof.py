@@ -1,8 +1,8 @@
 """How far a certificate of infeasibility says that the bounds and constraints must give way."""
 
 import numpy as np
-from mpi4py import MPI
 
+from pde_models.stages.members import Members
 from pde_models.stages.system import System
 from pmm_petsc.backend.matrix import borrowed
 from pmm_petsc.backend.reductions import total
@@ -11,7 +11,8 @@ from pmm_petsc.backend.reductions import total
 class Proof:
     """For the certificate y, the rows put y'Ax above the most that the bounds on x allow, by a margin."""
 
-    def __init__(self, system: System, certificate: np.ndarray, comm: MPI.Intracomm) -> None:
+    def __init__(self, system: System, certificate: np.ndarray, members: Members) -> None:
+        comm = members.world
         sizes = np.cumsum([matrix.getLocalSize()[0] for matrix in system.row_matrices])
         on_equation, *on_constraints = np.split(certificate, sizes[:-1])
         with borrowed(system.A) as A:
@@ -19,6 +20,7 @@ class Proof:
         for part, y in zip(system.constraints, on_constraints, strict=True):
             z += part.rows.transpose_times(y.copy())
             margin -= _support(-y, part.lower - part.rows.offset, part.upper - part.rows.offset)
+        z[system.b.size :] = members.total(z[system.b.size :]) / members.size
         self._comm, self._margin = comm, total(comm, margin - _support(z, system.lower, system.upper))
         self._on_x, self._on_constraints = np.abs(z), [np.abs(y).sum() for y in on_constraints]
 

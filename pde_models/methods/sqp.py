@@ -50,7 +50,7 @@ class SQP:
     """One solve. Each step solves the convex model about the iterate, started from the iterate."""
 
     def __init__(self, model: Model, quiet: bool) -> None:
-        self.model, self.comm, self.quiet = model, model.comm, quiet
+        self.model, self.comm, self.quiet = model, model.world, quiet
         self.fields, self._rows, self.settings = model.fields, model.rows, model.options.settings
         self.counts, self.history = Counts(), list[Iteration]()
         #: How many steps each Hessian gave.
@@ -90,8 +90,7 @@ class SQP:
 
     def _linearise(self, point: PrimalDual, after: str | None = None) -> str:
         """Build the model with the first Hessian, past `after`, that is convex, and return its name."""
-        with self.model.clock.assembling():
-            hessians = self.model.stage.forms.hessians
+        hessians = self.model.hessians
         *optional, last = list(hessians)[0 if after is None else list(hessians).index(after) + 1 :]
         for name in optional:
             with suppress(NotConvexError):
@@ -125,7 +124,7 @@ class SQP:
         if isinstance(target, PrimalDual) and (following := self._advance(point, target, hessian)):
             self.steps[hessian] += 1
             return following
-        if target is not Status.TIME_LIMIT and hessian != "Gauss-Newton":
+        if target is not Status.TIME_LIMIT and hessian != list(self.model.hessians)[-1]:
             # The test of convexity can miss slight negative curvature.
             return self._step(point, self._linearise(point, after=hessian))
         return target if isinstance(target, Status) and target != Status.UNBOUNDED else Status.NUMERICAL_ERROR
@@ -163,11 +162,9 @@ class SQP:
         self._penalties = np.maximum(self._penalties, _PENALTY_MARGIN * largest)
         on_rows = self._rows.largest(self._rows.split(target.rows))
         self._row_penalties = np.maximum(self._row_penalties, _PENALTY_MARGIN * on_rows)
-        merit = self._merit_of(point.x, centre.objective, centre.residual)
+        merit = self._merit_of(point.x, self.model.linearised(0 * direction), centre.residual)
         predicted = self._merit_of(
-            target.x,
-            centre.objective + self.comm.allreduce(centre.gradient @ direction),
-            centre.residual + times(A, direction),
+            target.x, self.model.linearised(direction), centre.residual + times(A, direction)
         )
         # What the model's solve leaves undone can outweigh a tiny step; that step must do no worse.
         length, change = 1.0, predicted - merit
@@ -251,9 +248,7 @@ class SQP:
         return self._line_search(point, target) or Status.NUMERICAL_ERROR
 
     def _merit(self, point: PrimalDual) -> float:
-        with self.model.clock.assembling():
-            objective, residual = self.model.discretisation.evaluate(point.x)
-            return self._merit_of(point.x, objective, residual, exact=True)
+        return self._merit_of(point.x, *self.model.evaluate(point.x), exact=True)
 
     def _merit_of(self, x: np.ndarray, objective: float, residual: np.ndarray, exact: bool = False) -> float:
         """With the constraints as the model has them or, if the forms are at x, `exact`."""
@@ -318,6 +313,8 @@ class SQP:
                 Status.OPTIMAL: "converged to a local optimum",
                 Status.INFEASIBLE: "is locally infeasible",
             }
+            if self.model.is_linear_quadratic:
+                verdict = {Status.OPTIMAL: "converged", Status.INFEASIBLE: "is infeasible"}
             outcome = verdict.get(status, "did not converge")
             self._print(f"SQP solve {outcome}: {status.name} after {self.steps.total()} steps")
         cause = _CAUSES.get(status, "{message}").format(message=result.message, steps=self.steps.total())

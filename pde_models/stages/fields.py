@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,13 +26,13 @@ class Fields:
 
     def __init__(self, problem: ControlProblem, stages: Stages, stage: Stage) -> None:
         self._problem, self._stages, self._stage, self.comm = problem, stages, stage, problem.comm
-        own, count = stage.fields, len(stages)
+        own, count, steps = stage.fields, len(stages), stages.steps
         #: The local sizes of the columns of blocks.
         self.columns: list[int] = []
         self._first_columns: dict[Kind, int] = {}
         for slot in (slot for slot in own.slots if not slot.role.lag):
             self._first_columns[slot.role.kind] = len(self.columns)
-            self.columns += lengths([slot.span]) * (1 if slot.role.kind == Kind.SHARED else count)
+            self.columns += lengths([slot.span]) * (count, steps, 1)[slot.role.kind]
         self._spans, self.size, size = spans(self.columns), sum(self.columns), self.columns[0]
         self.states, self.controls = slice(0, count * size), slice(count * size, None)
         self.shared = self._spans[-1] if Kind.SHARED in self._first_columns else slice(0)
@@ -41,7 +42,7 @@ class Fields:
         #: Of the states in x, and of the controls.
         self.components = (
             replace(states, repeated=len(states.sizes), stages=count),
-            Layout(controls.sizes[:present], controls.block_sizes[:present], self._varying, count),
+            Layout(controls.sizes[:present], controls.block_sizes[:present], self._varying, steps),
         )
         self.dirichlet, self.fixed, self.driven = (
             (size * np.arange(count)[:, None] + rows).ravel()
@@ -57,16 +58,16 @@ class Fields:
 
     def column(self, role: Role, stage: int) -> int | None:
         """The column of blocks that a role has at a stage. None if its lag reaches before the first."""
-        if role.lag > stage and not self._stages.is_periodic:
+        step = stage % self._stages.steps
+        if role.lag > step and not self._stages.is_periodic:
             return None
-        return self._first_columns[role.kind] + (stage - role.lag) % len(self._stages) * (
-            role.kind != Kind.SHARED
-        )
+        earlier = (step - role.lag) % self._stages.steps
+        return self._first_columns[role.kind] + (stage - step + earlier, earlier, 0)[role.kind]
 
     def slopes(self, role: Role, stage: int) -> PETSc.Mat | None:
         """Of what a lag reaches before the first stage, by the shared controls. None for zero."""
-        initial = self._stages.initial
-        return initial.matrix or None if initial and role == (Kind.STATE, stage + 1) else None
+        scenario, step = divmod(stage, self._stages.steps)
+        return self._stages.initials[scenario].matrix or None if role == (Kind.STATE, step + 1) else None
 
     def in_whole(self, entries: np.ndarray, stage: int) -> np.ndarray:
         """Where some entries of a stage's own unknowns are in the whole x."""
@@ -102,16 +103,29 @@ class Fields:
 
     def add(self, whole: np.ndarray, stage: int, own: np.ndarray) -> None:
         """The transpose of `of_stage`, which carries gradients."""
+        self.add_apart(whole[self.states], whole[self.controls], stage, own)
+
+    def add_apart(self, states: np.ndarray, controls: np.ndarray, stage: int, own: np.ndarray) -> None:
         for slot in self._stage.fields.slots:
-            if (column := self.column(slot.role, stage)) is not None:
-                whole[self._spans[column]] += own[slot.span]
-            elif slopes := self.slopes(slot.role, stage):
+            part, column = own[slot.span], self.column(slot.role, stage)
+            if column is None and (slopes := self.slopes(slot.role, stage)):
                 with borrowed(slopes) as block:
-                    whole[self.shared] += block.transpose_times(own[slot.span])
+                    part, column = block.transpose_times(part), -1
+            if column is not None:
+                span, first = self._spans[column], self.states.stop
+                (states[span] if span.start < first else controls[span.start - first :][: part.size])[:] += (
+                    part
+                )
 
     def by_stage(self, on_states: np.ndarray) -> np.ndarray:
         """A view, with a row for each stage."""
         return on_states[self.states].reshape(len(self._stages), self.columns[0])
+
+    def by_scenario(self, on_states: np.ndarray) -> np.ndarray:
+        """A view, with an axis for the scenarios and one for the steps."""
+        return self.by_stage(on_states).reshape(
+            self._stages.numbers.size, self._stages.steps, self.columns[0]
+        )
 
     def each_stage(self, x: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Set the data of each stage in turn, and give its x."""
@@ -119,41 +133,29 @@ class Fields:
             self._stages.move_to(stage)
             yield stage, self.of_stage(x, stage)
 
-    def visit(self, x: np.ndarray) -> Iterator[float]:
-        """Put each stage in turn into the problem's own Functions, and give its weight."""
+    def visit(self, x: np.ndarray) -> Iterator[int]:
+        """Put each stage in turn into the problem's own Functions."""
         for stage, own in self.each_stage(x):
             self._stage.fields.split(own, self._stages.problem.y, self._stages.problem.u)
-            yield float(self._stages.weights[stage])
+            yield stage
 
     def dirichlet_values(self, x: np.ndarray) -> np.ndarray:
         if not (self._stages.is_single or self._stage.fields.conditions.slopes):
             return self.boundary_data  # which spares a pass through the stages
         return np.concatenate([self._stage.fields.dirichlet_values(own) for _, own in self.each_stage(x)])
 
-    def index_sets(self) -> Iterator[list[PETSc.IS]]:
-        """New ones for the parts of the state, and then for the controls, with their block sizes."""
-        first = self.comm.scan(self.size) - self.size
-        for layout, start in zip(self.components, (first, first + self.states.stop), strict=True):
-            sets = [
-                PETSc.IS().createStride(part.stop - part.start, start + part.start, 1, comm=self.comm)
-                if isinstance(part, slice)
-                else PETSc.IS().createGeneral((start + part).astype(PETSc.IntType), comm=self.comm)
-                for part in layout.parts
-            ]
-            for entries, block_size in zip(sets, layout.block_sizes, strict=True):
-                entries.setBlockSize(block_size)
-            yield sets
-
-    def point(self, given: Sequence[Trajectory], rows: np.ndarray) -> PrimalDual:
-        """From the first two, three or four fields of an `Iterate`."""
-        (state,), controls, *others = (trajectory.arrays for trajectory in given)
+    def point(self, scenarios: Sequence[Sequence[Trajectory]], rows: np.ndarray) -> PrimalDual:
+        """From the first two, three or four fields of an `Iterate`: one for each scenario, or one for all."""
+        stages, (_, controls, *_) = self._stages, scenarios[0]
         x, adjoint, z = np.empty(self.size), np.zeros(self.states.stop), np.zeros(self.size)
-        self.by_stage(x)[:] = state[-len(self._stages) :]
         for number, part, kept, count in self._each_control():
-            x[self.controls][part] = controls[number][-count:, kept].ravel()
-        for (array,), target in zip(others, (adjoint, z), strict=False):
-            self.by_stage(target)[:] = array
-        z[self.states] *= self.weights[self.states]
+            x[self.controls][part] = controls.arrays[number][-count:, kept].ravel()
+        x[self.controls] = stages.members.first(x[self.controls])
+        for scenario, (state, _, *others) in zip(range(stages.numbers.size), cycle(scenarios), strict=False):
+            for field, target in zip((state, *others), (x, adjoint, z), strict=False):
+                self.by_scenario(target)[scenario] = field.arrays[0][-stages.steps :]
+        adjoint /= stages.share
+        z[self.states] *= self.weights[self.states] / stages.share
         return PrimalDual(x, adjoint, z, rows)
 
     def present_point(self) -> PrimalDual:
@@ -164,8 +166,9 @@ class Fields:
             for slot, span in self.places(stage):
                 if not slot.role.lag:
                     x[span] = own[slot.span]
-        if self._stages.initial:
-            self.by_stage(x)[:] = self._initial_state(x)
+        x[self.controls] = self._stages.members.first(x[self.controls])
+        for states, initial in zip(self.by_scenario(x), self._stages.initials, strict=False):
+            states[:] = initial(x[self.shared])
         return PrimalDual(x, np.zeros(self.states.stop), np.zeros(self.size))
 
     def cleaned(self, point: PrimalDual) -> PrimalDual:
@@ -176,49 +179,53 @@ class Fields:
         adjoint[self.dirichlet] = on_states[self.fixed] = 0.0
         z, bound = np.zeros(self.size), np.flatnonzero(on_states)  # pages of zeros take no memory
         z[bound] = on_states[bound]
-        return PrimalDual(x, adjoint, z, point.rows)
+        return point._replace(x=x, adjoint=adjoint, z=z)
 
-    def trajectories(self, point: PrimalDual) -> Iterate:
-        """Of a `cleaned` point, with which they share arrays."""
+    def states_of(self, x: np.ndarray, scenario: int) -> np.ndarray:
+        """With a row for each time."""
+        states, stages = self.by_scenario(x)[scenario], self._stages
+        if not stages.initials:
+            return states
+        return np.vstack(
+            [states[-1] if stages.is_periodic else stages.initials[scenario](x[self.shared]), states]
+        )
+
+    def trajectories(self, point: PrimalDual, scenario: int = 0) -> Iterate:
+        """Of a `cleaned` point, with which they may share arrays."""
         y, x, stages, controls = self._problem.y, point.x, self._stages, {}
         for number, part, kept, count in self._each_control():
             rows = x[self.controls][part].reshape(count, np.count_nonzero(kept))
-            controls[number] = np.broadcast_to(scattered(rows, kept), (len(stages), kept.size))
-        states = self.by_stage(x)
-        if stages.initial:
-            states = np.vstack([states[-1] if stages.is_periodic else self._initial_state(x), states])
-        ends, density = stages.times[-len(stages) :], self.by_stage(point.z) / self.by_stage(self.weights)
+            controls[number] = np.broadcast_to(scattered(rows, kept), (stages.steps, kept.size))
+        adjoint, z, weights = (self.by_scenario(a)[scenario] for a in (point.adjoint, point.z, self.weights))
+        if stages.share != 1:  # the scenario's part of the Lagrangian is its weight times J, less F(p)
+            adjoint, z = stages.share * adjoint, stages.share * z
+        ends = stages.times[-stages.steps :]
         return Iterate(
-            Trajectory(y, [states], stages.times, "state"),
+            Trajectory(y, [self.states_of(x, scenario)], stages.times, "state"),
             Trajectory(self._problem.u, [controls[number] for number in sorted(controls)], ends, "control"),
-            Trajectory(y, [self.by_stage(point.adjoint)], ends, "adjoint"),
-            Trajectory(y, [density], ends, "state_multiplier"),
+            Trajectory(y, [adjoint], ends, "adjoint"),
+            Trajectory(y, [z / weights], ends, "state_multiplier"),
         )
 
     def _summed_weights(self) -> np.ndarray:
         whole = np.zeros(self.size)
-        for stage, weight in enumerate(self._stages.weights):
+        for stage in range(len(self._stages)):
             for slot, span in self.places(stage):
-                whole[span] += weight * self._stage.fields.weights[slot.span] * (not slot.role.lag)
+                whole[span] += (
+                    self._stages.weight(stage) * self._stage.fields.weights[slot.span] * (not slot.role.lag)
+                )
         return whole
 
     def _each_control(self) -> Iterator[tuple[int, slice | np.ndarray, np.ndarray, int]]:
-        """Its number in the user's list, its entries among the controls, those kept, and its stages."""
-        counts = (len(self._stages) if n < self._varying else 1 for n in range(len(self._stages.order)))
+        """Its number in the user's list, its entries among the controls, those kept, and its steps."""
+        counts = (self._stages.steps if n < self._varying else 1 for n in range(len(self._stages.order)))
         return zip(
             self._stages.order, self.components[1].parts, self._stage.fields.kept, counts, strict=False
         )
 
     def _before(self, x: np.ndarray, role: Role, stage: int) -> np.ndarray:
-        assert self._stages.initial is not None
+        scenario, step = divmod(stage, self._stages.steps)
+        initial = self._stages.initials[scenario]
         if role.kind == Kind.CONTROL:
-            return self._stages.initial.controls
-        return (
-            self._initial_state(x)
-            if role.lag == stage + 1
-            else self._stages.initial.older[role.lag - stage - 2]
-        )
-
-    def _initial_state(self, x: np.ndarray) -> np.ndarray:
-        assert self._stages.initial is not None
-        return self._stages.initial(x[self.shared])
+            return initial.controls
+        return initial(x[self.shared]) if role.lag == step + 1 else initial.older[role.lag - step - 2]

@@ -26,8 +26,11 @@ class Store:
         self._held: dict[Hashable, PETSc.Mat] = {}
         self._met: set[Hashable] = set()
 
-    def placed(self, tile: Tile, stage: int, row: int | None) -> Tile | None:
-        """A stage's tile in the whole matrix, or None if it adds nothing. Without a `row`, it is of Q."""
+    def placed(self, tiles: Sequence[Tile], stage: int, row: int | None = None) -> list[Tile]:
+        """A stage's tiles in the whole matrix, if they add anything. Without a `row`, they are of Q."""
+        return list(filter(None, (self._placed(tile, stage, row) for tile in tiles)))
+
+    def _placed(self, tile: Tile, stage: int, row: int | None) -> Tile | None:
         slots, mat = self._stage.fields.slots, self._stored(tile.mat)
         i = self.fields.column(slots[tile.row].role, stage) if row is None else row
         j = self.fields.column(slots[tile.column].role, stage)
@@ -73,22 +76,30 @@ class Store:
         return self._held[key]
 
 
-class StagedMatrix:
+class Tiled:
     """`mat` stays the same object while its tiles do, so that the solver keeps its work."""
 
-    def __init__(self, store: Store) -> None:
-        self._store, self.mat = store, PETSc.Mat()
-        self._tiles: list[Tile] = []
-        self._built: list[Tile] = []
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm, self.mat, self._built = comm, PETSc.Mat(), list[Tile]()
 
-    def add(self, tiles: Sequence[Tile], stage: int, weight: float, row: int | None = None) -> None:
-        """`row` is the row of blocks of a stage's tiles, unless their rows are unknowns."""
-        placed = (self._store.placed(t._replace(factor=weight * t.factor), stage, row) for t in tiles)
-        self._tiles += filter(None, placed)
-
-    def end_pass(self, rows: Sequence[int]) -> PETSc.Mat:
-        tiles, self._tiles, fields = self._tiles, [], self._store.fields
+    def of(self, tiles: list[Tile], rows: Sequence[int], columns: Sequence[int]) -> PETSc.Mat:
         if not self.mat or tiles != self._built:
             self.mat.destroy()
-            self.mat, self._built = block_matrix(tiles, rows, fields.columns, fields.comm), tiles
+            self.mat, self._built = block_matrix(tiles, rows, columns, self._comm), tiles
         return self.mat
+
+
+class StagedMatrix(Tiled):
+    """Its tiles are gathered in a pass through the stages."""
+
+    def __init__(self, fields: Fields) -> None:
+        super().__init__(fields.comm)
+        self._columns, self._tiles = fields.columns, list[Tile]()
+
+    def add(self, tiles: Sequence[Tile], weight: float) -> None:
+        if weight:
+            self._tiles += (tile._replace(factor=weight * tile.factor) for tile in tiles)
+
+    def end_pass(self, rows: Sequence[int]) -> PETSc.Mat:
+        tiles, self._tiles = self._tiles, []
+        return self.of(tiles, rows, self._columns)

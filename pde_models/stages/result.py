@@ -11,7 +11,7 @@ from pde_models.assembly import nodal
 from pde_models.forms.parts import unrestricted
 from pde_models.forms.spaces import each
 from pde_models.problem import ControlProblem
-from pde_models.result import ControlResult, FullIterate, Iterate, multipliers_of
+from pde_models.result import ControlResult, FullIterate, Iterate, multipliers_of, tail_of
 from pde_models.stages.trajectory import Trajectory, later
 from pde_models.transient import TransientControlProblem
 
@@ -43,7 +43,9 @@ class TransientControlResult(ControlResult):
             m.shifted(steps) if isinstance(m, Trajectory) else m[later(len(m), steps)]
             for m in multipliers_of(self)
         ]
-        return FullIterate.of((trajectory.shifted(steps) for trajectory in self.iterate), multipliers)
+        return FullIterate.of(
+            (trajectory.shifted(steps) for trajectory in self.iterate), multipliers, tail_of(self)
+        )
 
 
 def checked_start(problem: ControlProblem, start: Any) -> list[Trajectory]:

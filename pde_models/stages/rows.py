@@ -31,19 +31,25 @@ class RepeatedGroup:
     """
 
     def __init__(
-        self, group: BoundedIntegral | BoundedPoints | Term, weights: np.ndarray, store: Store
+        self,
+        group: BoundedIntegral | BoundedPoints | Term,
+        weights: tuple[np.ndarray, np.ndarray],
+        is_common: bool,
+        store: Store,
     ) -> None:
-        self.group, self._weights = group, weights
+        """`weights` are those of the scenarios and of the steps. Common rows are in the last scenario."""
+        self.group, self.is_common, self._store = group, is_common, store
+        self._weights, self._steps = np.outer(*weights).ravel(), weights[1].size
         self._curved = None if isinstance(group, Term) or group.is_affine else group
         self._is_total = not isinstance(group, Term) and group.constraint.when == "total"
-        self._rows = {
-            stage: 0 if self._is_total else row for row, stage in enumerate(np.flatnonzero(weights).tolist())
-        }
+        stages = np.flatnonzero(self._weights)
+        wholes, rows = np.unique(stages // self._steps if self._is_total else stages, return_inverse=True)
+        self._rows = dict(zip(stages.tolist(), rows.tolist(), strict=True))
         #: The stage that completes each row of blocks, and gives it its bounds.
         self._last = {row: stage for stage, row in self._rows.items()}
-        self._bound_weights = np.ones(1) if self._is_total else weights[list(self._rows)]
+        self._bound_weights = (weights[0] if self._is_total else self._weights)[wholes]
         self._shape = len(self._last), group.size
-        self.size, self.matrices = math.prod(self._shape), [StagedMatrix(store) for _ in group.given]
+        self.size, self.matrices = math.prod(self._shape), [StagedMatrix(store.fields) for _ in group.given]
         self._values = np.zeros((len(self.matrices), *self._shape))
         self._bounds, self._given_bounds = np.zeros((2, 2, *self._shape))
         self._scale, self._exact = dict[int, np.ndarray](), dict[int, np.ndarray]()
@@ -59,7 +65,7 @@ class RepeatedGroup:
             return
         group, weight = self.group, self._weights[stage]
         for matrix, values, linear in zip(self.matrices, self._values, group.linear, strict=True):
-            matrix.add(tiles_in(linear.matrix), stage, weight, row)
+            matrix.add(self._store.placed(tiles_in(linear.matrix), stage, row), weight)
             values[row] += weight * linear(x)
         self._scale[stage] = group.scale
         if not isinstance(group, Term):
@@ -77,8 +83,14 @@ class RepeatedGroup:
     def set_multiplier(self, multipliers: np.ndarray, stage: int, weight: float) -> None:
         """In the Lagrangian of a stage, which counts with `weight`."""
         if self._curved:
-            own = multipliers.reshape(self._shape)[self._rows.get(stage, -1)]
-            self._curved.set_multiplier(own * self._weights[stage] / weight)
+            self._curved.set_multiplier(self._at(multipliers, stage) * self._weights[stage] / weight)
+
+    def _at(self, on_rows: np.ndarray, stage: int) -> np.ndarray:
+        """Rows that stand for several stages give the same at each."""
+        step = stage % self._steps
+        first = self._weights.size - self._steps if self.is_common else stage - step
+        row = self._rows.get(first + step, self._rows.get(first + self._steps - 1))
+        return np.zeros(self._shape[1]) if row is None else on_rows.reshape(self._shape)[row]
 
     def note_violation(self, stage: int) -> None:
         """At the point of the forms."""
@@ -110,25 +122,24 @@ class RepeatedGroup:
         return on_rows.reshape(self._shape)[row] / self._bound_weights[row]
 
     def in_function(self, values: np.ndarray, times: np.ndarray) -> Multiplier:
-        """Rows that stand for all stages give the same at each."""
-        rows = values.reshape(self._shape)
-        items = (self.group.in_function(rows[self._rows.get(stage, -1)]) for stage in range(times.size))
+        items = (self.group.in_function(self._at(values, stage)) for stage in range(times.size))
         if self.group.space is None:
             return np.array(list(items))
         return Trajectory.of(items, fd.Function(self.group.space), times, "constraint_multiplier")
 
     def carried(self, given: Multiplier | None) -> np.ndarray:
+        """From an item for each stage, or for each step of all scenarios alike."""
         is_alike = isinstance(given, np.ndarray if self.group.space is None else Trajectory)
-        if given is None or not is_alike or len(given) != self._weights.size:
+        if given is None or not is_alike or len(given) not in (self._weights.size, self._steps):
             return np.zeros(self.size)
-        return np.concatenate([self.group.carried(given[stage]) for stage in self._last.values()])
+        return np.ravel([self.group.carried(given[stage % len(given)]) for stage in self._last.values()])
 
 
 class Rows:
     """Their multipliers are kept in one array, in which an empty one stands for zeros."""
 
     def __init__(self, stages: Stages, stage: Stage, store: Store) -> None:
-        self.comm, self._times, forms = stage.comm, stages.times[-len(stages) :], stage.forms
+        self.comm, self._times, forms = stages.members.world, stages.ends, stage.forms
         pairs = zip(forms.controls, stages.problem.roles, strict=True)
         moving = set(map(id, forms.variables)) - {id(u) for u, role in pairs if role.kind == Kind.SHARED}
 
@@ -138,8 +149,13 @@ class Rows:
             if stages.is_terminal(group.inputs):
                 weights[:-1] = 0.0
             elif moving.isdisjoint(map(id, data_in(group.inputs))) and not stages.moves(group.inputs):
-                weights[:-1], weights[-1] = 0.0, weights.sum()  # the same rows at each stage are needed once
-            return RepeatedGroup(group, weights, store)
+                weights[:-1], weights[-1] = 0.0, weights.sum()  # the same rows at each step are needed once
+            shares = np.full(stages.numbers.size, stages.share)
+            if is_common := stages.is_common(group.inputs, stage):
+                shares[:-1], shares[-1] = 0.0, shares.sum()
+            elif isinstance(group, Term):
+                shares = stages.chances
+            return RepeatedGroup(group, (shares, weights), is_common, store)
 
         self.constraints = list(map(repeated, stage.rows.constraints))
         self.terms = [repeated(term) for term in stage.rows.terms if not term.is_l1]

@@ -1,6 +1,6 @@
 """What sets the stages of a problem apart: in time, the clock, the length of the step and the series."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from numbers import Real
 from typing import Any
@@ -13,11 +13,13 @@ from pde_models.assembly import nodal
 from pde_models.assembly.interpolation import interpolation
 from pde_models.assembly.sources import assembler_of
 from pde_models.assembly.stage import Stage
+from pde_models.forms.keys import check_value, is_written, key_name
 from pde_models.forms.parts import data_in, is_uniform, numbers_of
 from pde_models.forms.spaces import is_real
 from pde_models.problem import ControlProblem, Kind, Role
 from pde_models.stages.initial import InitialState
-from pde_models.transient import TransientControlProblem, series_name
+from pde_models.stages.members import Members
+from pde_models.transient import TransientControlProblem
 
 # A step with an operator of its own stores it, its transpose and their multigrid: about so many bytes for
 # each state, times the unknowns of a cell.
@@ -25,26 +27,56 @@ _OPERATOR_BYTES = 100
 
 
 class Stages:
-    """Those of a steady problem: one, whose vectors and matrices are the problem's own. They count from 0."""
+    """Those of a steady problem: one, whose vectors and matrices are the problem's own. They count from 0.
+
+    In general the steps of the first scenario come first, then those of the second, and so on.
+    """
 
     is_single, is_periodic = True, False
-    #: The state that a lag reaches before the first stage.
-    initial: InitialState | None = None
+    #: For each scenario in time, what a lag reaches before its first step.
+    initials: Sequence[InitialState] = ()
 
     def __init__(self, problem: ControlProblem) -> None:
         #: What each stage poses.
-        self.problem = problem
+        self.problem, self.members = problem, Members(problem)
         #: The number in the user's list of each of its controls that has no lag.
         self.order = list(range(len(problem.controls)))
-        #: The factors of each stage's equation and J. The last of `times` belongs to the last stage.
-        self.weights, self.times = np.ones(1), np.zeros(1)
+        #: Of the steps. The last of `times` belongs to the last step.
+        self.lengths, self.times = np.ones(1), np.zeros(1)
+        #: How many scenarios there are; the numbers of this member's, and which of those are no repeats.
+        self.count, self.numbers, self.is_own = 1, np.zeros(1, int), np.ones(1, bool)
+        #: The factors of a scenario's equation and constraints, of its kinked terms, and of the rest of J.
+        self.share, self.chances, self.priorities = 1.0, np.ones(1), np.ones(1)
 
     def __len__(self) -> int:
-        return self.weights.size
+        return self.numbers.size * self.steps
+
+    @property
+    def steps(self) -> int:
+        return self.lengths.size
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The time of each stage."""
+        return np.tile(self.times[-self.steps :], self.numbers.size)
+
+    def weight(self, stage: int, of_scenarios: np.ndarray | None = None) -> float:
+        """The length of its step times a factor of its scenario, by default that of the equation."""
+        scenario, step = divmod(stage, self.steps)
+        return float(self.lengths[step] * (self.share if of_scenarios is None else of_scenarios[scenario]))
 
     def weights_for(self, when: str) -> np.ndarray:
-        """The factor of a constraint at each stage."""
-        return np.eye(1, len(self), len(self) - 1)[0] if when == "last" else self.weights.copy()
+        """The factor of a constraint at each step."""
+        return np.eye(1, self.steps, self.steps - 1)[0] if when == "last" else self.lengths.copy()
+
+    def of_member(self, of_all: np.ndarray) -> np.ndarray:
+        """From a value for each scenario, those of this member's."""
+        return of_all[self.numbers] * self.is_own
+
+    def of_all(self, of_member: np.ndarray) -> np.ndarray:
+        return self.members.total(
+            np.bincount(self.numbers, np.where(self.is_own, of_member, 0.0), self.count)
+        )
 
     def move_to(self, stage: int) -> None:
         """Give the data their values at a stage."""
@@ -60,12 +92,26 @@ class Stages:
     def check(self, stage: Stage) -> None:
         """Raise ValueError if the derivatives show that the stages cannot be solved."""
 
-    def read_initial_state(self, stage: Stage) -> None:
-        """From the data as they stand."""
+    def operator_bytes(self, stage: Stage) -> float:
+        """What the state operators of one scenario take."""
+        V = stage.forms.state.function_space()
+        in_a_cell = sum(1 if is_real(part) else part.finat_element.space_dimension() for part in V)
+        return _OPERATOR_BYTES * V.dim() * in_a_cell
+
+    def read_data(self, stage: Stage) -> None:
+        """Take the scenarios and the initial states as they stand."""
 
     def moves(self, value: Any) -> bool:
-        """Whether it holds data that differ between stages."""
+        """Whether it holds data that differ between steps."""
         return False
+
+    def varies(self, value: Any) -> bool:
+        """Whether it holds data that differ between scenarios."""
+        return False
+
+    def is_common(self, value: Any, stage: Stage) -> bool:
+        """Whether it is the same in all scenarios, at any x."""
+        return True
 
     def is_terminal(self, value: Any) -> bool:
         """Whether it counts at the last stage alone."""
@@ -80,14 +126,14 @@ class Schedule(Stages):
     """The steps in time."""
 
     is_single = False
-    initial: InitialState
 
     def __init__(self, problem: TransientControlProblem) -> None:
-        self._problem, self.problem, self.initial = problem, problem.step, InitialState(problem)
+        super().__init__(problem)
+        self._problem, self.problem, self.initials = problem, problem.step, [InitialState(problem)]
         self.order = [number for number, _ in problem.step.origins]
-        self.weights, self.times, self.is_periodic = problem.lengths, problem.times, problem.is_periodic
+        self.lengths, self.times, self.is_periodic = problem.lengths, problem.times, problem.is_periodic
         self._interpolations = {
-            key: _interpolation(values, key)
+            key: _interpolation(values, key, key_name("series", key))
             for key, values in problem.series.items()
             if isinstance(values, ufl.classes.Expr) and not is_uniform(key)
         }
@@ -100,50 +146,38 @@ class Schedule(Stages):
             if key in self._interpolations:
                 self._interpolations[key]()
                 continue
-            if not isinstance(values, ufl.classes.Expr | ufl.BaseForm):
+            if not is_written(values):
                 problem.check_length(key, values)  # the user may have changed a list
                 values = values[stage]
-                if isinstance(values, ufl.classes.Expr | ufl.BaseForm):
-                    problem.check_value(key, values)
+                check_value("series", problem.series, key, values, problem.variables.values())
             set_value(key, values)
 
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        saved = [(part, part.data_ro.copy()) for key in self._problem.moving_data for part in key.dat]
-        try:
-            yield
-        finally:
-            for part, values in saved:
-                part.data_wo[...] = values
+    def restored(self) -> AbstractContextManager[None]:
+        return kept(self._problem.moving_data)
 
-    @contextmanager
-    def naming(self, stage: int) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            problem, culprits = self._problem, getattr(error, "culprits", [])
-            keys = [key for key in problem.series if problem.holds(culprits, [key])]
-            cause = f", as set by {' and '.join(map(series_name, keys))}" if keys else ""
-            when = f"at step {stage + 1} of {problem.steps} (time {problem.times[stage + 1]:g})"
-            raise ValueError(f"{when}: {error}{cause}") from error
+    def naming(self, stage: int) -> AbstractContextManager[None]:
+        when = f"at step {stage + 1} of {self.steps} (time {self.times[stage + 1]:g})"
+        return blamed(self._problem, when, "series", self._problem.series)
 
     def check(self, stage: Stage) -> None:
-        problem, forms = self._problem, stage.forms
         earlier = (slot for slot in stage.fields.slots if slot.role.lag and slot.role.kind == Kind.STATE)
         if all(stage.in_equation.isdisjoint(slot.unknowns) for slot in earlier):
             raise ValueError("F does not use previous: its derivative is zero")
+        if not self.members.are_several:  # else the scenarios do, for all members at once
+            self._problem.require_memory(self.operator_bytes(stage))
+
+    def operator_bytes(self, stage: Stage) -> float:
+        problem, forms = self._problem, stage.forms
         moving = [*forms.variables, *(key for key in problem.moving_data if key is not problem.time_step)]
         blocks = [row[part] for row in forms.jacobian for part in forms.groups[0]]
         varies = any(leaf is other for leaf in data_in(blocks) for other in moving)
-        operators = problem.steps if varies else np.unique(problem.lengths).size
-        V = forms.state.function_space()
-        in_a_cell = sum(1 if is_real(part) else part.finat_element.space_dimension() for part in V)
-        problem.require_memory(_OPERATOR_BYTES * V.dim() * in_a_cell * operators / problem.steps)
+        return super().operator_bytes(stage) * (self.steps if varies else np.unique(self.lengths).size)
 
-    def read_initial_state(self, stage: Stage) -> None:
-        self._set_clocks(self.times[0], self.weights[0])
-        kept = {slot.role: slot.kept for slot in stage.fields.slots}
-        self.initial.read(*(kept.get(Role(kind), np.empty(0, bool)) for kind in (Kind.SHARED, Kind.CONTROL)))
+    def read_data(self, stage: Stage) -> None:
+        self._set_clocks(self.times[0], self.lengths[0])
+        masks = {slot.role: slot.kept for slot in stage.fields.slots}
+        (initial,) = self.initials
+        initial.read(*(masks.get(Role(kind), np.empty(0, bool)) for kind in (Kind.SHARED, Kind.CONTROL)))
 
     def moves(self, value: Any) -> bool:
         return self._problem.holds(value, self._problem.moving_data)
@@ -166,27 +200,46 @@ class Schedule(Stages):
                 clock.assign(float(value))
 
 
-def stages_of(problem: ControlProblem) -> Stages:
-    return Schedule(problem) if isinstance(problem, TransientControlProblem) else Stages(problem)
+@contextmanager
+def kept(keys: Iterable[Any]) -> Iterator[None]:
+    saved = [(part, part.data_ro.copy()) for key in keys for part in key.dat]
+    try:
+        yield
+    finally:
+        for part, values in saved:
+            part.data_wo[...] = values
 
 
-def set_value(key: fd.Function | fd.Cofunction | fd.Constant, value: Any) -> None:
+@contextmanager
+def blamed(problem: ControlProblem, place: str, title: str, keys: Iterable[Any]) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        culprits = getattr(error, "culprits", [])
+        names = [key_name(title, key) for key in keys if problem.holds(culprits, [key])]
+        named = ValueError(f"{place}: {error}" + f", as set by {' and '.join(names)}" * bool(names))
+        vars(named).update(culprits=culprits)
+        raise named from error
+
+
+def set_value(key: fd.Function | fd.Cofunction | fd.Constant, value: Any, title: str = "series") -> None:
+    name = key_name(title, key)
     if isinstance(key, fd.Cofunction):
         if not isinstance(value, ufl.BaseForm) and not (isinstance(value, Real) and value == 0):
-            raise ValueError(f"{series_name(key)} must hold forms or Cofunctions, not {type(value).__name__}")
+            raise ValueError(f"{name} must hold forms or Cofunctions, not {type(value).__name__}")
         key.assign(assembler_of(value)()) if isinstance(value, ufl.BaseForm) else key.zero()
     elif is_uniform(key):
-        key.dat.data_wo[...] = _numbers(key, value).reshape(key.dat.data_ro.shape)
+        key.dat.data_wo[...] = _numbers(key, value, name).reshape(key.dat.data_ro.shape)
     elif not isinstance(value, ufl.classes.Expr):
-        _interpolation(fd.Constant(_numbers(key, value)), key)()
+        _interpolation(fd.Constant(_numbers(key, value, name)), key, name)()
     elif isinstance(value, fd.Function) and value.function_space() == key.function_space():
         key.assign(value)
     else:
-        _interpolation(value, key)()
+        _interpolation(value, key, name)()
 
 
-def _interpolation(value: ufl.classes.Expr, key: fd.Function) -> Callable[[], Any]:
-    values = interpolation(series_name(key), value, space_of(key))
+def _interpolation(value: ufl.classes.Expr, key: fd.Function, name: str) -> Callable[[], Any]:
+    values = interpolation(name, value, space_of(key))
     return lambda: nodal.fill(key, values())
 
 
@@ -196,14 +249,14 @@ def space_of(key: fd.Function) -> fd.functionspaceimpl.WithGeometry:
     return V if V.component is None else fd.FunctionSpace(V.mesh(), V.ufl_element())
 
 
-def _numbers(key: Any, value: Any) -> np.ndarray:
+def _numbers(key: Any, value: Any, name: str) -> np.ndarray:
     """A value that does not vary in space, in the shape of its key."""
     if isinstance(value, ufl.classes.Expr):
         if not is_uniform(value):
-            raise ValueError(f"{series_name(key)} must not vary in space")
+            raise ValueError(f"{name} must not vary in space")
         return numbers_of(value)
     with suppress(TypeError, ValueError):
         if value is not None:  # NumPy takes it for NaN
             return np.broadcast_to(np.array(value, dtype=float), key.ufl_shape)
     wanted = f"Functions, expressions or numbers of the shape {key.ufl_shape}"
-    raise ValueError(f"{series_name(key)} must hold {wanted}, not {type(value).__name__}")
+    raise ValueError(f"{name} must hold {wanted}, not {type(value).__name__}")

@@ -17,6 +17,8 @@ class PrimalDual(NamedTuple):
     z: np.ndarray
     #: The multipliers of the constraints and then of the terms, with the solver's signs. Empty for zeros.
     rows: np.ndarray = np.empty(0)
+    #: The weight of each scenario in the CVaR, for all members. Empty if it is not known.
+    tail: np.ndarray = np.empty(0)
 
 
 class Groups(NamedTuple):
@@ -51,6 +53,8 @@ class System:
     upper: np.ndarray
     weights: np.ndarray
     groups: Groups | None = None
+    #: For each constraint and then each term, whether its rows are the sum of those of an ensemble's members.
+    common: tuple[bool, ...] = ()
 
     def slopes(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and the largest that the L1 and group terms can have at each entry."""

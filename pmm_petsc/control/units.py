@@ -22,7 +22,7 @@ _SETTLED, _MOST_CYCLES = 1e-2, 60  # the uncontrolled state is solved to this sh
 
 def control_units(form: StandardForm, model: ControlModel, gains: Gains, start: Estimate | None) -> Units:
     comm, states, controls = form.comm, model.states, model.controls
-    x, adjoint = _field_units(model, gains)
+    x, adjoint = field_units(model, gains)
     is_slack = _take_units_of_slacks(form, model, x) if gains.slacks else None
     origin = np.zeros(x.size)
     idle = np.clip(0.0, form.variables.lower[controls], form.variables.upper[controls])
@@ -97,7 +97,7 @@ def _further_rows(
     return unit, violation, way / rate if rate else 0.0, pull
 
 
-def _field_units(model: ControlModel, gains: Gains) -> tuple[np.ndarray, np.ndarray]:
+def field_units(model: ControlModel, gains: Gains) -> tuple[np.ndarray, np.ndarray]:
     """Of each unknown and each adjoint."""
     structure = model.structure
     state, adjoint, control = np.empty(model.size), np.empty(model.size), np.empty(model.B.shape[1])
@@ -122,7 +122,7 @@ def uncontrolled_state(form: StandardForm, model: ControlModel) -> np.ndarray:
     """Cycle until the corrections are small beside the misfit, or are round-off."""
     idle = np.clip(0.0, form.variables.lower[model.controls], form.variables.upper[model.controls])
     residual = form.rows.lower[model.rows] - model.B.times(idle)
-    gradient, unit = form.c[model.states].copy(), _field_units(model, model.gains)[0][model.states]
+    gradient, unit = form.c[model.states].copy(), field_units(model, model.gains)[0][model.states]
     state, last = np.zeros(model.size), math.inf
     if model.operator.is_shifted:  # a shift pulls the state to zero, which an offset must not change
         state, x = _level_of_target(form, model), np.zeros(form.c.size)

@@ -139,7 +139,9 @@ def _check_steps(data: dict[str, Any]) -> None:
         raise ValueError("the equation of each step must hold its own state")
     # In a cycle, the steps before the first are the last.
     lag = max([1, *(i - j for i, j, *_ in A.tiles if i < steps)])
-    if any(i < j < steps and i + steps - j > max(lag, _SHORT_LAG) for i, j, *_ in A.tiles):
+    joined = {i for i, j, *_ in A.tiles if j < i < steps}  # a step that is not begins a new scenario
+    period = next(k for k in range(1, steps + 1) if k not in joined)
+    if any(i < j < steps and not 0 < i + period - j <= max(lag, _SHORT_LAG) for i, j, *_ in A.tiles):
         raise ValueError(
             "the equation of each step must hold its own state, and no later one but to close a cycle"
         )

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from itertools import compress
 
 import numpy as np
 
-from pmm_petsc.backend.matrix import Block, as_aij, borrowed
+from pmm_petsc.backend.matrix import Block, as_aij, borrowed, submatrix
 from pmm_petsc.backend.reductions import maxima
 from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, tiles_of
 from pmm_petsc.control.equation.growth import MILD_GROWTH, growth
@@ -179,8 +181,19 @@ class SteppedOperator(Operator):
     def _plain_steps(self) -> list[Step]:
         return [Step(step.solver, is_borrowed=self._borrows(k)) for k, step in enumerate(self._steps)]
 
+    def part(self, steps: np.ndarray) -> tuple[Block, TimeSweep]:
+        """A new block for the marked steps, which nothing joins to the others, and a sweep through them."""
+        mask = steps.repeat(self._spans[0].stop)
+        K = Block(submatrix(self.K.mat, mask, mask))
+        return K, TimeSweep(tiles_of(K.mat), list(compress(self._plain_steps(), steps)))
+
     @property
     def least_useful_shift(self) -> float:
+        joined = {tile.row for tile in self._plain_tiles if tile.row > tile.column}
+        if (
+            len(joined) < len(self._steps) - 1
+        ):  # scenarios: the control couples them, which no diagonal can match
+            return math.inf
         return max(_COSTLY_SHIFT * self._is_mixed, *(step.least_useful_shift for step in self._operators))
 
     def shifted_solver(self, shift: np.ndarray) -> TimeSweep:
