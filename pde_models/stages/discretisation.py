@@ -62,6 +62,8 @@ class Discretisation:
         """The default point is zero, and the default Hessian that of J."""
         fields, stage, rows, stages = self.fields, self.stage, self.rows, self.stages
         x = np.zeros(fields.size) if point is None else point.x.copy()
+        if stages.is_periodic:  # the first step needs those of the last
+            x[fields.dirichlet] = np.ravel([stage.fields.dirichlet_values(own) for _, own in fields.each_stage(x)])
         multipliers, whole = rows.split(point.rows if point else x[:0]), None
         if not self.forms.is_linear_quadratic:
             stages.priorities = np.maximum(stages.priorities, _LEAST_PRIORITY)

@@ -6,7 +6,7 @@ import copy
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
-from itertools import compress
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -52,8 +52,10 @@ class SteppedOperator(Operator):
             on_failure.pop_all()
             super().__init__(self._with_own_steps([t for t in tiling.tiles if t.row >= t.column]))
             corner = [t._replace(mat=copy.copy(t.mat)) for t in tiling.tiles if t.row < t.column]
-        #: The sum of all blocks of a cycle, unless K leaves the cycle open.
-        self._mean: StateOperator | None = None
+        #: The sum of all blocks of each cycle, unless K leaves them open.
+        self._means: list[StateOperator] = []
+        # Each step but the first of a scenario is joined to an earlier one.
+        self._scenarios = len(self._spans) - len({t.row for t in tiles_of(self.K.mat).tiles if t.row > t.column})
         self._is_open, self._reach = bool(corner), len(self._spans)
         self.isolated = np.concatenate([step.isolated for step in self._steps])
         self._is_mixed, self._plain_tiles, self._discounts = (
@@ -80,18 +82,13 @@ class SteppedOperator(Operator):
         if corner and not (self.is_discounted or any(step.is_shifted for step in self._operators)):
             opened, (size, *_) = self.K, lengths(self._spans)
             tiles = [*tiles_of(opened.mat).tiles, *corner]
-            summed = block_matrix([t._replace(row=0, column=0) for t in tiles], [size], [size], self.comm)
-            space = self._space._replace(weights=self._space.weights[self._spans[0]], factory=None)
-            space = space._replace(first_solver=space.first_solver.replace("user", "multigrid"))
-            with suppress(ValueError):  # on every rank, if it has no inverse
-                self._mean = StateOperator(Block(as_aij(summed)), space, finer._mean if finer else None)
-            if self._mean is not None and not self._mean.is_shifted:
+            self._find_means(tiles, finer)
+            if len(self._means) == self._scenarios and not any(mean.is_shifted for mean in self._means):
                 self.K, self._is_open = self._with_own_steps(tiles), False
                 self._follow_steps()
                 assert isinstance(self.solver, CyclicSweep)
-                self.solver.fit_reach(
-                    self._mean.compatible(smooth_probe(self.comm, size)) * ~self._mean.isolated
-                )
+                first = self._means[0]
+                self.solver.fit_reach(first.compatible(smooth_probe(self.comm, size)) * ~first.isolated)
                 self._reach, self._is_open = self.solver.reach, not (finer or self._sweep_converges())
                 self.K, opened = (opened, self.K) if self._is_open else (self.K, opened)
                 opened.destroy()
@@ -99,13 +96,28 @@ class SteppedOperator(Operator):
         for tile in corner:
             tile.mat.destroy()
 
+    def _find_means(self, tiles: list[Tile], finer: SteppedOperator | None) -> None:
+        """Cycles with the same blocks share one."""
+        size, period, known = self._spans[0].stop, len(self._spans) // self._scenarios, dict[tuple, StateOperator]()
+        space = self._space._replace(weights=self._space.weights[self._spans[0]], factory=None)
+        space = space._replace(first_solver=space.first_solver.replace("user", "multigrid"))
+        with suppress(ValueError):  # on every rank, if one has no inverse
+            for number, cycle in groupby(sorted(tiles, key=lambda t: t[:2]), lambda t: t.row // period):
+                own = [tile._replace(row=0, column=0) for tile in cycle]
+                if (key := tuple((tile.mat.handle, tile.factor) for tile in own)) not in known:
+                    summed = Block(as_aij(block_matrix(own, [size], [size], self.comm)))
+                    known[key] = StateOperator(summed, space, finer._means[number] if finer else None)
+                self._means.append(known[key])
+
     def _sweep(self, steps: list[Step], own: list[StateSolver], shift: np.ndarray | None = None) -> TimeSweep:
-        if self._mean is None or self._is_open:
+        if not self._means or self._is_open:
             return TimeSweep(tiles_of(self.K.mat), steps, own)
+        means = [mean.solver for mean in self._means]
         if shift is not None:
-            own.append(self._mean.shifted_solver(shift.reshape(len(steps), -1).sum(axis=0)))
-        mean = self._mean.solver if shift is None else own[-1]
-        return CyclicSweep(tiles_of(self.K.mat), steps, own, mean, self._reach)
+            sums = shift.reshape(len(means), len(steps) // len(means), self._spans[0].stop).sum(axis=1)
+            means = list(map(StateOperator.shifted_solver, self._means, sums))
+            own += means
+        return CyclicSweep(tiles_of(self.K.mat), steps, own, means, self._reach)
 
     def _find_steps(self, finer: SteppedOperator | None) -> None:
         may_borrow = len({tile.mat.handle for tile in self._diagonal}) > _FEW_MATRICES
@@ -140,7 +152,7 @@ class SteppedOperator(Operator):
 
     @property
     def is_multilevel(self) -> bool:
-        operators = [*self._operators, *filter(None, [self._mean])]
+        operators = [*self._operators, *self._means]
         return self.growth == 1 and not self._is_open and all(step.is_multilevel for step in operators)
 
     def _find_discounts(self, fields: Sequence[Entries], weights: np.ndarray) -> None:
@@ -185,14 +197,15 @@ class SteppedOperator(Operator):
         """A new block for the marked steps, which nothing joins to the others, and a sweep through them."""
         mask = steps.repeat(self._spans[0].stop)
         K = Block(submatrix(self.K.mat, mask, mask))
-        return K, TimeSweep(tiles_of(K.mat), list(compress(self._plain_steps(), steps)))
+        chosen = list(compress(self._plain_steps(), steps))
+        if not self._means or self._is_open:
+            return K, TimeSweep(tiles_of(K.mat), chosen)
+        means = [mean.solver for mean in compress(self._means, steps[:: steps.size // self._scenarios])]
+        return K, CyclicSweep(tiles_of(K.mat), chosen, (), means, self._reach)
 
     @property
     def least_useful_shift(self) -> float:
-        joined = {tile.row for tile in self._plain_tiles if tile.row > tile.column}
-        if (
-            len(joined) < len(self._steps) - 1
-        ):  # scenarios: the control couples them, which no diagonal can match
+        if self._scenarios > 1:  # the control joins them, which no diagonal can match
             return math.inf
         return max(_COSTLY_SHIFT * self._is_mixed, *(step.least_useful_shift for step in self._operators))
 
@@ -257,8 +270,8 @@ class SteppedOperator(Operator):
     def destroy(self) -> None:
         super().destroy()
         self._free_steps()
-        if self._mean is not None:
-            self._mean.destroy()
+        for mean in dict.fromkeys(self._means):
+            mean.destroy()
 
     def _free_steps(self) -> None:
         while self._operators:

@@ -67,12 +67,12 @@ class TimeSweep:
         b: np.ndarray,
         out: np.ndarray,
         transpose: bool,
-        count: int | None = None,
+        steps: slice = slice(None),
         last: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Through the first `count` steps, or backwards the last. `last` is a guess at where it begins."""
+        """Forwards, or backwards for the transpose. `last` is a guess at where it begins."""
         K, (residual, work) = self._K, self._work
-        for diagonal in self._diagonal[:: -1 if transpose else 1][:count]:
+        for diagonal in self._diagonal[steps][:: -1 if transpose else 1]:
             number = diagonal.row
             (solver, shift, damping, _), solution = self._steps[number], out[K.rows[number]]
             residual[:] = b[K.rows[number]]
@@ -110,16 +110,19 @@ class TimeSweep:
 class CyclicSweep(TimeSweep):
     """For a periodic state: a sweep from rest, and a second one for what its end leaves at the start.
 
-    `mean` solves with the sum of all blocks, whose eigenvalues are the x above.
+    Each scenario is a cycle. Its entry in `means` solves with the sum of its blocks, whose eigenvalues are
+    the x above.
     """
 
     def __init__(
-        self, K: Tiling, steps: Sequence[Step], own: Sequence[StateSolver], mean: StateSolver, reach: int
+        self, K: Tiling, steps: Sequence[Step], own: Sequence[StateSolver], means: Sequence[StateSolver], reach: int
     ) -> None:
         """The second sweep ends after `reach` steps."""
         super().__init__(K, steps, own)
-        self.is_factor, self._mean, self.reach = False, mean, reach
-        self._corner = [tile for tile in K.tiles if tile.row < tile.column]
+        self.is_factor, self._means, self.reach = False, means, reach
+        self._period, self._corners = len(steps) // len(means), [list[Tile]() for _ in means]
+        for tile in (tile for tile in K.tiles if tile.row < tile.column):
+            self._corners[tile.row // self._period].append(tile)
         self._source, self._transient = np.zeros((2, K.rows[-1].stop))
         self._level, self._start = np.empty((2, K.rows[0].stop))
 
@@ -131,29 +134,27 @@ class CyclicSweep(TimeSweep):
 
     def fit_reach(self, probe: np.ndarray) -> None:
         """To the steps that the state from this source in the first of them takes to fade."""
-        spans, self._source[:] = self._K.rows, 0.0
-        self._source[spans[0]] = probe
-        sizes = norms(
-            self._K.comm, *self._sweep(self._source, self._transient, False).reshape(len(spans), -1)
-        )
-        lasting = np.flatnonzero(~(sizes < _FADED * sizes.max()))
-        self.reach = max(int(lasting.max(initial=0)) + 2, *(tile.row + 1 for tile in self._corner))
+        sources, self._source[:] = self._source.reshape(len(self._means), self._period, probe.size), 0.0
+        sources[:, 0] = probe
+        states = self._sweep(self._source, self._transient, False).reshape(len(self._steps), probe.size)
+        sizes = norms(self._K.comm, *states).reshape(sources.shape[:2])
+        lasting = np.flatnonzero((~(sizes < _FADED * sizes.max(axis=1, keepdims=True))).any(axis=0))
+        self.reach = max(int(lasting.max(initial=0)) + 2, *(tile.row + 1 for tile in self._corners[0]))
 
     def _closed(self, out: np.ndarray, transpose: bool) -> np.ndarray:
         K, level, start, source = self._K, self._level, self._start, self._source
-        ends = [
-            (t, K.rows[t.row], K.rows[t.column]) if transpose else (t, K.rows[t.column], K.rows[t.row])
-            for t in self._corner
-        ]
-        start[:] = source[:] = 0.0
-        for tile, end, _ in ends:
-            K.add_product(tile, -_MEAN_SHARE, out[end], start, transpose)
-        (self._mean.solve_transpose if transpose else self._mean.solve)(start, level)
-        for tile, end, beginning in ends:
-            K.add_product(tile, -1.0, np.add(out[end], level, out=start), source[beginning], transpose)
-        np.add(out[K.rows[0 if transpose else -1]], level, out=start)
-        self._sweep(source, self._transient, transpose, self.reach, start)
-        reached = min(self.reach, len(K.rows)) * start.size
-        part = slice(out.size - reached, None) if transpose else slice(reached)
-        out[part] += self._transient[part]
+        reach, source[:] = min(self.reach, self._period), 0.0
+        for number, (mean, corner) in enumerate(zip(self._means, self._corners, strict=True)):
+            ends = [(t, *(K.rows[i] for i in (t[:2] if transpose else t[1::-1]))) for t in corner]
+            start[:], first, stop = 0.0, number * self._period, (number + 1) * self._period
+            for tile, end, _ in ends:
+                K.add_product(tile, -_MEAN_SHARE, out[end], start, transpose)
+            (mean.solve_transpose if transpose else mean.solve)(start, level)
+            for tile, end, beginning in ends:
+                K.add_product(tile, -1.0, np.add(out[end], level, out=start), source[beginning], transpose)
+            np.add(out[K.rows[first if transpose else stop - 1]], level, out=start)
+            steps = slice(stop - reach, stop) if transpose else slice(first, first + reach)
+            self._sweep(source, self._transient, transpose, steps, start)
+            part = slice(steps.start * start.size, steps.stop * start.size)
+            out[part] += self._transient[part]
         return out
