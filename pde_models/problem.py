@@ -213,7 +213,7 @@ class ControlProblem:
         """Raise ValueError unless a solve can fit, with so much more on all ranks together."""
         count, (steps, controls) = self.scenarios.count if self.scenarios else 1, self._horizon
         unknowns = count * steps * self.y.function_space().dim() + controls
-        require_room(self.world, steps, unknowns, bytes_of_matrices, self.scenarios and count)
+        require_room(self.world, steps, unknowns, bytes_of_matrices, count if self.scenarios else None)
 
     @property
     def _horizon(self) -> tuple[int, int]:

@@ -63,7 +63,7 @@ class Scenarios:
     @property
     def is_averse(self) -> bool:
         """Whether the objective differs from the mean."""
-        return self.alpha < 1 and self.aversion > 0 and np.count_nonzero(self.chances) > 1
+        return self.alpha < 1 and self.aversion > 0 and bool(np.count_nonzero(self.chances) > 1)
 
     def checked_count(self) -> int:
         counts = []

@@ -160,7 +160,7 @@ class ControlSolver:
                 return result, point, self._checked(model, result, point.x)
 
     def _checked(self, model: Model, result: ControlResult, x: np.ndarray) -> str:
-        """Give the result the objective that the user's forms have, and say how they differ from the model."""
+        """Give the result the objective of the user's forms, and say how they differ from the model."""
         stages, fault = model.stages, ""
         with stages.members.together():
             costs = smooth_costs(model, x)

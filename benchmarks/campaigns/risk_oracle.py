@@ -63,7 +63,11 @@ def risk_of(costs: np.ndarray, chances: np.ndarray, alpha: float, aversion: floa
 @cache
 def answer(case: Case) -> Answer:
     V = fd.FunctionSpace(risks.new_mesh(case.mesh, MPI.COMM_SELF), "CG", 1)
-    M, x, data = fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * dx).petscmat[:, :], risks.nodes(V.mesh()), case.data
+    M, x, data = (
+        fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * dx).petscmat[:, :],
+        risks.nodes(V.mesh()),
+        case.data,
+    )
     lengths, responses = np.diff(risks.TIMES) if case.in_time else np.ones(1), _responses(case, V, M, x)
     root, masses = np.kron(np.diag(lengths**0.5), np.linalg.cholesky(M).T), np.kron(lengths, M.sum(axis=1))
     u, chances, (alpha, aversion) = cp.Variable(masses.size), data["chances"], risks.RISKS[case.risk]
@@ -79,14 +83,20 @@ def answer(case: Case) -> Answer:
     limits += [e <= case.level for e in limited.get(case.limit, [])]
 
     def solve(objective: Any, more: list[Any]) -> np.ndarray:
-        cp.Problem(cp.Minimize((objective + effort + sparse) / case.l2), limits + more).solve("CLARABEL", **_TIGHT)
+        cp.Problem(cp.Minimize((objective + effort + sparse) / case.l2), limits + more).solve(
+            "CLARABEL", **_TIGHT
+        )
         return np.array(u.value)
 
     def risk(weights: np.ndarray, costs: list[Any]) -> tuple[np.ndarray, np.ndarray]:
         """Minimise the weighted misfits plus the CVaR of the costs. Also give the multipliers of that."""
         t, excess, possible = cp.Variable(), cp.Variable(case.count, nonneg=True), np.flatnonzero(chances)
         hinges = [costs[s] <= t + excess[s] * (alpha > 0) for s in possible]
-        control = solve(sum(w * e for w, e in zip(weights, misfits, strict=True)) + aversion * (t + chances @ excess / (alpha or 1)), hinges)
+        control = solve(
+            sum(w * e for w, e in zip(weights, misfits, strict=True))
+            + aversion * (t + chances @ excess / (alpha or 1)),
+            hinges,
+        )
         tail = np.bincount(possible, [np.sum(hinge.dual_value) for hinge in hinges], case.count).clip(min=0)
         return control, tail / tail.sum()
 
@@ -137,7 +147,10 @@ def solve_case(case: Case, units: Units, parameters: Row, ensemble: fd.Ensemble 
             result = error.result
     result.destroy()
     row: Row = {"status": result.status.name, **asdict(result.counts), "seconds": time.perf_counter() - start}
-    row |= errors(case, units, problem, result) | {"error_bound": result.error_bound, "message": result.message}
+    row |= errors(case, units, problem, result) | {
+        "error_bound": result.error_bound,
+        "message": result.message,
+    }
     # The weights must give the risk of the costs, or they do not show which scenarios decide.
     risk = risk_of(result.scenario_costs, case.data["chances"], *risks.RISKS[case.risk])
     row["weight_error"] = abs(result.scenario_weights @ result.scenario_costs / risk - 1)

@@ -15,7 +15,13 @@ from mpi4py import MPI
 from pde_models import Constraint, ControlProblem, Scenarios, TransientControlProblem
 
 #: alpha and aversion.
-RISKS = {"mean": (1.0, 1.0), "cvar": (0.3, 1.0), "blend": (0.25, 0.6), "worst": (0.0, 1.0), "wide": (0.8, 1.0)}
+RISKS = {
+    "mean": (1.0, 1.0),
+    "cvar": (0.3, 1.0),
+    "blend": (0.25, 0.6),
+    "worst": (0.0, 1.0),
+    "wide": (0.8, 1.0),
+}
 MESHES = ("squares", "triangles", "tetrahedra")
 VARYING = ("kappa", "source", "boundary", "target", "upper", "initial")
 LIMITS = ("none", "none", "budget", "cap", "level", "groups", "periodic")
@@ -132,21 +138,28 @@ def pose(case: Case, units: Units, ensemble: fd.Ensemble | None = None) -> Contr
     for key, values in given.values():
         key.assign(values(0) if callable(values) else values[0])
     chances = None if case.is_equal else data["chances"]
-    scenarios = Scenarios(dict(given[name] for name in case.varying), chances, *RISKS[case.risk], case.count, ensemble)
+    scenarios = Scenarios(
+        dict(given[name] for name in case.varying), chances, *RISKS[case.risk], case.count, ensemble
+    )
 
     F = (kappa * inner(grad(y), grad(v)) - (Constant(units.y / units.u) * u + source) * v) * dx
     on_y, on_u = (Constant(units.J / span * a) for a in (units.y**-2 / 2, case.l2 * units.u**-2 / 2))
     J, price = (on_y * (y - wanted) ** 2 + on_u * u**2) * dx, units.J / span / units.u
-    options: dict[str, Any] = dict(l1=L1 * price, control_bounds=(LOWER * units.u, upper), scenarios=scenarios)
-    options |= {
+    options: dict[str, Any] = dict(
+        l1=L1 * price, control_bounds=(LOWER * units.u, upper), scenarios=scenarios
+    )
+    limits: dict[str, dict[str, Any]] = {
         "budget": dict(constraints=Constraint(u * dx, upper=case.level * units.u * volume)),
         "level": dict(constraints=Constraint(y * dx, upper=state(case.level) * volume)),
         "cap": dict(state_bounds=(None, state(case.level))),
         "groups": dict(group_l1=GROUP_L1 * price * units.time**0.5),
         "periodic": dict(initial="periodic"),
-    }.get(case.limit, {})
+    }
+    options |= limits.get(case.limit, {})
     bc = fd.DirichletBC(V, boundary, 1)
     if not case.in_time:
         return ControlProblem(F, J, y, u, bc, **options)
     F += Constant(units.time) * (y - before) / tau * v * dx
-    return TransientControlProblem(F, J, y, u, bc, previous=before, times=TIMES * units.time, time_step=tau, **options)
+    return TransientControlProblem(
+        F, J, y, u, bc, previous=before, times=TIMES * units.time, time_step=tau, **options
+    )

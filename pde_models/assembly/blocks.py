@@ -109,6 +109,10 @@ class BlockAssembler:
         self._scratch[pattern] = _Scratch(matrix, mass)
         return matrix.petscmat.duplicate(copy=True)
 
+    def forget_values(self) -> None:
+        """The data have moved."""
+        self._scratch = {pattern: scratch._replace(mass=None) for pattern, scratch in self._scratch.items()}
+
     def close(self) -> None:
         while self._scratch:
             self._scratch.popitem()[1].matrix.petscmat.destroy()

@@ -1,7 +1,6 @@
 """From the forms of one stage to matrices and arrays. A steady problem is one stage."""
 
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -123,11 +122,11 @@ class Stage:
         ]
         self._chain.update(changes)
         gradient = self.fields.join(*self._chain.gradient(slopes))
-        with closing(self._assembler):
-            self.jacobian.update(self._jacobian_terms(), self._has_changed, self._jacobian_block)
-            terms = self._chain.terms(hessian or forms.hessian)
-            self.hessian.update(terms, self._has_changed, self._hessian_block, self._as_mass)
-            in_terms, norms = self.rows.update(Context(x, self.fields, changes, self._chain, self._assembler))
+        self._assembler.forget_values()
+        self.jacobian.update(self._jacobian_terms(), self._has_changed, self._jacobian_block)
+        terms = self._chain.terms(hessian or forms.hessian)
+        self.hessian.update(terms, self._has_changed, self._hessian_block, self._as_mass)
+        in_terms, norms = self.rows.update(Context(x, self.fields, changes, self._chain, self._assembler))
         weights, diagonal = self._l1_weights, self._dirichlet_diagonal
         return Expansion(
             x,
@@ -148,7 +147,12 @@ class Stage:
         objective, residual = map(self._assemble, (self.forms.objective, self.forms.residual))
         return objective, self._on_free_rows(nodal.values(residual))
 
+    def end_pass(self) -> None:
+        """Free the layouts of the matrices, which served all stages."""
+        self._assembler.close()
+
     def destroy(self) -> None:
+        self.end_pass()
         for part in (self._chain, self.rows, self.jacobian, self.hessian):
             part.destroy()
 

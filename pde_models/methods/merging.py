@@ -38,7 +38,8 @@ class Merger:
         """The members must agree on the bounds, the L1 weights and the groups of the controls."""
         self._met, self._in_x = set(), np.arange(own.c.size) >= own.b.size
         in_x, size, kinds = self._in_x, self._members.size, iter(own.common)
-        constraints, terms = (list(zip(parts, kinds, strict=False)) for parts in (own.constraints, own.terms))
+        constraints = [(part, next(kinds)) for part in own.constraints]
+        terms = list(zip(own.terms, kinds, strict=True))
         self._in_y = np.concatenate([in_x[: own.b.size], *(np.full(c.lower.size, k) for c, k in constraints)])
         self._in_terms = [np.full(term[0].offset.size, kind) for term, kind in terms]
         if self._weights is None:
@@ -162,14 +163,14 @@ class Merger:
             self._met.add(key)
         whole = (name, *keys)
         if whole not in self._matrices:
-            sizes = (
+            rows, columns = (
                 [
                     0 if is_common and self._members.number else size
                     for size, is_common in zip(*pair, strict=True)
                 ]
                 for pair in ((heights, down_common), (widths, across_common))
             )
-            self._matrices[whole] = block_matrix(tiles, *sizes, comm=self.comm)
+            self._matrices[whole] = block_matrix(tiles, rows, columns, self.comm)
         self._met.add(whole)
         return self._matrices[whole]
 

@@ -103,7 +103,8 @@ class Model:
             self._describe_equation()
         self.discretisation.agree()
         try:
-            self._load(self.system)
+            self._algebraic.load(self.system, self._state_solver)
+            self._loaded = self.system
         except NotConvexError as error:
             cause = "J is not convex: its Hessian has a negative eigenvalue"
             raise NotConvexError("; ".join(filter(None, (cause, self.stage.rows.remark)))) from error
@@ -198,9 +199,9 @@ class Model:
         rows = self.system.constraints
         pairs = zip(rows, np.broadcast_to(slack, len(rows)), strict=True)
         wider = [part._replace(lower=part.lower - room, upper=part.upper + room) for part, room in pairs]
-        self._load(replace(self.system, lower=lower, upper=upper, constraints=wider))
+        self._pose(replace(self.system, lower=lower, upper=upper, constraints=wider))
         yield
-        self._load(self.system)
+        self._pose(self.system)
 
     def point(self, result: Result, *, cleaned: bool = False) -> PrimalDual:
         """A copy of a result's: whole, or only what `Fields.cleaned` keeps."""
@@ -223,7 +224,8 @@ class Model:
             while matrices:
                 matrices.pop().destroy()
 
-    def _load(self, system: System) -> None:
+    def _pose(self, system: System) -> None:
+        """For the next solve."""
         self._algebraic.load(system, self._state_solver)
         self._loaded = system
 

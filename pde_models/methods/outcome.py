@@ -36,7 +36,7 @@ def in_functions(model: Model, algebraic: Result) -> tuple[ControlResult, Primal
 
 
 class ScenarioStates(Sequence[Any]):
-    """A Function for each scenario, or in time a sequence of them. Indexing is collective over an ensemble."""
+    """A Function for each scenario, or in time a sequence. Indexing is collective over an ensemble."""
 
     def __init__(self, model: Model, x: np.ndarray) -> None:
         stages, self._problem = model.stages, model.problem
@@ -67,7 +67,7 @@ def kinked_costs(model: Model, x: np.ndarray) -> np.ndarray:
             [term.unscaled(value) * term.present_scale() for _, value in assembled(model, form, x)]
             for form in term.given
         ]
-        costs += (np.abs(pieces[0]) if len(pieces) == 1 else np.maximum(*pieces)).sum(axis=1)
+        costs += (np.abs(pieces[0]) if len(pieces) == 1 else np.max(pieces, axis=0)).sum(axis=1)
     found = stages.of_all(model.comm.allreduce(costs).reshape(-1, stages.steps) @ stages.lengths)
     if (norms := model.discretisation.expansion.norms) is not None:  # of the controls, so one for all
         labels = model.fields.group_labels(np.zeros(x.size, bool))

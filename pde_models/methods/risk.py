@@ -5,6 +5,8 @@ import numpy as np
 from pde_models.scenarios import Scenarios
 
 _LARGEST_CAP = 2.0  # beyond one a cap does not bind. At one itself, a lone worst case would be degenerate.
+_FEWEST_IN_DOUBT = 10  # beside the tied ones. Many scenarios lie closer together, and so get more.
+_ROUND_OFF = 1e-14  # of a sum of weights
 _INSIDE = 1e-9  # of its cap: a weight that is so near an end of its range is at that end
 
 
@@ -35,26 +37,42 @@ class Risk:
         """The value at risk: the least cost in the tail."""
         return float(costs[self.tail(costs) > 0].min())
 
+    def level(self, costs: np.ndarray, tail: np.ndarray) -> float:
+        """The threshold that fits these weights: the cost of those that are inside their range."""
+        depth = tail * (self.caps - tail) * self.is_inside(tail)
+        return float(depth @ costs / depth.sum()) if depth.any() else self.threshold(costs)
+
     def is_inside(self, tail: np.ndarray) -> np.ndarray:
         return (tail > _INSIDE * self.caps) & (tail < (1 - _INSIDE) * self.caps)
 
     def choose(self, costs: np.ndarray, guess: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """So many scenarios whose weights are in doubt, and a tail near the guess that is exact in the others."""
+        """The scenarios in doubt, and a tail near the guess that is exact in the others.
+
+        They stay `count` while that leaves room beside the tied ones.
+        """
+        is_tied, spare = self.is_inside(guess), _FEWEST_IN_DOUBT + int(costs.size**0.5) // 2
+        if count < is_tied.sum() + spare // 2:
+            count = int(min(2 * is_tied.sum() + spare, np.count_nonzero(self.caps)))
         tail, distance = self.tail(costs), abs(costs - self.threshold(costs))
-        distance[self.is_inside(guess)], distance[self.caps == 0] = -1.0, np.inf
-        doubtful = np.sort(np.argsort(distance, kind="stable")[:count])
+        distance[is_tied], distance[self.caps == 0] = -1.0, np.inf
+        doubtful = np.sort(np.lexsort((-tail, distance))[:count])
         tail[doubtful] = with_sum(guess[doubtful], self.caps[doubtful], tail[doubtful].sum())
         return doubtful, tail
+
+    def can_ignore(self, costs: np.ndarray, marked: np.ndarray, tolerance: float) -> bool:
+        """Whether none of the marked costs is above the others' threshold, beyond this share of the spread."""
+        level = self.threshold(np.where(marked, -np.inf, costs))
+        slack = tolerance * np.ptp(costs) + _ROUND_OFF * abs(level)
+        return not (costs[marked & (self.caps > 0)] > level + slack).any()
 
 
 def with_sum(guess: np.ndarray, caps: np.ndarray, total: float) -> np.ndarray:
     """Weights between 0 and the caps that add up to the total. If they can, those at an end stay there."""
-    weights = np.clip(guess, 0.0, caps)
-    for movable in (weights > 0) & (weights < caps), np.ones(weights.size, bool):
-        missing = total - weights.sum()
-        room = movable * (caps - weights if missing > 0 else weights)
-        if room.sum() > 0:
-            weights += room * np.clip(missing / room.sum(), -1.0, 1.0)
-        if abs(total - weights.sum()) <= _INSIDE * total:
-            break
-    return weights
+    weights = np.where(guess < _INSIDE * caps, 0.0, np.where(guess > (1 - _INSIDE) * caps, caps, guess))
+    for rooms in (weights * (caps - weights) / caps,) * 2, (caps - weights, weights):
+        room = rooms[bool(total < weights.sum())]
+        if abs(missing := total - weights.sum()) <= _ROUND_OFF:
+            return weights
+        if abs(missing) <= room.sum():
+            return weights + room * missing / room.sum()
+    return caps * (total / caps.sum())

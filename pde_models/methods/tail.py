@@ -1,15 +1,6 @@
-"""The convex model of a risk about a point, on the scenarios that count there.
-
-With ℓᵢ the linearised costs of the scenarios whose weights λᵢ are in doubt, and ℓ̄ their weighted mean, it
-adds to the weighted problem
-
-    aversion · ( t Σ λᵢ + Σ capᵢ max(ℓᵢ − ℓ̄ − t, 0) ),
-
-after Rockafellar and Uryasev. The threshold t is one more control. The multipliers are the next weights.
-"""
+"""The model of a risk: the scenarios that count, the `Hinges`, and their threshold t as one more control."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +8,7 @@ from scipy import sparse
 
 from pde_models.assembly.layout import Layout
 from pde_models.assembly.row_groups import Affine
+from pde_models.methods.hinges import Hinges
 from pde_models.stages.fields import Fields
 from pde_models.stages.matrices import Tiled
 from pde_models.stages.schedule import Stages
@@ -25,22 +17,6 @@ from pmm_petsc.backend.dense_rows import as_rows
 from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import mat_from_csr
 from pmm_petsc.backend.tiles import Tile, lengths, spans, tiles_of
-
-
-class Hinges(NamedTuple):
-    """The rows in the sum above, each times aversion·cap. t counts from its present value."""
-
-    #: This member's part of each row, by the controls; and by the states, unless those are eliminated.
-    on_controls: np.ndarray
-    on_states: sparse.csr_array | None
-    #: This member's part of the gradient, which is zero if the states are eliminated.
-    pull: np.ndarray | None
-    values: np.ndarray
-    slopes: np.ndarray  # by −t
-    shares: np.ndarray  # λ over its cap
-    #: Of t: a slight proximal term keeps the model strongly convex, and its weight keeps it out of norms.
-    curvature: float
-    weight: float
 
 
 class Tail:
@@ -70,7 +46,6 @@ class Tail:
         if self._weights is None:
             self._weights = self._extended(whole.weights, part * hinges.weight)
         Q = self._moved(whole.Q, True) + [Tile(last, last, self._unit, part * hinges.curvature)]
-        c = whole.c if hinges.pull is None else whole.c + hinges.pull
 
         def rows(name: object, given: Affine) -> Affine:
             heights = lengths(tiles_of(given.matrix).rows)
@@ -85,7 +60,7 @@ class Tail:
             )
         return System(
             constant=whole.constant,
-            c=self._extended(c, part * hinges.slopes @ hinges.shares),
+            c=self._extended(whole.c + hinges.pull, part * hinges.slopes @ hinges.shares),
             Q=self._tiled("Q", Q, self._columns),
             l1=self._extended(whole.l1, 0.0),
             terms=[

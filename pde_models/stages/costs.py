@@ -25,10 +25,9 @@ class Costs(NamedTuple):
 
     @classmethod
     def zero(cls, fields: Fields, x: np.ndarray, count: int) -> Costs:
-        sizes = fields.states.stop // count, fields.size - fields.states.stop
-        return cls(
-            fields, x, np.zeros(count), *(np.zeros((count, n)) for n in sizes), [[] for _ in range(count)]
-        )
+        on_states = np.zeros((count, fields.states.stop // count))
+        on_controls = np.zeros((count, fields.size - fields.states.stop))
+        return cls(fields, x, np.zeros(count), on_states, on_controls, [[] for _ in range(count)])
 
     def slopes(self, direction: np.ndarray) -> np.ndarray:
         fields = self.fields

@@ -63,7 +63,9 @@ class Discretisation:
         fields, stage, rows, stages = self.fields, self.stage, self.rows, self.stages
         x = np.zeros(fields.size) if point is None else point.x.copy()
         if stages.is_periodic:  # the first step needs those of the last
-            x[fields.dirichlet] = np.ravel([stage.fields.dirichlet_values(own) for _, own in fields.each_stage(x)])
+            x[fields.dirichlet] = np.ravel(
+                [stage.fields.dirichlet_values(own) for _, own in fields.each_stage(x)]
+            )
         multipliers, whole = rows.split(point.rows if point else x[:0]), None
         if not self.forms.is_linear_quadratic:
             stages.priorities = np.maximum(stages.priorities, _LEAST_PRIORITY)
@@ -90,6 +92,7 @@ class Discretisation:
             for limit in rows.limits:
                 limit.add_stage(number)
         assert whole is not None
+        stage.end_pass()
         self.expansion, self.system = whole, self._end_pass(whole)
         return self.system
 
@@ -182,7 +185,7 @@ class Discretisation:
         fields.by_stage(whole.residual)[number] = weight * part.residual
         whole.dirichlet_diagonal[number * count : (number + 1) * count] = weight * part.dirichlet_diagonal
         fields.add(whole.gradient, number, priority * part.gradient)
-        if whole.l1_of_terms is not None:
+        if whole.l1_of_terms is not None and part.l1_of_terms is not None:
             fields.add(whole.l1_of_terms, number, chance * part.l1_of_terms)
         if whole.norms is not None and part.norms is not None:
             fields.add(whole.norms, number, chance * part.norms)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pde_models.assembly.stage import Stage
 from pde_models.forms.keys import check_value, is_listed, is_written, key_name
 from pde_models.forms.parts import data_in
 from pde_models.problem import ControlProblem, Kind
-from pde_models.stages.schedule import Schedule, Stages, blamed, kept, set_value
+from pde_models.stages.schedule import Schedule, Stages, blamed, interpolations, kept, set_value
 from pde_models.transient import TransientControlProblem
 
 
@@ -41,6 +42,7 @@ class ScenarioStages(Stages):
         self._varying = list(self._keys)
         for key, values in getattr(problem, "series", {}).items():
             self._varying += [key] * problem.holds(values, self._varying)
+        self._interpolations = interpolations(self._scenarios.values, "scenarios")
         self._held: list[list[np.ndarray]] = []
         self._present: int | None = None
 
@@ -124,7 +126,7 @@ class ScenarioStages(Stages):
                 if is_written(value) and self.moves(value):
                     name = key_name("scenarios", key)
                     raise ValueError(f"{name} changes in time: write that in series, in terms of this key")
-                set_value(key, value, "scenarios")
+                self._interpolations.get(key, partial(set_value, key, value, "scenarios"))()
 
 
 def stages_of(problem: ControlProblem) -> Stages:

@@ -1,6 +1,6 @@
 """What sets the stages of a problem apart: in time, the clock, the length of the step and the series."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from numbers import Real
 from typing import Any
@@ -132,11 +132,7 @@ class Schedule(Stages):
         self._problem, self.problem, self.initials = problem, problem.step, [InitialState(problem)]
         self.order = [number for number, _ in problem.step.origins]
         self.lengths, self.times, self.is_periodic = problem.lengths, problem.times, problem.is_periodic
-        self._interpolations = {
-            key: _interpolation(values, key, key_name("series", key))
-            for key, values in problem.series.items()
-            if isinstance(values, ufl.classes.Expr) and not is_uniform(key)
-        }
+        self._interpolations = interpolations(problem.series, "series")
 
     def move_to(self, stage: int) -> None:
         problem = self._problem
@@ -236,6 +232,15 @@ def set_value(key: fd.Function | fd.Cofunction | fd.Constant, value: Any, title:
         key.assign(value)
     else:
         _interpolation(value, key, name)()
+
+
+def interpolations(values: Mapping[Any, Any], title: str) -> dict[Any, Callable[[], Any]]:
+    """What sets each Function that one expression gives at all stages."""
+    return {
+        key: _interpolation(value, key, key_name(title, key))
+        for key, value in values.items()
+        if isinstance(value, ufl.classes.Expr) and not is_uniform(key)
+    }
 
 
 def _interpolation(value: ufl.classes.Expr, key: fd.Function, name: str) -> Callable[[], Any]:

@@ -1,10 +1,8 @@
 """Solves with the state operator alone, for callers who need states or adjoints beside an optimum."""
 
-from contextlib import ExitStack
-
 import numpy as np
 
-from pmm_petsc.backend.krylov import improve
+from pmm_petsc.backend.krylov import Action, improve
 from pmm_petsc.backend.reductions import norms
 from pmm_petsc.control.equation.time_steps import SteppedOperator
 from pmm_petsc.control.model import ControlModel
@@ -21,44 +19,47 @@ class Simulation:
         self.is_unstable = model.operator.growth > 1
         #: Whether K is the problem's own, rather than a stand-in for a singular or unstable one.
         self.is_exact = not (model.operator.is_shifted or self.is_unstable)
+        self.has_failed = False
         #: Changes of so much cost about ½.
         self.state_units, controls = x[model.states], x[model.controls]
         self.control_units = controls / np.sqrt(1 + model.lumped[model.controls] * controls**2)
 
-    def solve(
-        self,
-        b: np.ndarray,
-        out: np.ndarray,
-        tolerance: float,
-        negligible: np.ndarray | None = None,
-        *,
-        transpose: bool = False,
-        stages: np.ndarray | None = None,
-    ) -> bool:
-        """To a share of b, or to an error as small as `negligible`. No stage may be joined to one left out."""
-        model, entries = self._model, slice(None) if stages is None else stages.repeat(b.size // stages.size)
-        rows, units = self._row_units[entries], self.state_units[entries]
-        rows, units = (units, rows) if transpose else (rows, units)
-        K, solver = model.K, model.solver
-        with ExitStack() as cleanup:
-            if stages is not None and not stages.all():
-                assert isinstance(model.operator, SteppedOperator)
-                K, solver = model.operator.part(stages)
-                cleanup.callback(K.destroy)
-            times, cycle = (
-                (K.transpose_times, solver.solve_transpose) if transpose else (K.times, solver.solve)
-            )
-            floor = 0.0 if negligible is None else norms(model.comm, negligible[entries] / units)[0]
-            x = out[entries]
-            outcome = improve(
-                model.comm,
-                lambda v, image: np.multiply(times(v, image), rows, out=image),
-                lambda r, v: cycle(np.divide(r, rows, out=r), v),
-                b[entries] * rows,
-                x,
-                max(tolerance, _TIGHTEST),
-                floor,
-                model.prefix + "check_",
-            )
+    def solve(self, b: np.ndarray, tolerance: float, negligible: np.ndarray) -> np.ndarray:
+        """To a share of b, or to an error as small as `negligible`."""
+        model, x = self._model, np.zeros(b.size)
+        floor = norms(model.comm, negligible / self.state_units)[0]
+        self._improve(
+            model.K.times, model.solver.solve, self._row_units, b, x, max(tolerance, _TIGHTEST), floor
+        )
+        return x
+
+    def solve_adjoint(self, b: np.ndarray, out: np.ndarray, tolerance: float, stages: np.ndarray) -> None:
+        """At the marked stages, which nothing may join to the others."""
+        assert isinstance(self._model.operator, SteppedOperator)
+        (K, sweep), entries = self._model.operator.part(stages), stages.repeat(b.size // stages.size)
+        with K:
+            x, units = out[entries], self.state_units[entries]
+            self._improve(K.transpose_times, sweep.solve_transpose, units, b[entries], x, tolerance, 0.0)
         out[entries] = x
-        return outcome.converged
+
+    def _improve(
+        self,
+        times: Action,
+        cycle: Action,
+        units: np.ndarray,
+        b: np.ndarray,
+        x: np.ndarray,
+        rtol: float,
+        atol: float,
+    ) -> None:
+        def scaled_times(v: np.ndarray, image: np.ndarray) -> None:
+            np.multiply(times(v, image), units, out=image)
+
+        def scaled_cycle(residual: np.ndarray, v: np.ndarray) -> None:
+            cycle(np.divide(residual, units, out=residual), v)
+
+        model = self._model
+        if not improve(
+            model.comm, scaled_times, scaled_cycle, b * units, x, rtol, atol, model.prefix + "check_"
+        ).converged:
+            self.has_failed = True

@@ -55,7 +55,9 @@ class SteppedOperator(Operator):
         #: The sum of all blocks of each cycle, unless K leaves them open.
         self._means: list[StateOperator] = []
         # Each step but the first of a scenario is joined to an earlier one.
-        self._scenarios = len(self._spans) - len({t.row for t in tiles_of(self.K.mat).tiles if t.row > t.column})
+        self._scenarios = len(self._spans) - len(
+            {t.row for t in tiles_of(self.K.mat).tiles if t.row > t.column}
+        )
         self._is_open, self._reach = bool(corner), len(self._spans)
         self.isolated = np.concatenate([step.isolated for step in self._steps])
         self._is_mixed, self._plain_tiles, self._discounts = (
@@ -98,7 +100,11 @@ class SteppedOperator(Operator):
 
     def _find_means(self, tiles: list[Tile], finer: SteppedOperator | None) -> None:
         """Cycles with the same blocks share one."""
-        size, period, known = self._spans[0].stop, len(self._spans) // self._scenarios, dict[tuple, StateOperator]()
+        size, period, known = (
+            self._spans[0].stop,
+            len(self._spans) // self._scenarios,
+            dict[tuple, StateOperator](),
+        )
         space = self._space._replace(weights=self._space.weights[self._spans[0]], factory=None)
         space = space._replace(first_solver=space.first_solver.replace("user", "multigrid"))
         with suppress(ValueError):  # on every rank, if one has no inverse

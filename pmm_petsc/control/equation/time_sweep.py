@@ -115,7 +115,12 @@ class CyclicSweep(TimeSweep):
     """
 
     def __init__(
-        self, K: Tiling, steps: Sequence[Step], own: Sequence[StateSolver], means: Sequence[StateSolver], reach: int
+        self,
+        K: Tiling,
+        steps: Sequence[Step],
+        own: Sequence[StateSolver],
+        means: Sequence[StateSolver],
+        reach: int,
     ) -> None:
         """The second sweep ends after `reach` steps."""
         super().__init__(K, steps, own)
@@ -145,7 +150,8 @@ class CyclicSweep(TimeSweep):
         K, level, start, source = self._K, self._level, self._start, self._source
         reach, source[:] = min(self.reach, self._period), 0.0
         for number, (mean, corner) in enumerate(zip(self._means, self._corners, strict=True)):
-            ends = [(t, *(K.rows[i] for i in (t[:2] if transpose else t[1::-1]))) for t in corner]
+            ends = [(t, K.rows[t.column], K.rows[t.row]) for t in corner]
+            ends = [(t, b, a) for t, a, b in ends] if transpose else ends
             start[:], first, stop = 0.0, number * self._period, (number + 1) * self._period
             for tile, end, _ in ends:
                 K.add_product(tile, -_MEAN_SHARE, out[end], start, transpose)
