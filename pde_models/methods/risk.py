@@ -60,7 +60,7 @@ class Risk:
         return doubtful, tail
 
     def can_ignore(self, costs: np.ndarray, marked: np.ndarray, tolerance: float) -> bool:
-        """Whether none of the marked costs is above the others' threshold, beyond this share of the spread."""
+        """Whether no marked cost is above the others' threshold, beyond this share of the spread."""
         level = self.threshold(np.where(marked, -np.inf, costs))
         slack = tolerance * np.ptp(costs) + _ROUND_OFF * abs(level)
         return not (costs[marked & (self.caps > 0)] > level + slack).any()

@@ -11,6 +11,7 @@ from benchmarks.campaigns.risks import RISKS, VARYING, Case, Units
 from benchmarks.campaigns.suites import FAULTS
 from pde_models import Scenarios
 from pde_models.methods.risk import Risk, with_sum
+from pde_models.methods.tail import Tail
 
 STEEL = Units(length=0.02, time=60.0, y=30.0, offset=450.0, u=1e6, J=1e-3)
 
@@ -60,13 +61,11 @@ def test_in_time(limit):
 
 @pytest.mark.parallel([1, 2])
 def test_scenarios_without_weight_stay_out_of_the_newton_steps(spy):
-    from pde_models.methods.tail import Tail
-
     systems = spy(Tail, "system")
     row = check(Case("worst", 40, seed=4), ensemble_of(1))
-    states = max(system.A.getSize()[0] for system in systems) * fd.COMM_WORLD.size
+    states = max(system.b.size for system in systems) * fd.COMM_WORLD.size
     assert 0 < states <= 49 * 24
-    assert row["newton"] <= 30
+    assert row["newton"] <= 12
 
 
 @pytest.mark.parametrize("seed", range(20))

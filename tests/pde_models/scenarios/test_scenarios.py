@@ -83,10 +83,10 @@ def test_the_result_has_each_scenario_and_y_has_the_first(power):
 @pytest.mark.parallel([1, 2])
 def test_the_mean_takes_a_kink_and_a_multiplier_is_the_slope_of_the_objective():
     p, cap = level(), Constant(1.0)
-    p.J += abs(p.y - 1) / 5 * dx
+    p.J += abs(p.y - 0.83) / 5 * dx
 
     def costs(u):
-        return level_costs(u) + abs((u + LOADS) / RATES - 1) / 5
+        return level_costs(u) + abs((u + LOADS) / RATES - 0.83) / 5
 
     for limited, u in (p.u * dx, 1.0), (p.u, 1.0), (p.y * dx, 0.1):  # the last holds in scenario 4
         result = solved(posed(p, 1, constraints=Constraint(limited, upper=cap)))
