@@ -23,6 +23,7 @@ from benchmarks.random_systems import systems
 from benchmarks.random_transients import transients
 from benchmarks.ranks import ranks
 from benchmarks.scale import scale
+from benchmarks.scenarios import risks, scenarios
 from benchmarks.selection import Selection
 from benchmarks.standard_sets import maros, netlib
 from benchmarks.state_bounds import bounds
@@ -39,6 +40,7 @@ SUITES = {
         systems,
         transients,
         actuation,
+        risks,
         scale,
         cost,
         bounds,
@@ -46,6 +48,7 @@ SUITES = {
         heat,
         hard,
         actuators,
+        scenarios,
         peers,
         paper,
         gallery,

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from dataclasses import asdict
 from functools import cache
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from benchmarks.campaigns import risks
+from benchmarks.campaigns.risk_posing import new_mesh, nodes, pose
 from benchmarks.campaigns.risks import Case, Units
 from benchmarks.table import Row
 from pde_models import ControlConvergenceError, ControlProblem, ControlSolver
@@ -62,10 +64,10 @@ def risk_of(costs: np.ndarray, chances: np.ndarray, alpha: float, aversion: floa
 
 @cache
 def answer(case: Case) -> Answer:
-    V = fd.FunctionSpace(risks.new_mesh(case.mesh, MPI.COMM_SELF), "CG", 1)
+    V = fd.FunctionSpace(new_mesh(case.mesh, MPI.COMM_SELF), "CG", 1)
     M, x, data = (
         fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * dx).petscmat[:, :],
-        risks.nodes(V.mesh()),
+        nodes(V.mesh()),
         case.data,
     )
     lengths, responses = np.diff(risks.TIMES) if case.in_time else np.ones(1), _responses(case, V, M, x)
@@ -83,9 +85,11 @@ def answer(case: Case) -> Answer:
     limits += [e <= case.level for e in limited.get(case.limit, [])]
 
     def solve(objective: Any, more: list[Any]) -> np.ndarray:
-        cp.Problem(cp.Minimize((objective + effort + sparse) / case.l2), limits + more).solve(
-            "CLARABEL", **_TIGHT
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the polishing shows how far
+            cp.Problem(cp.Minimize((objective + effort + sparse) / case.l2), limits + more).solve(
+                "CLARABEL", **_TIGHT
+            )
         return np.array(u.value)
 
     def risk(weights: np.ndarray, costs: list[Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +121,7 @@ def answer(case: Case) -> Answer:
 def errors(case: Case, units: Units, problem: ControlProblem, result: Any) -> Row:
     """Relative to the answer, each in its own norm."""
     right = answer(case)
-    places = KDTree(right.x).query(risks.nodes(problem.mesh) / units.length)[1]
+    places = KDTree(right.x).query(nodes(problem.mesh) / units.length)[1]
 
     def plain(items: Any) -> np.ndarray:
         whole = np.zeros((len(risks.TIMES) - 1 if case.in_time else 1, len(right.x)))
@@ -139,7 +143,7 @@ def errors(case: Case, units: Units, problem: ControlProblem, result: Any) -> Ro
 
 def solve_case(case: Case, units: Units, parameters: Row, ensemble: fd.Ensemble | None = None) -> Row:
     answer(case)
-    start, problem = time.perf_counter(), risks.pose(case, units, ensemble)
+    start, problem = time.perf_counter(), pose(case, units, ensemble)
     with ControlSolver(problem, solver_parameters=parameters) as solver:
         try:
             result = solver.solve()
@@ -166,4 +170,11 @@ def solve_case(case: Case, units: Units, parameters: Row, ensemble: fd.Ensemble 
 
 
 def solve_seed(seed: int, parameters: Row, plain: bool = False, **_: Any) -> Row:
-    return solve_case(risks.draw(seed), Units() if plain else risks.draw_units(seed), parameters)
+    """On several ranks, every other seed makes each rank a member."""
+    units, ensemble = Units() if plain else risks.draw_units(seed), _members() if seed // 2 % 2 else None
+    return solve_case(risks.draw(seed), units, parameters, ensemble)
+
+
+@cache
+def _members() -> fd.Ensemble:
+    return fd.Ensemble(MPI.COMM_WORLD, 1)

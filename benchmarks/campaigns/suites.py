@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from statistics import median
+from typing import Any
 
-from benchmarks.campaigns import operators, plants
-from benchmarks.campaigns.cases import PLAIN, Case, Units
+from benchmarks.campaigns import operators, plants, risks
+from benchmarks.campaigns.cases import PLAIN
 from benchmarks.campaigns.draws import IN_TIME, STEADY
 from benchmarks.processes import measure_all
 from benchmarks.selection import Selection
@@ -21,9 +22,10 @@ class Campaign:
     subject: str  # of the titles of its tables
     seeds: Sequence[int]
     quick_seeds: Sequence[int]
-    draw: Callable[[int], Case]
-    draw_units: Callable[[int], Units]
+    draw: Callable[[int], Any]
+    draw_units: Callable[[int], Any]
     faults: tuple[str, ...] = FAULTS
+    judge: str = "harness"  # the module whose `solve_seed` takes its seeds
 
 
 CAMPAIGNS = {
@@ -45,6 +47,14 @@ CAMPAIGNS = {
         plants.draw,
         plants.draw_units,
         (*FAULTS, "not_zero"),  # a group that is clearly off has come back as nearly zero
+    ),
+    "risks": Campaign(
+        "Random problems with scenarios",
+        risks.SEEDS,
+        (1, 8),
+        risks.draw,
+        risks.draw_units,
+        judge="risk_oracle",
     ),
 }
 
@@ -69,7 +79,9 @@ def run(suite: str, selection: Selection) -> None:
     (selection.results / f"{name}.json").unlink(missing_ok=True)
     rows, calls = [], [{"seed": seed, **arguments} for seed in seeds]
     timeout = 2 * limit + GRACE_SECONDS  # a seed may be solved in plain units too
-    answers = measure_all("campaigns.harness.solve_seed", timeout, calls, selection.jobs, selection.ranks)
+    answers = measure_all(
+        f"campaigns.{own.judge}.solve_seed", timeout, calls, selection.jobs, selection.ranks
+    )
     for seed, answer in zip(seeds, answers, strict=True):
         case, units = own.draw(seed), PLAIN if plain else own.draw_units(seed)
         row = {"seed": seed, "family": case.family, "l2": case.l2, "problem": str(case), "units": str(units)}
