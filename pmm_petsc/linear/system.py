@@ -91,6 +91,10 @@ class Preconditioner(ABC):
     @abstractmethod
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None: ...
 
+    def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
+        """A cheap solution for a residual at a few scattered entries, if it has one."""
+        return None
+
     def complete(self, rhs: np.ndarray, solution: np.ndarray) -> None:  # noqa: B027
         """Fill in the entries of a solution that `solve` eliminates and leaves zero."""
 

@@ -62,6 +62,7 @@ class _NewtonSystem:
         self._stiffness = 1 / (barrier.by_break(barrier.slack / barrier.dual_slack) + softness)
         self._weights = np.maximum(barrier.by_owner(self._stiffness), _LEAST_WEIGHT)
         self._last: np.ndarray | None = None
+        self._rhs = np.empty(0)
         self._curvature = barrier.cones.linearise() if barrier.cones else None
         self.aim_cones(0.0)
 
@@ -70,8 +71,10 @@ class _NewtonSystem:
         if cones := self._barrier.cones:
             self._on_cones = cones.aim(level, predictor.cones if predictor else None, share)
 
-    def direction(self, change: np.ndarray, accuracy: Accuracy, is_trial: bool = True) -> Direction:
-        """The Newton step that changes the products by so much."""
+    def direction(
+        self, change: np.ndarray, accuracy: Accuracy, is_trial: bool = True, is_local: bool = False
+    ) -> Direction:
+        """The Newton step that changes the products by so much. A local one is the last but for a few."""
         barrier, weights, problem = self._barrier, self._weights, self._linear.system.problem
         force = barrier.pull(change)
         force += self._misfit
@@ -85,8 +88,11 @@ class _NewtonSystem:
         if self._last is None:
             every = np.ones(rhs.size, bool)
             self._last = self._linear.solve(self._proximal, weights, every, rhs, accuracy, self._curvature)
+        elif is_local and (nudge := self._linear.preconditioner.solve_locally(rhs - self._rhs)) is not None:
+            self._last += nudge
         else:
             self._last = self._linear.solve_again(rhs, self._last, accuracy, is_trial)
+        self._rhs = rhs
         moves = self._last.copy()
         moves[problem.rows] -= on_owner[problem.rows]
         moves[problem.rows] /= weights[problem.rows]
@@ -231,7 +237,7 @@ class SmoothedPath:
                 break
             ambition = Lengths(*(min(length + _AMBITION, 1.0) for length in lengths))
             trial = change + barrier.strays(best, ambition, target / _BAND, target * _BAND)
-            corrected = system.direction(trial, accuracy)
+            corrected = system.direction(trial, accuracy, is_local=True)
             longer = barrier.longest(corrected, _BESIDE_TO_BOUNDARY)
             if sum(longer) < sum(lengths) + _LEAST_GAIN:
                 break

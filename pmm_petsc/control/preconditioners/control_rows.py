@@ -4,6 +4,8 @@ They need no state solve. With a mass lumped to L, the block [L + Σ, E'; E, −
 variation, and for budgets only its small Schur complement needs a factor.
 """
 
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -13,6 +15,7 @@ from pmm_petsc.backend.factor import Factor
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, with_diagonal, without_workspace
 from pmm_petsc.backend.multigrid import BOOMERAMG
+from pmm_petsc.backend.parallel import local_csr
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, norms
 from pmm_petsc.control.equation.hessian import BlockHessianSolver, HessianSolver, MassSolver
 from pmm_petsc.control.preconditioners.control_block import on_controls
@@ -22,6 +25,12 @@ from pmm_petsc.linear.system import NewtonSystem
 
 _STIFFEST = 1e11  # β over the control's curvature, beyond which round-off drowns that
 _LEFT = 1e-2  # of the right-hand side: the residual that multigrid may leave in the control's gradient
+# On chains this is Thomas's algorithm for tridiagonal matrices: two passes, with no messages.
+_ALONG_CHAINS = {
+    "pc_type": "bjacobi",
+    "sub_pc_type": "cholesky",
+    "sub_pc_factor_mat_ordering_type": "natural",
+}
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 40, "ksp_rtol": 1e-14}
 
 
@@ -31,6 +40,14 @@ def _gram_plus_diagonal(E: Block, roots: np.ndarray, diagonal: np.ndarray) -> Bl
     gram = Block(with_diagonal(without_workspace(root.transposeMatMult(root), root)))
     gram.set_diagonal(gram.diagonal() + diagonal)
     return gram
+
+
+def _are_chains(E: Block) -> bool:
+    """Whether the rows join each control to at most two others on its rank, as rates in time do."""
+    with _gram_plus_diagonal(E, np.ones(E.shape[0]), np.ones(E.shape[1])) as gram:
+        graph, (first, stop) = local_csr(gram.mat), gram.mat.getOwnershipRange()
+    is_local = np.all((first <= graph.indices) & (graph.indices < stop))
+    return not anywhere(E.mat.comm.tompi4py(), not is_local or (np.diff(graph.indptr) > 3).any())
 
 
 class _Eliminated:
@@ -55,22 +72,23 @@ class _Eliminated:
 
 
 class _Laplacian(_Eliminated):
-    """For differences: CG with BoomerAMG on D + E'βE."""
+    """For differences: a solver with these options for D + E'βE."""
 
-    def __init__(self, E: Block, prefix: str) -> None:
+    def __init__(self, E: Block, prefix: str, options: dict[str, Any]) -> None:
         super().__init__(E, prefix)
-        self._source = np.empty_like(self._u)
+        self._source, self._options = np.empty_like(self._u), options
 
     def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
         self._free()
         self._beta = -1 / on_rows
         A = _gram_plus_diagonal(self._E, np.sqrt(self._beta), diagonal)
-        self._solver.append(BlockSolver(A, self._prefix + "hessian_", BOOMERAMG | _CG))
+        self._solver.append(BlockSolver(A, self._prefix + "hessian_", self._options))
         self._solver[0].set_up()
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         (top, bottom), (solver,) = self.rhs, self._solver
-        solver.ksp.setTolerances(atol=_LEFT * np.hypot(*norms(self._E.mat.comm.tompi4py(), top, bottom)))
+        if "ksp_type" in self._options:
+            solver.ksp.setTolerances(atol=_LEFT * np.hypot(*norms(self._E.mat.comm.tompi4py(), top, bottom)))
         self._E.transpose_times(np.multiply(self._beta, bottom, out=self._rows), self._source)
         solver.solve(np.add(self._source, top, out=self._source), self._u)
         np.subtract(self._E.times(self._u, self._rows), bottom, out=self._rows)
@@ -124,11 +142,13 @@ class ControlRows:
         if self._is_lumped and not problem.groups and (columns_of(E.mat) or not problem.has_many_rows):
             self._block = _Budgets(E, prefix)
             return
-        in_a_solid = not (model.structure.steps or problem.factor_is_cheap())
-        if in_a_solid and self._is_lumped and not anywhere(problem.comm, (row_counts(E) > 2).any()):
-            self._block = _Laplacian(E, prefix)
-            return
-        self._block = self._factor(E)
+        has_differences = self._is_lumped and not anywhere(problem.comm, (row_counts(E) > 2).any())
+        if has_differences and not (model.structure.steps or problem.factor_is_cheap()):
+            self._block = _Laplacian(E, prefix, BOOMERAMG | _CG)
+        elif has_differences and not problem.groups and _are_chains(E):
+            self._block = _Laplacian(E, prefix, _ALONG_CHAINS)
+        else:
+            self._block = self._factor(E)
 
     def _factor(self, E: Block) -> BorderedFactor:
         """Frees E."""

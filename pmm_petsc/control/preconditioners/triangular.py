@@ -78,6 +78,17 @@ class TriangularWithRows(Triangular):
         self.system.norm[self.problem.further] = np.sqrt(self._rows.energy)
         return True
 
+    def solve_locally(self, residual: np.ndarray) -> np.ndarray:
+        """So rough a change of the control hardly moves the state."""
+        problem, out = self.problem, np.zeros(residual.size)
+        scale, (control, work) = problem.scale[problem.controls], self._control_work
+        np.divide(residual[problem.controls], scale, out=work)
+        out[problem.controls] = (
+            self._rows.solve(work, residual[problem.further], control, self._multipliers) / scale
+        )
+        out[problem.further] = self._multipliers
+        return out
+
     def _control_diagonal(self, added: np.ndarray) -> np.ndarray:
         return super()._control_diagonal(added) + self._rows.stiffness
 
