@@ -15,8 +15,8 @@ from benchmarks.table import Table
 
 #: By the number of ranks, a factor on the cells of an edge that keeps each rank's share about the same.
 WIDTHS = {1: 1.0, 2: 1.5, 4: 2.0, 8: 3.0, 16: 4.0}
-#: The cells of an edge on one rank.
-CELLS = {"paper": 128, "cap": 32, "variation": 32, "stokes": 16, "orbit": 32}
+#: The cells of an edge on one rank. With far fewer, the one factor of the coarsest mesh outweighs a share.
+CELLS = {"paper": 128, "cap": 96, "variation": 64, "stokes": 16, "orbit": 64}
 
 
 def ranks(selection: Selection) -> None:

@@ -17,7 +17,6 @@ from pmm_petsc.control.equation.operator import StateOperator
 # Coarser meshes than this cannot follow the edges of the active sets, and are quick to factorise.
 _FEWEST_NODES, _MOST_NODES = 500, 5000
 _MOST_ENTRIES = 9 * _MOST_NODES  # as on a plane: the factor of a solid fills far more
-_FACTOR = {"pc_type": "redundant"}  # of a mesh that is itself so small
 # BoomerAMG stops coarsening where the mass outweighs the stiffness, and there sweeps are enough.
 _SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 3}
 
@@ -54,7 +53,7 @@ class PairedMultigrid(Multigrid):
             self._levels = [Block(_paired(mass, factor, mat, K.symmetric)) for mass, mat in pairs]
             self._transfers = [Block(_doubled(P)) for P in transfers]
         self._own_diagonals = [level.diagonal() for level in self._levels]
-        coarsest = (LOCAL_FACTOR if transfers else _FACTOR) if is_small else _SWEEPS_ALONE
+        coarsest = (LOCAL_FACTOR if transfers else _whole_factor(operator)) if is_small else _SWEEPS_ALONE
         options = SWEEPS | prefixed("mg_coarse_", coarsest) if self._transfers else coarsest
         transfers = [transfer.mat for transfer in reversed(self._transfers)]
         super().__init__(self._levels[0], prefix + "coupled_", transfers, options, self._levels[:0:-1])
@@ -71,6 +70,14 @@ class PairedMultigrid(Multigrid):
         super().destroy()
         for block in self._transfers:
             block.destroy()
+
+
+def _whole_factor(operator: PETSc.Mat) -> dict[str, object]:
+    """For a mesh that is itself small: on one rank, wherever its rows are."""
+    if on_one_rank(operator.getOwnershipRanges(), operator.comm.rank) is None:
+        return dict(LOCAL_FACTOR)
+    telescope = {"pc_type": "telescope", "pc_telescope_reduction_factor": operator.comm.size}
+    return telescope | prefixed("telescope_", {"ksp_type": "preonly", "pc_type": "lu"})
 
 
 def _is_small(operator: PETSc.Mat) -> bool:
