@@ -17,6 +17,7 @@ from pmm_petsc.control.preconditioners.condensed import Condensed, FewControls
 from pmm_petsc.control.preconditioners.coupled import Coupled, CoupledWithRows
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
+from pmm_petsc.control.preconditioners.touching import Touching
 from pmm_petsc.control.preconditioners.triangular import Triangular, TriangularWithRows
 from pmm_petsc.control.scaled import COSTLY, ScaledControl
 from pmm_petsc.linear.diagonal import CholeskySchur
@@ -94,6 +95,7 @@ RULES = (
         lambda p: p.model.structure.steps and p.has_many_rows,
         (Stepwise,),
     ),
+    Rule("scenarios", lambda p: p.model.operator.scenarios > 1, (Touching,)),
     Rule("time steps", lambda p: p.model.structure.steps, (Triangular, Stepwise)),
     Rule(
         "many constraints or terms, each on one value of the state",

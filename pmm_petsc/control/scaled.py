@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pmm_petsc.backend.krylov import Convergence, improve
-from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.matrix import Block, submatrix, zero_matrix
 from pmm_petsc.backend.reductions import anywhere, extremes, maxima, typical
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
@@ -212,6 +212,13 @@ class ScaledControl(ScaledProblem):
         """The model's `rows_beside`, scaled."""
         with self.model.rows_beside(self.form, unknowns) as given:
             return Block(given.scaled(self.scale[self.further], self.scale[unknowns]))
+
+    def scaled_part(self, block: Block | None, place: slice, rows: np.ndarray, columns: np.ndarray) -> Block:
+        """Rows and columns of Q or G, whose rows have the given place among the unknowns and rows."""
+        if block is None:
+            return Block(zero_matrix(int(rows.sum()), self.comm, int(columns.sum())))
+        with Block(submatrix(block.mat, rows, columns)) as part:
+            return Block(part.scaled(self.scale[place][rows], self.scale[self.x][columns]))
 
     def factor_is_cheap(self, nodes: int | None = None) -> bool:
         """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D.

@@ -61,6 +61,8 @@ class Operator(ABC):
     is_shifted: bool
     #: By how much a state grows without control, if that is much, and whether K is discounted for it now.
     growth, is_discounted = 1.0, False
+    #: How many equal parts of K nothing joins.
+    scenarios = 1
     #: The solvers that were given up, with the causes.
     failures: list[str]
 

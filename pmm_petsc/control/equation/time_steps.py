@@ -55,7 +55,7 @@ class SteppedOperator(Operator):
         #: The sum of all blocks of each cycle, unless K leaves them open.
         self._means: list[StateOperator] = []
         # Each step but the first of a scenario is joined to an earlier one.
-        self._scenarios = len(self._spans) - len(
+        self.scenarios = len(self._spans) - len(
             {t.row for t in tiles_of(self.K.mat).tiles if t.row > t.column}
         )
         self._is_open, self._reach = bool(corner), len(self._spans)
@@ -85,7 +85,7 @@ class SteppedOperator(Operator):
             opened, (size, *_) = self.K, lengths(self._spans)
             tiles = [*tiles_of(opened.mat).tiles, *corner]
             self._find_means(tiles, finer)
-            if len(self._means) == self._scenarios and not any(mean.is_shifted for mean in self._means):
+            if len(self._means) == self.scenarios and not any(mean.is_shifted for mean in self._means):
                 self.K, self._is_open = self._with_own_steps(tiles), False
                 self._follow_steps()
                 assert isinstance(self.solver, CyclicSweep)
@@ -102,7 +102,7 @@ class SteppedOperator(Operator):
         """Cycles with the same blocks share one."""
         size, period, known = (
             self._spans[0].stop,
-            len(self._spans) // self._scenarios,
+            len(self._spans) // self.scenarios,
             dict[tuple, StateOperator](),
         )
         space = self._space._replace(weights=self._space.weights[self._spans[0]], factory=None)
@@ -206,12 +206,12 @@ class SteppedOperator(Operator):
         chosen = list(compress(self._plain_steps(), steps))
         if not self._means or self._is_open:
             return K, TimeSweep(tiles_of(K.mat), chosen)
-        means = [mean.solver for mean in compress(self._means, steps[:: steps.size // self._scenarios])]
+        means = [mean.solver for mean in compress(self._means, steps[:: steps.size // self.scenarios])]
         return K, CyclicSweep(tiles_of(K.mat), chosen, (), means, self._reach)
 
     @property
     def least_useful_shift(self) -> float:
-        if self._scenarios > 1:  # the control joins them, which no diagonal can match
+        if self.scenarios > 1:  # the control joins them, which no diagonal can match
             return math.inf
         return max(_COSTLY_SHIFT * self._is_mixed, *(step.least_useful_shift for step in self._operators))
 

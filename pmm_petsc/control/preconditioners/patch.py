@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import BorderedFactor
 from pmm_petsc.backend.factor import PDE_PIVOTING
-from pmm_petsc.backend.matrix import Block, submatrix, zero_matrix
+from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.control.scaled import ScaledControl
 
 # Of neighbours, by whether a factor of the whole is cheap, as on a plane. Many also cover what the coarser
@@ -68,23 +68,13 @@ class ContactPatch:
         self._work = np.empty((2, self._entries.size))
 
         every_x, every_row = np.ones_like(x), np.ones_like(rows)
-        self._Q = self._scaled_part(problem.Q, problem.x, x, every_x)
-        self._G = self._scaled_part(problem.G, problem.rows, rows, every_x)
-        self._G_columns = self._scaled_part(problem.G, problem.rows, every_row, x)
+        self._Q = problem.scaled_part(problem.Q, problem.x, x, every_x)
+        self._G = problem.scaled_part(problem.G, problem.rows, rows, every_x)
+        self._G_columns = problem.scaled_part(problem.G, problem.rows, every_row, x)
         Q, G = (Block(submatrix(part.mat, np.ones(part.shape[0], bool), x)) for part in (self._Q, self._G))
         self._factor = BorderedFactor(Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, PDE_PIVOTING)
         Q.destroy()
         G.destroy()
-
-    def _scaled_part(self, block: Block | None, place: slice, rows: np.ndarray, columns: np.ndarray) -> Block:
-        """Rows and columns of Q or G, whose rows have the given place in the scaled problem."""
-        problem = self._problem
-        if block is None:
-            return Block(zero_matrix(int(rows.sum()), problem.comm, int(columns.sum())))
-        part = Block(submatrix(block.mat, rows, columns))
-        scaled = part.scaled(problem.scale[place][rows], problem.scale[problem.x][columns])
-        part.destroy()
-        return Block(scaled)
 
     def correct(self, rhs: np.ndarray, solution: np.ndarray) -> None:
         """Change a solution on the patch so that it leaves no residual there."""
