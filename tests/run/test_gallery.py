@@ -15,7 +15,7 @@ from pde_models import ControlSolver
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 SCRIPTS = sorted(path.stem for path in CHECKOUT.glob("run/*.py") if "\ndef build(" in path.read_text())
-WITH_OWN_TEST = {"heaters", "initial_source", "moulding_cycle", "navier_stokes", "source_recovery"}
+WITH_OWN_TEST = {"aquifer", "heaters", "initial_source", "moulding_cycle", "navier_stokes", "source_recovery"}
 
 
 @pytest.fixture
@@ -155,6 +155,20 @@ def test_moulding_cycle_chooses_few_heaters_and_reaches_both_limits(script, monk
         problem.previous.assign(problem.y)
     assert problem.y.dat.data_ro == pytest.approx(first.dat.data_ro, abs=1e-3)
     assert_drawn_and_shown("moulding_cycle")
+
+
+def test_each_control_of_the_aquifer_is_the_best_by_its_own_measure(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    names = names_in("aquifer")["build"].__globals__
+    names["COUNT"] = 10
+    problem, samples = names["build"](0), names["draws"](10, seed=1)
+    rates = names["plans"](problem)
+    costs = {name: names["costs"](problem, rate, [0 * samples[0], *samples]) for name, rate in rates.items()}
+    measures = [(cost[0], cost[1:].mean(), names["worst"](cost[1:])) for cost in costs.values()]
+    assert list(np.argmin(measures, axis=0)) == [0, 1, 2]
+    assert not rates["CVaR"].dat.data_ro.all()
+    names["draw"](Path("out.png"), rates, {name: cost[1:] for name, cost in costs.items()})
+    assert_drawn_and_shown("aquifer")
 
 
 def test_boundary_control_on_another_mesh(script, data_dir):
