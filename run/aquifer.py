@@ -50,7 +50,8 @@ def build(refinement: int) -> ControlProblem:
 
 def plans(problem: ControlProblem) -> dict[str, fd.Function]:
     """The best rates for the median aquifer alone, for the mean cost, and for the worst tenth."""
-    values = problem.scenarios.values
+    assert problem.scenarios
+    values = dict(problem.scenarios.values)
     nominal = Scenarios(values | {amplitudes: np.zeros((1, len(WAVES)))})
     rates = {}
     for name, scenarios in {"nominal": nominal, "mean": Scenarios(values), "CVaR": problem.scenarios}.items():
@@ -61,6 +62,7 @@ def plans(problem: ControlProblem) -> dict[str, fd.Function]:
 
 def costs(problem: ControlProblem, rates: fd.Function, samples: np.ndarray) -> np.ndarray:
     """The cost of given rates in each aquifer, with pumping, from Firedrake's own simulations."""
+    assert problem.scenarios
     _, (transmissivity, formula) = problem.scenarios.values.items()
     V, P = problem.y.function_space(), rates.function_space()
     v, pumped = fd.TestFunction(V), fd.assemble(-rates * fd.TestFunction(P) * dx)
@@ -84,12 +86,11 @@ def draw(path: Path, rates: dict[str, fd.Function], fresh: dict[str, np.ndarray]
 
     def picture() -> bytes:
         from matplotlib.figure import Figure
-        from matplotlib.patches import Rectangle
 
         figure = Figure(figsize=(10, 5.6), dpi=90, layout="constrained")
         axes = figure.subplot_mosaic([[name, "cost"] for name in rates], width_ratios=(2, 5))
         for number, (name, rate) in enumerate(zip(rates, pumped, strict=True)):
-            axes[name].add_patch(Rectangle(np.min(PIT, axis=1), *np.diff(PIT).flat, color="0.88"))
+            axes[name].fill_between(PIT[0], *PIT[1], color="0.88")
             axes[name].plot(x, y, "+", color="0.5", markersize=4)
             axes[name].scatter(x, y, 300 * rate / RATING, f"C{number}", zorder=3)
             axes[name].set(title=f"{name}: {1e3 * rate.sum():.1f} l/s", xlim=(300, 800), ylim=(125, 475))
