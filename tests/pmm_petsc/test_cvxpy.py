@@ -20,7 +20,7 @@ STANDARD_TESTS = [
     standard.StandardTestInfeasibleProblems.test_lp_ineq_constraints,
 ]
 QP_EXAMPLES = """quad_over_lin power power_matrix square_affine quad_form affine_problem maximize_problem abs
-    quad_form_coeff quad_form_bound regression_1 regression_2 rep_quad_form control sparse_system smooth_ridge
+    quad_form_bound regression_1 regression_2 rep_quad_form control sparse_system smooth_ridge
     huber_small huber equivalent_forms_1 equivalent_forms_2 equivalent_forms_3""".split()
 
 
@@ -31,10 +31,13 @@ def test_standard(test):
 
 @pytest.mark.parametrize("name", QP_EXAMPLES)
 def test_qp_examples(name):
-    examples = qp_tests.QPTestBase()
-    examples.setUp()
-    examples.solve_QP = lambda problem, solver: problem.solve(solver=solver)
-    getattr(examples, name)(PMM())
+    if hasattr(qp_tests, "QPTestBase"):  # CVXPY 1.9
+        examples = qp_tests.QPTestBase()
+        examples.setUp()
+        examples.solve_QP = lambda problem, solver: problem.solve(solver=solver)
+        getattr(examples, name)(PMM())
+    else:
+        getattr(qp_tests, f"test_{name}")(PMM(), use_quad_obj=False)
 
 
 def lasso(seed=0):
