@@ -58,9 +58,11 @@ class Summary:
             map(stored_rows, control.arrays) if isinstance(control, Trajectory) else [nodal.values(control)]
         )
         # Control unknowns outside the measure are no part of the algebraic problem, and do not count.
-        unknowns = result.x.getSize()
-        controls = unknowns - steps * unrestricted(problem.y.function_space()).dim()
-        peaks = comm.allgather(_peak_memory())
+        # Each member of an ensemble has the controls, and equally many scenarios.
+        states = steps * unrestricted(problem.y.function_space()).dim()
+        count, members = problem.scenarios.count if problem.scenarios else 1, problem.world.size // comm.size
+        controls = result.x.getSize() // members - math.ceil(count / members) * states
+        peaks = problem.world.allgather(_peak_memory())
         return cls(
             status=result.status.name,
             local=result.local,
@@ -68,7 +70,7 @@ class Summary:
             primal_residual=float(result.residuals.primal),
             dual_residual=float(result.residuals.dual),
             gap=float(result.residuals.gap),
-            unknowns=unknowns,
+            unknowns=count * states + controls,
             zero_share=1 - comm.allreduce(int(sum(map(np.count_nonzero, arrays)))) / controls,
             pmm_iterations=result.counts.pmm,
             newton_steps=result.counts.newton,
@@ -77,7 +79,7 @@ class Summary:
             coarse_newton_steps=[counts.newton for counts in result.levels],
             solve_seconds=result.times["solve"],
             assembly_seconds=result.times["assembly"],
-            ranks=comm.size,
+            ranks=len(peaks),
             peak_memory_bytes=sum(peaks),
             largest_rank_memory_bytes=max(peaks),
             krylov_method=result.krylov_method,

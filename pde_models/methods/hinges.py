@@ -13,7 +13,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from pde_models.methods.model import Model
-from pde_models.methods.risk import Risk
+from pde_models.methods.risk import Risk, level
 from pmm_petsc.backend.matrix import borrowed
 from pmm_petsc.backend.tiles import spans, tiles_of
 
@@ -60,12 +60,15 @@ class Hinges:
             differences / members.size if simulation.is_exact else rows
         )
         values = stages.of_all(values)
-        self.values = self.slopes * (values[doubtful] - risk.level(values, tail))
 
         # A slight proximal term on t keeps the model strongly convex, and so its error bound finite.
         units = members.first(simulation.control_units)
         reach += comm.allreduce(np.square(differences * units).sum(axis=1))
-        self.curvature = risk.aversion * _PROXIMAL / (reach.max() or abs(values).max() or 1.0)
+        slope = 1 / (reach.max() or abs(values).max() or 1.0)  # of the weights, by the costs
+        self.values = self.slopes * (
+            values[doubtful] - level(values[doubtful], weights, risk.caps[doubtful], slope)
+        )
+        self.curvature = risk.aversion * _PROXIMAL * slope
         in_norm = units**2 * members.total(model.fields.weights[model.fields.controls])
         self.weight = _WEIGHTLESS * self.curvature * comm.allreduce(in_norm.min(initial=np.inf), MPI.MIN)
 

@@ -19,7 +19,7 @@ def in_functions(model: Model, algebraic: Result) -> tuple[ControlResult, Primal
     model.remove_free_modes(algebraic)
     point, stages, in_time = model.point(algebraic, cleaned=True), model.stages, model.problem.in_time
     every = [over_scenarios(stages, multiplier) for multiplier in model.rows.in_functions(point.rows)]
-    fields = model.fields.trajectories(point)
+    fields = model.fields.trajectories(_with_repeats(model, point))
     for field in fields.state, fields.adjoint, fields.state_multiplier:
         field.arrays = stages.members.first(field.arrays)
     iterate = FullIterate.of(fields if in_time else (field[0] for field in fields), every, point.tail)
@@ -33,6 +33,16 @@ def in_functions(model: Model, algebraic: Result) -> tuple[ControlResult, Primal
     if model.problem.scenarios is not None:
         result.scenario_weights, result.scenario_states = model.weights(point), ScenarioStates(model, point.x)
     return result, point
+
+
+def _with_repeats(model: Model, point: PrimalDual) -> PrimalDual:
+    """A member that repeats the first scenario takes a share of its bounds' multipliers. Add them up."""
+    stages, adjoint, z = model.stages, point.adjoint, point.z
+    if stages.members.are_several:
+        adjoint, z = adjoint.copy(), z.copy()
+        for each in map(model.fields.by_scenario, (adjoint, z)):
+            each[0] = stages.members.total(each[stages.numbers == 0].sum(axis=0))
+    return point._replace(adjoint=adjoint, z=z)
 
 
 class ScenarioStates(Sequence[Any]):

@@ -37,11 +37,6 @@ class Risk:
         """The value at risk: the least cost in the tail."""
         return float(costs[self.tail(costs) > 0].min())
 
-    def level(self, costs: np.ndarray, tail: np.ndarray) -> float:
-        """The threshold that fits these weights: the cost of those that are inside their range."""
-        depth = tail * (self.caps - tail) * self.is_inside(tail)
-        return float(depth @ costs / depth.sum()) if depth.any() else self.threshold(costs)
-
     def is_inside(self, tail: np.ndarray) -> np.ndarray:
         return (tail > _INSIDE * self.caps) & (tail < (1 - _INSIDE) * self.caps)
 
@@ -66,13 +61,23 @@ class Risk:
         return not (costs[marked & (self.caps > 0)] > level + slack).any()
 
 
+def level(costs: np.ndarray, weights: np.ndarray, caps: np.ndarray, slope: float) -> float:
+    """The threshold t that fits the weights: clip(λ + slope·(J − t), 0, cap) has the sum of λ.
+
+    If whole scenarios fill the tail, any t between two costs does. The middle keeps clear of both kinks.
+    """
+    kinks = np.sort(np.concatenate([costs + weights / slope, costs + (weights - caps) / slope]))[::-1]
+    sums = np.clip(weights + slope * (costs - kinks[:, None]), 0.0, caps).sum(axis=1)
+    return float(np.interp(weights.sum() + _INSIDE * caps.min() * np.array([-1, 1]), sums, kinks).mean())
+
+
 def with_sum(guess: np.ndarray, caps: np.ndarray, total: float) -> np.ndarray:
     """Weights between 0 and the caps that add up to the total. If they can, those at an end stay there."""
     weights = np.where(guess < _INSIDE * caps, 0.0, np.where(guess > (1 - _INSIDE) * caps, caps, guess))
-    for rooms in (weights * (caps - weights) / caps,) * 2, (caps - weights, weights):
-        room = rooms[bool(total < weights.sum())]
+    for may_leave_end in False, True:
         if abs(missing := total - weights.sum()) <= _ROUND_OFF:
-            return weights
-        if abs(missing) <= room.sum():
-            return weights + room * missing / room.sum()
-    return caps * (total / caps.sum())
+            break
+        up, down = caps - weights, weights
+        room = (up if missing > 0 else down) if may_leave_end else up * down / caps
+        weights = weights + room * missing / max(room.sum(), abs(missing))
+    return weights

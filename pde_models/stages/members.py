@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from pde_models.assembly import nodal
+from pde_models.forms.keys import is_listed
 from pde_models.problem import ControlProblem
+from pde_models.scenarios import Scenarios
 from pmm_petsc.backend.parallel import require
 
 
@@ -25,6 +29,8 @@ class Members:
             own = nodal.values(problem.mesh.coordinates)
             message = "the members of the ensemble must have the same mesh, split alike among their ranks"
             require(self.world, np.array_equal(own, self.first(own)), message)
+        if problem.scenarios is not None:
+            require_alike(self.world, _numbers_of(problem.scenarios))
 
     def total(self, values: Any, operation: MPI.Op = MPI.SUM) -> Any:
         if not self.are_several:
@@ -50,3 +56,21 @@ class Members:
             raise
         if message := self.any_of(""):
             raise ValueError(message)
+
+
+def require_alike(comm: MPI.Intracomm, numbers: list[Any]) -> None:
+    message = "all ranks must give the same scenarios: if they are drawn at random, use one seed"
+    own = np.concatenate([np.empty(0), *map(np.ravel, numbers)])
+    require(comm, np.array_equal(own, comm.bcast(own), equal_nan=True), message)
+
+
+def _numbers_of(scenarios: Scenarios) -> list[Any]:
+    """Those that do not depend on a rank's part of the mesh."""
+    listed = (values for key, values in scenarios.values.items() if isinstance(key, fd.Constant))
+    entries = (entry for values in filter(is_listed, listed) for entry in values)
+    numbers = (entry for entry in entries if isinstance(entry, Real) or _is_numeric(entry))
+    return [scenarios.alpha, scenarios.aversion, scenarios.chances, *numbers]
+
+
+def _is_numeric(entry: Any) -> bool:
+    return isinstance(entry, np.ndarray) and entry.dtype.kind in "iuf"

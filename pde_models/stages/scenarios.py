@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
@@ -13,6 +14,7 @@ from pde_models.assembly.stage import Stage
 from pde_models.forms.keys import check_value, is_listed, is_written, key_name
 from pde_models.forms.parts import data_in
 from pde_models.problem import ControlProblem, Kind
+from pde_models.stages.members import require_alike
 from pde_models.stages.schedule import Schedule, Stages, blamed, interpolations, kept, set_value
 from pde_models.transient import TransientControlProblem
 
@@ -59,13 +61,15 @@ class ScenarioStages(Stages):
     def read_data(self, stage: Stage) -> None:
         """The user's functions are called once for each scenario, so they may draw random numbers."""
         self._scenarios.checked_count()  # the user may have changed a list
-        self._held, self._present = [], None
+        self._held, self._present, constants = [], None, []
         for scenario, number in enumerate(self.numbers.tolist()):
             self._set(number)
             self._held.append([part.data_ro.copy() for part in self._parts()])
+            constants += [key.dat.data_ro.copy() for key in self._keys if isinstance(key, fd.Constant)]
             self._one.initials = self.initials[scenario : scenario + 1]
             with blamed(self._problem, f"in scenario {number}", "scenarios", self._keys):
                 self._one.read_data(stage)
+        require_alike(self.members.comm, constants)
 
     @contextmanager
     def restored(self) -> Iterator[None]:

@@ -19,6 +19,7 @@ from pde_models import (
     TransientControlProblem,
     checkpoint,
 )
+from pde_models.report import Summary
 from pmm_petsc import Status
 
 LOADS, RATES = np.array([0.0, 1.0, -1.5, 0.4, 0.7]), np.array([1.0, 2.0, 0.5, 1.5, 0.8])
@@ -95,6 +96,52 @@ def test_the_mean_takes_a_kink_and_a_multiplier_is_the_slope_of_the_objective():
         (multiplier,) = result.constraint_multipliers
         found = assemble(multiplier * dx) if limited is p.u else multiplier
         assert found == pytest.approx(slope * (1 if u == 1 else RATES[4]), rel=1e-3)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_first_scenario_has_all_of_its_multiplier_and_the_summary_counts_controls():
+    p, loads = level(), np.array([1.0, 0.0, -1.0])
+    scenarios = Scenarios({p.f: loads}, ensemble=members())
+    problem = posed(p, scenarios=scenarios, l1=0, state_bounds=(None, 1.5))
+    result = solved(problem)  # u = 0.5, where the mean cost has the slope −1.45
+    assert assemble(result.iterate.state_multiplier * dx) == pytest.approx(1.45, rel=1e-3)
+    assert Summary.of(problem, result).zero_share == 0
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("differs", ["count", "values", "alpha", "draws"])
+def test_ranks_that_disagree_on_the_scenarios_are_refused(differs):
+    rank = fd.COMM_WORLD.rank
+    p = level(mesh=fd.UnitSquareMesh(2, 2) if differs == "draws" else None)
+    scenarios = {
+        "count": lambda: Scenarios({p.f: LOADS[rank:]}, ensemble=members()),
+        "values": lambda: Scenarios({p.f: LOADS + rank}, ensemble=members()),
+        "alpha": lambda: Scenarios({p.f: LOADS}, alpha=0.5 + rank / 4, ensemble=members()),
+        "draws": lambda: Scenarios({p.f: lambda number: number + rank}, count=3),
+    }[differs]()
+    with pytest.raises(ValueError, match="all ranks must give the same scenarios"):
+        solved(posed(p, scenarios=scenarios))
+
+
+@pytest.mark.parametrize("seed", [132, 239])
+def test_whole_scenarios_may_fill_the_tail(seed):
+    """The threshold is then free between two costs."""
+    mesh, rng = fd.UnitSquareMesh(10, 10, diagonal="right"), np.random.default_rng(seed)
+    p, (a, b) = level(mesh=mesh), fd.SpatialCoordinate(mesh)
+    rates = np.exp(rng.uniform(-1.7, 0.2, rng.integers(3, 7)))
+    target = Function(p.V).interpolate(293 + fd.sin(np.pi * a) * fd.sin(np.pi * b) * (1 + a))
+    F, J = (
+        (p.k * inner(grad(p.y), grad(p.v)) - p.u * p.v) * dx,
+        ((p.y - target) ** 2 + 1e-4 * p.u**2) / 2 * dx,
+    )
+    given = {"l1": 1e-3, "control_bounds": (-5, 30), "scenarios": Scenarios({p.k: rates}, alpha=0.5)}
+    result = ControlSolver(
+        ControlProblem(F, J, p.y, p.u, fd.DirichletBC(p.V, 293, "on_boundary"), **given)
+    ).solve()
+    assert result.scenario_weights @ result.scenario_costs == pytest.approx(
+        np.sort(result.scenario_costs)[3:].mean()
+    )
+    assert len(result.history) <= 8
 
 
 def test_scenarios_that_differ_in_their_data_share_one_operator():
