@@ -46,8 +46,8 @@ class TransientControlProblem(ControlProblem):
         Maps a Function or Constant of the problem to a value for each step, or to an expression in ``time``.
         They are set in this order.
     initial
-        The first state, by default ``previous`` as it stands. It may be affine in the steady controls, and
-        ``time`` in it is ``times[0]``. With "periodic", the steps before the first are the last ones.
+        The first state and any before it, by default ``previous`` as it stands. It may be affine in the
+        steady controls, and ``time`` in it is ``times[0]``. With "periodic", they are the last ones.
     steady
         The controls that do not vary in time. Their L1 term counts once.
     terminal

@@ -14,7 +14,7 @@ from pde_models.forms.constraint import Constraint, with_shape
 from pde_models.forms.parts import entries_of, operators_in, unrestricted
 from pde_models.forms.spaces import parts_of
 from pde_models.problem import ControlProblem
-from pmm_petsc.backend.reductions import NEGLIGIBLE
+from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere
 
 
 class Limit:
@@ -66,6 +66,8 @@ class Limit:
         places = places.reshape(-1, self._block_size)[:, self._components].ravel()
         weights = nodal.control_weights(self.space, self.measure, f"the measure of {self.name}")[0]
         self.kept = (weights > 0) & (places >= 0)
+        if not anywhere(self.space.comm, self.kept.any()):
+            raise ValueError(f"the measure of {self.name} lies wholly outside that of its control")
         self.entries, self.weights = places[self.kept], weights[self.kept]
 
     def update(self, context: Context) -> None:

@@ -168,12 +168,15 @@ def control_weights(
     Unless those are not all positive: then the mass diagonal, rescaled as for a state, and False.
     """
     nothing = f"{name} covers no part of the mesh"
-    lumped = _lumped_mass(U, measure) if is_nodal(U) or is_real(U) else None
-    if lumped is not None and _is_plainly_positive(lumped, U.comm):
-        return lumped, True
-    if is_real(U):
-        raise ValueError(nothing)
-    diagonal = _mass_diagonal(U, measure)
+    try:
+        lumped = _lumped_mass(U, measure) if is_nodal(U) or is_real(U) else None
+        if lumped is not None and _is_plainly_positive(lumped, U.comm):
+            return lumped, True
+        if is_real(U):
+            raise ValueError(nothing)
+        diagonal = _mass_diagonal(U, measure)
+    except LookupError as error:  # Firedrake's, for a marker that no facet has
+        raise ValueError(f"{nothing}: {error}") from None
     # A basis function that vanishes on a facet can leave round-off. Cells, however small, leave none.
     on_cells = all(it.integral_type() == "cell" for it in integrals_of(measure, U.mesh()))
     inside = diagonal > (0.0 if on_cells else NEGLIGIBLE**2 * largest(diagonal, U.comm))

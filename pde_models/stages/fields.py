@@ -66,8 +66,8 @@ class Fields:
 
     def slopes(self, role: Role, stage: int) -> PETSc.Mat | None:
         """Of what a lag reaches before the first stage, by the shared controls. None for zero."""
-        scenario, step = divmod(stage, self._stages.steps)
-        return self._stages.initials[scenario].matrix or None if role == (Kind.STATE, step + 1) else None
+        initial = self._stages.initials[stage // self._stages.steps]
+        return initial.matrix or None if role.kind == Kind.STATE else None
 
     def in_whole(self, entries: np.ndarray, stage: int) -> np.ndarray:
         """Where some entries of a stage's own unknowns are in the whole x."""
@@ -228,4 +228,5 @@ class Fields:
         initial = self._stages.initials[scenario]
         if role.kind == Kind.CONTROL:
             return initial.controls
-        return initial(x[self.shared]) if role.lag == step + 1 else initial.older[role.lag - step - 2]
+        is_first = role.lag == step + 1 or not initial.older
+        return initial(x[self.shared]) if is_first else initial.older[role.lag - step - 2]

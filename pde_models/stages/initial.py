@@ -38,8 +38,9 @@ class InitialState:
     def read(self, kept: np.ndarray, varying: np.ndarray) -> None:
         """From the data as they stand. The masks mark the steady and the other controls that are in x."""
         problem, self._offset = self._problem, self._values()
-        #: The states before the first, and the controls before those of the first step.
-        self.older = [self._as_it_stands("previous", state) for state in problem.earlier_states[1:]]
+        older = problem.earlier_states[1:] if problem.initial is None else ()
+        #: The states before the first, unless `initial` stands for them too. Then the controls before it.
+        self.older = [self._as_it_stands("previous", state) for state in older]
         pairs = zip(each(problem.u), problem.earlier_controls, strict=True)
         controls = [
             np.zeros(nodal.values(u).size) if old is None else self._as_it_stands("previous_control", old)

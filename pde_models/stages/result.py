@@ -9,11 +9,12 @@ import numpy as np
 
 from pde_models.assembly import nodal
 from pde_models.forms.parts import unrestricted
-from pde_models.forms.spaces import each
+from pde_models.forms.spaces import each, is_on_points
 from pde_models.problem import ControlProblem
 from pde_models.result import ControlResult, FullIterate, Iterate, multipliers_of, tail_of
 from pde_models.stages.trajectory import Trajectory, later
 from pde_models.transient import TransientControlProblem
+from pmm_petsc.backend.reductions import anywhere
 
 
 @dataclass(kw_only=True)
@@ -65,14 +66,42 @@ def checked_start(problem: ControlProblem, start: Any) -> list[Trajectory]:
                 )
         else:
             items = [items]
-        for item in [items.like] if isinstance(items, Trajectory) else items:
-            _check_item(name, item, like)
+        given_like = items.like if isinstance(items, Trajectory) else items[0]
+        orders = _orders(name, given_like, like)
         if not isinstance(items, Trajectory):
+            for item in items:
+                _check_item(name, item, given_like)
             items = Trajectory.of(items, like, times[-len(items) :], name)
+        arrays = [array[:, order] for array, order in zip(items.arrays, orders, strict=True)]
+        items = Trajectory(like, arrays, items.times, name)
         for array in items.arrays:
             nodal.require_finite(f"the {name} of start", array, None, problem.comm)
         fields.append(items)
     return fields
+
+
+def _orders(name: str, given: Any, like: Any) -> list[np.ndarray | slice]:
+    """Where each Function of `like` finds its values. A checkpoint makes its own mesh of the same points."""
+    found = [_at_same_points(*pair) for pair in zip(each(given), each(like), strict=False)]
+    if len(found) == len(each(given)):
+        given = [
+            f if order is None else own for f, own, order in zip(each(given), each(like), found, strict=False)
+        ]
+    _check_item(name, given, like)
+    return [slice(None) if order is None else order for order in found]
+
+
+def _at_same_points(given: Any, like: fd.Function) -> np.ndarray | None:
+    if not (isinstance(given, fd.Function) and given.ufl_shape == like.ufl_shape):
+        return None
+    if not (is_on_points(given.function_space()) and is_on_points(like.function_space())):
+        return None
+    theirs, ours = (np.atleast_2d(f.function_space().mesh().coordinates.dat.data_ro.T) for f in (given, like))
+    taken, placed = np.lexsort(theirs), np.lexsort(ours)
+    if anywhere(like.comm, not np.array_equal(theirs[:, taken], ours[:, placed])):
+        return None
+    width = like.function_space().value_size
+    return (width * taken[np.argsort(placed), None] + np.arange(width)).ravel()
 
 
 def _check_item(name: str, given: Any, like: Any) -> None:

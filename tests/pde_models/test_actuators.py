@@ -9,6 +9,7 @@ import ufl
 from firedrake import ds, dx, grad, inner
 
 from pde_models import Constraint, ControlProblem, ControlSolver
+from pde_models.stages.result import checked_start
 
 cp = pytest.importorskip("cvxpy")
 
@@ -100,6 +101,32 @@ def test_point_heaters_on_a_mesh_of_points_and_as_cofunctions(block):
     assert result.objective == pytest.approx(least, rel=1e-7) and float(second) == pytest.approx(
         u.value[1], rel=1e-5
     )
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_start_may_be_on_another_mesh_of_the_same_points(block):
+    places = np.random.default_rng(0).uniform(0, [0.3, 0.1, 0.1], (9, 3))
+
+    def posed(places):
+        points = fd.VertexOnlyMesh(block.mesh, places)
+        power = fd.Function(P := fd.FunctionSpace(points, "DG", 0)).interpolate(points.coordinates[0])
+        F = block.flow - power * fd.interpolate(block.v, P) * dx(points)
+        return ControlProblem(F, block.misfit + 1e-6 * power**2 * dx(points), block.T, power, block.wall)
+
+    start, problem = (block.T, posed(places).u), posed(places[::-1])
+    assert np.array_equal(checked_start(problem, start)[1][0].dat.data_ro, problem.u.dat.data_ro)
+    ControlSolver(problem).solve(start)
+    with pytest.raises(ValueError, match="in the problem's space"):
+        ControlSolver(posed(places / 2)).solve(start)
+
+
+@pytest.mark.parametrize(("marker", "complaint"), [(7, "covers no part"), (1, "lies wholly outside")])
+@pytest.mark.parallel([1, 3])
+def test_a_region_that_bounds_nothing_is_refused(block, marker, complaint):
+    q = fd.Function(block.V)
+    limit = Constraint(q, lower=1, measure=ds(marker))
+    with pytest.raises(ValueError, match=rf"the measure of constraints\[0\] {complaint}"):
+        block.solve(-q * block.v * ds(2), q**2 * ds(2), q, control_measure=ds(2), constraints=limit)
 
 
 @pytest.mark.parallel([1, 3])

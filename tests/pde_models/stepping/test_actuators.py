@@ -77,6 +77,24 @@ def test_bdf2_with_a_delayed_control(refined):
     plate.assert_close(result.states, states[1:])
 
 
+@pytest.mark.parallel([1, 3])
+def test_initial_stands_for_all_earlier_states(refined):
+    plate, cp = refined, refined.cp
+    plate.times, tau, y, v = np.linspace(0, 0.8, 5), 0.2, plate.y, plate.v
+    old, older, g = map(plate.function, (50.0, -70.0, 0.0))
+    F = ((3 * y - 4 * old + older) / (2 * tau) * v + plate.nu * inner(grad(y), grad(v))) * dx
+    J = ((y - plate.target) ** 2 + 1e-2 * g**2) / 2 * dx
+    first = cp.Variable(plate.mass.size)
+    states, cost, rows = [1 + first] * 2 + plate.unknowns(), 0.8e-2 * plate.square(first), []
+    for k in range(4):
+        change = (3 * states[k + 2] - 4 * states[k + 1] + states[k]) / (2 * tau)
+        residual = plate.M @ change + 0.2 * plate.K @ states[k + 2]
+        rows += [residual[~plate.left] == 0, states[k + 2][plate.left] == 0]
+        cost += tau * plate.square(states[k + 2] - plate.targets[k])
+    result = plate.solve(plate.problem(F=F, J=J, u=g, steady=g, previous=[old, older], initial=1 + g))
+    assert result.objective == pytest.approx(plate.minimum(cost, rows), rel=1e-7)
+
+
 @pytest.mark.slow(from_ranks=3)
 @pytest.mark.parallel([1, 3])
 def test_bdf2_converges_at_order_two():
