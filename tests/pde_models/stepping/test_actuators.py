@@ -250,3 +250,27 @@ def test_a_limit_that_cannot_be_met_is_named(plate):
         ControlConvergenceError, match=r"no control meets constraints\[0\], the upper control_b"
     ):
         ControlSolver(plate.problem(constraints=[limit], control_bounds=(0, 1))).solve()
+
+
+def test_a_cycle_with_groups_switches_a_ramp_and_a_cap_takes_few_steps():
+    """Loose solves leave the barrier level here."""
+    mesh = fd.RectangleMesh(6, 4, 0.2, 0.12)
+    V, x, t = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.Constant(0)
+    (y, old, u, u_old, target), v = (fd.Function(V) for _ in range(5)), fd.TestFunction(V)
+    F = ((3.6e4 * (y - old) - u) * v + 40 * inner(grad(y), grad(v))) * dx + 500 * (y - 293) * v * fd.ds(2)
+    problem = TransientControlProblem(
+        F,
+        ((y - target) ** 2 + 2.7e-12 * u**2) / 2 * dx + 1.8e-3 * abs(u - u_old) * dx,
+        y,
+        u,
+        fd.DirichletBC(V, 300, 1),
+        previous=old,
+        previous_control=u_old,
+        initial="periodic",
+        times=np.linspace(0, 600, 7),
+        time=t,
+        series={target: 300 + x[0] / 0.2 * (60 + 40 * fd.sin(2 * np.pi * t / 600 + 10 * x[1]))},
+        group_l1=1.4e-3,
+        constraints=[Constraint((u - u_old) / 100, -3200, 3200), Constraint(y, upper=330, measure=fd.ds(4))],
+    )
+    assert ControlSolver(problem).solve().counts.newton <= 35
