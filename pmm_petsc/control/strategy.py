@@ -160,7 +160,9 @@ class ControlStrategy(Strategy):
             softness=_SOFT_ROWS * isinstance(newton.linear.preconditioner, CoupledWithRows),
             refutes=lambda point: infeasibility_proof(problem, near.point, point) is not None,
             # Where bounds hold both states and controls, its diagonal cost-to-go hides errors from GMRES.
-            is_suspect=lambda preconditioner: isinstance(preconditioner, Stepwise) and self.factor_is_cheap,
+            is_suspect=lambda preconditioner: (
+                isinstance(preconditioner, Stepwise) and self.factor_is_cheap and not problem.has_many_rows
+            ),
         )
 
     def suspect(self, progress: Progress) -> Assessment | None:

@@ -31,9 +31,6 @@ _FIRST_ACCURACY, _SETBACK, _TIGHTENING, _BEST_ACCURACY = 0.1, 1.3, 30, 1e-7
 # Of the barrier in a step, which then must lower the dual residual too. With `stepwise`, under a floor on the
 # state that only controls at their bounds can keep, that residual stays level.
 _LONG_FALL = 5
-# A step of this length must lower the barrier. It does not if errors fill the direction, as with `stepwise`
-# on a cycle with groups, a ramp and a cap.
-_HALF_STEP = 0.5
 _LEFT_IN_STEP = 0.1  # share of the iterate's error that the direction which is taken may have
 _TO_BOUNDARY = 0.99  # share of the longest step that keeps the slacks positive
 # A start beside a point is less well centred, so it keeps further from the boundary. Its predictors are
@@ -178,8 +175,7 @@ class SmoothedPath:
             if fall < 1 and self._refutes(now.point):
                 self.is_refuted = True
                 return now
-            is_level = not self._from_afar and self._length > _HALF_STEP and fall < _SETBACK
-            if is_level or now.residuals.dual > (_PROGRESS if fall > _LONG_FALL else _SETBACK) * last_dual:
+            if now.residuals.dual > (_PROGRESS if fall > _LONG_FALL else _SETBACK) * last_dual:
                 if self._accuracy < _FIRST_ACCURACY and self._is_suspect(newton.linear.preconditioner):
                     newton.linear.move_on("tighter solves did not help the smoothed path")
                     self._start(math.inf)  # the barrier has fallen too far for the errors that are left
@@ -223,7 +219,7 @@ class SmoothedPath:
             step, lengths = self._centred(system, change, mean * max(sigma, _LEAST_TARGET), accuracy)
         self.x += lengths.primal * step.x
         barrier.move(step, lengths)
-        self._complementarity, self._length = barrier.complementarity(), min(lengths)
+        self._complementarity = barrier.complementarity()
 
         multiplier = barrier.owners_multipliers()
         return self.problem.piecewise.project(

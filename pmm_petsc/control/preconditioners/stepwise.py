@@ -55,6 +55,8 @@ class Stepwise(ControlPreconditioner):
         super().__init__(system, prefix)
         problem, steps = self.problem, self.model.structure.steps
         self._use_gmres(next_is_cheap=problem.factor_is_cheap())
+        if problem.has_many_rows:  # no diagonal matches a stiff row between steps: judge the true residual
+            self.krylov["ksp_pc_side"] = "right"
         assert steps is not None
         self._steps = steps
         self._G, self._Q = tiles_of(problem.G.mat), None if problem.Q is None else tiles_of(problem.Q.mat)

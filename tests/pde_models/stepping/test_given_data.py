@@ -93,7 +93,7 @@ def test_a_nan_names_its_step_and_its_term(plate):
 
 @pytest.mark.parallel([1, 3])
 def test_the_last_check_finds_a_series_that_was_not_set(plate, monkeypatch):
-    monkeypatch.setattr(schedule, "_interpolation", lambda value, key: lambda: None)
+    monkeypatch.setattr(schedule, "_interpolation", lambda *_: lambda: None)
     with pytest.raises(ControlConvergenceError, match=r"NUMERICAL_ERROR.*series of 'target'"):
         ControlSolver(plate.problem(series={plate.target: plate.t * plate.x[0]})).solve()
 
