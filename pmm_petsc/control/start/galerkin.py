@@ -42,7 +42,7 @@ class Restriction:
         self._on_states, self._on_controls = map(
             self._diagonal, (columns[: self._steps], columns[self._steps :])
         )
-        Q, G = self._with_one_mass(Q, G, columns)
+        Q, G = self._with_one_mass(Q, G, columns, fine.rows.lower[model.rows])
         sizes = [P.getLocalSize()[1] for P in columns]
         heights[: self._steps], states = sizes[: self._steps], self._on_states.shape[1]
 
@@ -184,7 +184,9 @@ class Restriction:
             sparse.csr_array(entries, shape=(labels.size, coarse.size)), coarse.local_size, self.comm
         )
 
-    def _with_one_mass(self, Q: list[Tile], G: list[Tile], columns: list[PETSc.Mat]) -> list[list[Tile]]:
+    def _with_one_mass(
+        self, Q: list[Tile], G: list[Tile], columns: list[PETSc.Mat], b: np.ndarray
+    ) -> list[list[Tile]]:
         """Put the state's Hessian in the place of its multiples, whatever their Dirichlet rows hold."""
         if (H := next((tile.mat for tile in Q if tile.row == tile.column < self._steps), None)) is None:
             return [Q, G]
@@ -209,7 +211,11 @@ class Restriction:
             factor = factors[tile.mat.handle]
             return tile._replace(mat=H, factor=factor * tile.factor) if factor else tile
 
-        in_equation = (t if t.row == t.column or t.row >= self._steps else shared(t, self._P) for t in G)
+        # Those rows of the Hessian, times an earlier state with an offset, would be a large false source.
+        first = self._steps * anywhere(self.comm, b[self._model.operator.isolated].any())
+        in_equation = (
+            shared(t, self._P) if t.column >= first and t.column != t.row < self._steps else t for t in G
+        )
         return [[shared(tile, columns[tile.row]) for tile in Q], list(in_equation)]
 
     def _diagonal(self, blocks: list[PETSc.Mat]) -> Block:
