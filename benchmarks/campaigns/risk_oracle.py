@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 from firedrake import dx, grad, inner
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from benchmarks.campaigns import risks
+from benchmarks.campaigns import cones, risks
+from benchmarks.campaigns.quadratic import Affine, Program, stacked
 from benchmarks.campaigns.risk_posing import new_mesh, nodes, pose
 from benchmarks.campaigns.risks import Case, Units
 from benchmarks.table import Row
@@ -62,60 +64,98 @@ def risk_of(costs: np.ndarray, chances: np.ndarray, alpha: float, aversion: floa
     return float((1 - aversion) * chances @ costs + aversion * tail)
 
 
+class Reduced(NamedTuple):
+    """The problem in the control alone. A misfit is half the square of a residual."""
+
+    residuals: list[Affine]
+    effort: np.ndarray  # the Hessian of the control's cost
+    l1: np.ndarray
+    groups: list[np.ndarray]
+    limits: Affine  # at most zero
+    chances: np.ndarray
+    alpha: float
+    aversion: float
+
+    def misfits(self, u: np.ndarray) -> np.ndarray:
+        return np.array([r(u) @ r(u) / 2 for r in self.residuals])
+
+    def norms(self, u: np.ndarray) -> float:
+        return float(self.l1 @ abs(u) + sum(np.linalg.norm(G @ u) for G in self.groups))
+
+
+def _cone_program(case: Case, own: Reduced) -> tuple[np.ndarray, np.ndarray]:
+    """A few digits of the control, and of each scenario's share of the tail."""
+    u, t, excess = cp.Variable(own.l1.size), cp.Variable(), cp.Variable(case.count, nonneg=True)
+    misfits, possible = [cp.sum_squares(r(u)) / 2 for r in own.residuals], np.flatnonzero(own.chances)
+    hinges = [misfits[s] <= t + excess[s] * (own.alpha > 0) for s in possible]
+    risk = (1 - own.aversion) * own.chances @ cp.hstack(misfits)
+    risk += own.aversion * (t + own.chances @ excess / (own.alpha or 1))
+    cost = cp.quad_form(u, own.effort) / 2 + own.l1 @ cp.abs(u) + sum(cp.norm(G @ u) for G in own.groups)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the polishing shows how far
+        program = cp.Problem(cp.Minimize((risk + cost) / case.l2), [own.limits(u) <= 0, *hinges])
+        program.solve("CLARABEL", **_TIGHT)
+    tail = np.bincount(possible, [np.sum(hinge.dual_value) for hinge in hinges], case.count).clip(min=0)
+    return np.array(u.value), tail / tail.sum()
+
+
+def _polished(own: Reduced, u: np.ndarray, tail: np.ndarray) -> np.ndarray:
+    """An SQP step in (u, t), solved to round-off. The tail gives curvature, and moves no fixed point."""
+    size, possible = len(u), own.chances > 0
+    slopes = np.array([r(u) @ r.matrix for r in own.residuals])
+    weights = (1 - own.aversion) * own.chances + own.aversion * tail
+    H = sum(w * r.matrix.T @ r.matrix for w, r in zip(weights, own.residuals, strict=True))
+    g = (1 - own.aversion) * own.chances @ slopes - H @ u
+    above_t = Affine(np.c_[slopes, -np.ones(len(slopes))][possible], (own.misfits(u) - slopes @ u)[possible])
+    of_u = sp.eye_array(size, size + 1, format="csr")
+    limits = [Affine(own.limits.matrix @ of_u, own.limits.offset)]
+    hinges, prices = [Affine(sign * of_u, np.zeros(size)) for sign in (1, -1)], [own.l1, own.l1]
+    if own.alpha:
+        hinges.append(above_t)
+        prices.append(own.aversion * own.chances[possible] / own.alpha)
+    else:
+        limits.append(above_t)
+    slope = Affine(of_u.T @ sp.csr_array(H + own.effort) @ of_u, np.append(g, own.aversion))
+    rows = (stacked(maps, size + 1) for maps in ([], limits, hinges))
+    program = Program(slope, next(rows), next(rows), next(rows), np.concatenate(prices))
+    gain, groups = own.misfits(u).max(), [sp.csr_array(G) @ of_u for G in own.groups]
+    sizes = np.append(np.full(size, abs(u).max()), gain)
+    found = cones.minimise(program, groups, sizes, gain / size, noise=0)
+    return found.x[:size] + found.move[:size]  # NaN if the optimum was not confirmed
+
+
 @cache
 def answer(case: Case) -> Answer:
     V = fd.FunctionSpace(new_mesh(case.mesh, MPI.COMM_SELF), "CG", 1)
-    M, x, data = (
-        fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * dx).petscmat[:, :],
-        nodes(V.mesh()),
-        case.data,
-    )
+    M = fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * dx).petscmat[:, :]
+    x, data, lumped = nodes(V.mesh()), case.data, M.sum(axis=1)
     lengths, responses = np.diff(risks.TIMES) if case.in_time else np.ones(1), _responses(case, V, M, x)
-    root, masses = np.kron(np.diag(lengths**0.5), np.linalg.cholesky(M).T), np.kron(lengths, M.sum(axis=1))
-    u, chances, (alpha, aversion) = cp.Variable(masses.size), data["chances"], risks.RISKS[case.risk]
-    states, integral = [S @ u + y0 for S, y0 in responses], np.kron(np.eye(lengths.size), M.sum(axis=1))
+    root, masses = np.kron(np.diag(lengths**0.5), np.linalg.cholesky(M).T), np.kron(lengths, lumped)
     wanted = np.outer(data["target"][:, 0], np.tile(risks.target(x), lengths.size))
-    misfits = [cp.sum_squares(root @ (y - w)) / 2 for y, w in zip(states, wanted, strict=True)]
-    effort, sparse = case.l2 / 2 * cp.sum_squares(root @ u), risks.L1 * masses @ cp.abs(u)
-    if case.limit == "groups":
-        by_step = np.diag(lengths**0.5) @ cp.reshape(u, (lengths.size, len(x)), order="C")
-        sparse += risks.GROUP_L1 * M.sum(axis=1) @ cp.norm(by_step, axis=0)
-    limited = {"budget": [integral @ u], "cap": states, "level": [integral @ y for y in states]}
-    limits = [u >= risks.LOWER, u <= data["upper"][:, 0].min()]
-    limits += [e <= case.level for e in limited.get(case.limit, [])]
+    residuals = [Affine(root @ S, root @ (y0 - w)) for (S, y0), w in zip(responses, wanted, strict=True)]
+    identity, integral = np.eye(masses.size), np.kron(np.eye(lengths.size), lumped)
+    limited = {
+        "budget": [(integral, np.zeros(lengths.size))],
+        "cap": responses,
+        "level": [(integral @ S, integral @ y0) for S, y0 in responses],
+    }
+    limits = [Affine(A, b - case.level) for A, b in limited.get(case.limit, [])]
+    limits += [Affine(-identity, np.full(masses.size, risks.LOWER))]
+    limits += [Affine(identity, np.full(masses.size, -data["upper"][:, 0].min()))]
+    at_nodes = np.diag(risks.GROUP_L1 * lumped) if case.limit == "groups" else []
+    groups = [np.kron(np.diag(lengths**0.5), row) for row in at_nodes]
+    effort, chances, risk = case.l2 * root.T @ root, data["chances"], risks.RISKS[case.risk]
+    own = Reduced(residuals, effort, risks.L1 * masses, groups, stacked(limits, masses.size), chances, *risk)
 
-    def solve(objective: Any, more: list[Any]) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the polishing shows how far
-            cp.Problem(cp.Minimize((objective + effort + sparse) / case.l2), limits + more).solve(
-                "CLARABEL", **_TIGHT
-            )
-        return np.array(u.value)
-
-    def risk(weights: np.ndarray, costs: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Minimise the weighted misfits plus the CVaR of the costs. Also give the multipliers of that."""
-        t, excess, possible = cp.Variable(), cp.Variable(case.count, nonneg=True), np.flatnonzero(chances)
-        hinges = [costs[s] <= t + excess[s] * (alpha > 0) for s in possible]
-        control = solve(
-            sum(w * e for w, e in zip(weights, misfits, strict=True))
-            + aversion * (t + chances @ excess / (alpha or 1)),
-            hinges,
-        )
-        tail = np.bincount(possible, [np.sum(hinge.dual_value) for hinge in hinges], case.count).clip(min=0)
-        return control, tail / tail.sum()
-
-    # The cone program gives few digits of u. Quadratic programs with linearised hinges add the rest.
-    best, tail = risk((1 - aversion) * chances, misfits)
+    u, tail = _cone_program(case, own)
     for _ in range(_POLISHING):
-        residuals = [root @ (S @ best + y0 - w) for (S, y0), w in zip(responses, wanted, strict=True)]
-        slopes = np.array([r @ root @ S for r, (S, _) in zip(residuals, responses, strict=True)])
-        linear = [r @ r / 2 + g @ (u - best) for r, g in zip(residuals, slopes - tail @ slopes, strict=True)]
-        before, (best, tail) = best, risk((1 - aversion) * chances + aversion * tail, linear)
-        if (doubt := math.sqrt(masses @ (best - before) ** 2 / (masses @ best**2))) < _SURE:
+        before, u = u, _polished(own, u, tail)
+        if not (doubt := math.sqrt(masses @ (u - before) ** 2 / (masses @ u**2))) >= _SURE:
             break
-    costs = np.array([misfit.value for misfit in misfits]) + effort.value
-    objective = risk_of(costs, chances, alpha, aversion) + sparse.value
-    return Answer(x, masses, best, np.array([y.value for y in states]), costs, objective, max(doubt, _SURE))
+    costs, states = own.misfits(u) + u @ effort @ u / 2, np.array([S @ u + y0 for S, y0 in responses])
+    return Answer(
+        x, masses, u, states, costs, risk_of(costs, chances, *risk) + own.norms(u), max(doubt, _SURE)
+    )
 
 
 def errors(case: Case, units: Units, problem: ControlProblem, result: Any) -> Row:
@@ -164,7 +204,7 @@ def solve_case(case: Case, units: Units, parameters: Row, ensemble: fd.Ensemble 
         "wrongly_optimal": optimal and not largest <= ALLOWED + doubt,
         "unsolved": not optimal,
         "bound_too_low": not row["error"] <= result.error_bound + doubt,
-        "oracle_unsure": row["uncertainty"] > ALLOWED,
+        "oracle_unsure": not row["uncertainty"] <= ALLOWED,
         "ratio": result.error_bound / max(row["error"], row["uncertainty"]),
     }
 
