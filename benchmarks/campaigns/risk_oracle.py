@@ -53,7 +53,8 @@ def _responses(case: Case, V: Any, M: np.ndarray, x: np.ndarray) -> list[tuple[n
         first = np.eye(steps)[0] * rates[0] * data["initial"][s, 0] * (case.limit != "periodic")
         load = np.kron(data["source"][s, 0] + first, M.sum(axis=1))
         K[fixed], load[fixed] = np.eye(len(K))[fixed], data["boundary"][s, 0]
-        found.append((np.linalg.solve(K, B * ~fixed[:, None]), np.linalg.solve(K, load)))
+        free = ~fixed[:, None]  # the other rows would hold round-off, which a limit's scaling blows up
+        found.append((free * np.linalg.solve(K, free * B), np.linalg.solve(K, load)))
     return found
 
 
