@@ -124,7 +124,8 @@ class GeneralStrategy(Strategy):
         return rough and progress.counts.pmm > 0 and progress.polished < _MOST_POLISHES
 
     def check(self, candidate: Assessment, newton: Callable[[], Newton], *, as_given: bool) -> Assessment:
-        checked, tolerance = self._in_user_units(candidate), self.settings.tol
+        tolerance = self.settings.tol
+        checked = self._without_faint_groups(candidate) or self._in_user_units(candidate)
         if candidate.error <= tolerance < checked.error:
             simpler = (self._in_user_units(self.assess(point)) for point in self._rounded(candidate.point))
             checked = next((other for other in simpler if other.error <= tolerance), checked)
@@ -139,6 +140,15 @@ class GeneralStrategy(Strategy):
         presolve, answer = self._presolve, self.estimate(candidate.point)
         residuals = user_residuals(presolve.user, answer, self._user_origin, presolve.padded(self._units.x))
         return candidate._replace(residuals=Residuals(*map(max, residuals, candidate.residuals)))
+
+    def _without_faint_groups(self, candidate: Assessment) -> Assessment | None:
+        """If that passes the check. A group that rows hold at zero only tends to it, as their residuals do."""
+        groups, tolerance = self.problem.groups, self.settings.tol
+        if groups is None or candidate.error > tolerance:
+            return None
+        point = groups.rounded(candidate.point, tolerance * self._size(candidate))
+        checked = None if point is None else self._in_user_units(self.assess(point))
+        return checked if checked is not None and checked.error <= tolerance else None
 
     def _rounded(self, point: Point) -> list[Point]:
         """A solution or a multiplier that is zero has no size to judge its error by: it must be exact."""

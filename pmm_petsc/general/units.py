@@ -55,7 +55,9 @@ def equilibrated_units(form: StandardForm, origin: Origin | None = None, least_s
         size = max(least_size * size, stopped)
     x, row_units = size * x, size * row_units
     sides = np.abs([rows.lower[empty], rows.upper[empty], rows.kink[empty]])
-    row_units[empty] = root_or_one(np.where(np.isfinite(sides), sides, 0.0).max(axis=0) ** 2)
+    # In units of its far side, an empty row would seem to lie on the near one.
+    nearest = np.where(sides > 0, sides, np.inf).min(axis=0)
+    row_units[empty] = np.where(np.isfinite(nearest), nearest, 1.0)
     return with_objective_unit(form, origin, x, row_units, empty)
 
 

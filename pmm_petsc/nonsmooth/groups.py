@@ -45,6 +45,16 @@ class Groups:
         left = membership.spread(np.maximum(membership.sums(direction**2 * soft), _TINY))
         return Curvature(self, soft * diagonal, soft * direction * np.sqrt(diagonal / left))
 
+    def rounded(self, point: Point, limit: float) -> Point | None:
+        """With each group below the limit at zero, where its multiplier still holds. None if there is none."""
+        size = self.membership.spread(self.membership.norms(point.value[self.entries]))
+        faint = self.entries[(size > 0) & (size <= limit)]
+        if not anywhere(self.membership.comm, faint.size > 0):
+            return None
+        value, active = point.value.copy(), point.active.copy()
+        value[faint], active[faint] = 0.0, True
+        return Point(value, point.multiplier, active)
+
     def in_units(self, unit: np.ndarray, objective: float) -> Groups:
         return replace(self, weights=self.weights * unit[self.entries] / objective)
 

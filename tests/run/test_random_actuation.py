@@ -47,9 +47,17 @@ def test_the_oracle_shrinks_groups_to_round_off():
     assert pulls == pytest.approx([1, np.hypot(0.6, 0.7)], abs=1e-5)
 
 
-@pytest.mark.parametrize("hessian", ["diagonal", "absent"])
+@pytest.mark.parametrize(
+    ("hessian", "seed"),
+    [
+        ("diagonal", 0),
+        ("absent", 0),
+        pytest.param("full", 2, id="rows hold a group at zero"),
+        pytest.param("full", 26, id="an empty row has a near and a far side"),
+    ],
+)
 @pytest.mark.parallel([1, 3])
-def test_a_general_program_with_groups(hessian):
-    row = random_groups.solve_case(hessian, 0, {})
+def test_a_general_program_with_groups(hessian, seed):
+    row = random_groups.solve_case(hessian, seed, {})
     assert row["status"] == "OPTIMAL" and row["plain_error"] < 1e-4 and not row["not_zero"]
     assert row["error"] <= row["bound"]
