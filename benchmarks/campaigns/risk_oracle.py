@@ -143,7 +143,7 @@ def answer(case: Case) -> Answer:
     limits = [Affine(A, b - case.level) for A, b in limited.get(case.limit, [])]
     limits += [Affine(-identity, np.full(masses.size, risks.LOWER))]
     limits += [Affine(identity, np.full(masses.size, -data["upper"][:, 0].min()))]
-    at_nodes = np.diag(risks.GROUP_L1 * lumped) if case.limit == "groups" else []
+    at_nodes = np.diag(risks.GROUP_L1 * lumped) if case.limit == "groups" else lumped[:0]
     groups = [np.kron(np.diag(lengths**0.5), row) for row in at_nodes]
     effort, chances, risk = case.l2 * root.T @ root, data["chances"], risks.RISKS[case.risk]
     own = Reduced(residuals, effort, risks.L1 * masses, groups, stacked(limits, masses.size), chances, *risk)

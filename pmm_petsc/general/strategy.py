@@ -142,7 +142,7 @@ class GeneralStrategy(Strategy):
         return candidate._replace(residuals=Residuals(*map(max, residuals, candidate.residuals)))
 
     def _without_faint_groups(self, candidate: Assessment) -> Assessment | None:
-        """If that passes the check. A group that rows hold at zero only tends to it, as their residuals do."""
+        """If that passes the check. A group that rows hold at zero tends to it with their residuals."""
         groups, tolerance = self.problem.groups, self.settings.tol
         if groups is None or candidate.error > tolerance:
             return None

@@ -46,7 +46,7 @@ class Groups:
         return Curvature(self, soft * diagonal, soft * direction * np.sqrt(diagonal / left))
 
     def rounded(self, point: Point, limit: float) -> Point | None:
-        """With each group below the limit at zero, where its multiplier still holds. None if there is none."""
+        """With each group below the limit at zero, where its multiplier still holds, if there is one."""
         size = self.membership.spread(self.membership.norms(point.value[self.entries]))
         faint = self.entries[(size > 0) & (size <= limit)]
         if not anywhere(self.membership.comm, faint.size > 0):
