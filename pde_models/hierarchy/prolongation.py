@@ -1,4 +1,4 @@
-"""Matrices that interpolate functions of degree 1 from each mesh to the next.
+"""Matrices that interpolate functions of degree 1 from each mesh to the next, and then to degree 2.
 
 Firedrake's `assemble_prolongation_aij` aborts on extruded meshes, and stores the zero weights too.
 """
