@@ -133,7 +133,7 @@ class ControlStrategy(Strategy):
         weighs_states = problem.has_state_bounds and problem.further_rows and problem.model.structure.steps
         if problem.has_contact(progress.now.point) or weighs_states:
             return preconditioner.is_factor or preconditioner.takes_weights
-        return preconditioner.is_factor or problem.further_rows > 0
+        return preconditioner.is_factor or problem.further_rows > 0 or problem.model.slow_share < 1
 
     def is_crawling(self, progress: Progress) -> bool:
         """Newton moves a contact set by a layer of nodes a step, unless the start has it nearly right."""
