@@ -133,6 +133,7 @@ class ControlStrategy(Strategy):
         weighs_states = problem.has_state_bounds and problem.further_rows and problem.model.structure.steps
         if problem.has_contact(progress.now.point) or weighs_states:
             return preconditioner.is_factor or preconditioner.takes_weights
+        # Under a cost on the rate, a guess moves each switch of the control by one time step.
         return preconditioner.is_factor or problem.further_rows > 0 or problem.model.slow_share < 1
 
     def is_crawling(self, progress: Progress) -> bool:

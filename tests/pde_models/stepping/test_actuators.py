@@ -1,11 +1,14 @@
 """Groups, earlier steps, totals, cycles and regions in time, against Clarabel."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner
 
 from pde_models import Constraint, ControlConvergenceError, ControlSolver, TransientControlProblem, checkpoint
+from pde_models.cases import heat_control
 
 ON_ONE_RANK = pytest.mark.slow(from_ranks=3)
 
@@ -274,3 +277,12 @@ def test_a_cycle_with_groups_switches_a_ramp_and_a_cap_takes_few_steps():
         constraints=[Constraint((u - u_old) / 100, -3200, 3200), Constraint(y, upper=330, measure=fd.ds(4))],
     )
     assert ControlSolver(problem).solve().counts.newton <= 35
+
+
+@pytest.mark.parametrize("l2, weight", [(1e-4, 1e-4), (0.0, 1e-6)])
+def test_a_stiff_cost_on_moves_takes_few_steps(l2, weight):
+    """Guesses at the active set move each switch by one time step."""
+    plain = heat_control("orbit", 8, 48, l2=l2)
+    old = fd.Function(plain.u.function_space())
+    moves = fd.Constant(weight) / 2 * ((plain.u - old) / plain.time_step) ** 2 * dx
+    assert ControlSolver(replace(plain, J=plain.J + moves, previous_control=old)).solve().counts.newton <= 25
