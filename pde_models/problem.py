@@ -96,8 +96,8 @@ class ControlProblem:
 
     ``l1`` and the bounds are numbers, ``Constant``s, ``Function``s or UFL expressions. They are read at
     the nodes, and a scalar applies to each component of a vector. Where they jump, a bound takes its tighter
-    side and ``l1`` is integrated. With a list of controls, a list for ``l1``, ``group_l1``, ``control_bounds``
-    or ``control_measure`` has an entry for each.
+    side and ``l1`` is integrated. With a list of controls, a list for ``l1``, ``group_l1``,
+    ``control_bounds`` or ``control_measure`` has an entry for each.
     """
 
     F: ufl.BaseForm
