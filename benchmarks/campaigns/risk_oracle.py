@@ -117,8 +117,8 @@ def _polished(own: Reduced, u: np.ndarray, tail: np.ndarray) -> np.ndarray:
     else:
         limits.append(above_t)
     slope = Affine(of_u.T @ sp.csr_array(H + own.effort) @ of_u, np.append(g, own.aversion))
-    rows = (stacked(maps, size + 1) for maps in ([], limits, hinges))
-    program = Program(slope, next(rows), next(rows), next(rows), np.concatenate(prices))
+    equations, inequalities, kinks = (stacked(maps, size + 1) for maps in ([], limits, hinges))
+    program = Program(slope, equations, inequalities, kinks, np.concatenate(prices))
     gain, groups = own.misfits(u).max(), [sp.csr_array(G) @ of_u for G in own.groups]
     sizes = np.append(np.full(size, abs(u).max()), gain)
     found = cones.minimise(program, groups, sizes, gain / size, noise=0)
@@ -151,7 +151,8 @@ def answer(case: Case) -> Answer:
     u, tail = _cone_program(case, own)
     for _ in range(_POLISHING):
         before, u = u, _polished(own, u, tail)
-        if not (doubt := math.sqrt(masses @ (u - before) ** 2 / (masses @ u**2))) >= _SURE:
+        doubt = math.sqrt(masses @ (u - before) ** 2 / (masses @ u**2))
+        if doubt < _SURE or math.isnan(doubt):
             break
     costs, states = own.misfits(u) + u @ effort @ u / 2, np.array([S @ u + y0 for S, y0 in responses])
     return Answer(
