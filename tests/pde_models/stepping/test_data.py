@@ -8,7 +8,7 @@ import pytest
 import ufl
 from firedrake import Cofunction, Constant, DirichletBC, Function, as_vector, dx
 
-from pde_models import ControlConvergenceError, ControlSolver
+from pde_models import ControlConvergenceError, ControlSolver, TransientControlProblem
 from pde_models.cases import heat_control
 
 
@@ -202,3 +202,19 @@ def test_a_problem_that_cannot_fit_is_refused(plate, monkeypatch):
     monkeypatch.setattr("pmm_petsc.backend.memory.free_bytes", lambda comm: 1e8 / comm.size)
     with pytest.raises(ValueError, match=r"10,000 steps, with 500,000 unknowns, needs about .* 0.1 GB are"):
         p.problem(**many)
+
+
+def test_an_offset_in_the_dirichlet_data_does_not_spoil_the_coarse_start():
+    def solved(offset):
+        mesh = fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), 2)[-1]
+        V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+        y, old, u, v = fd.Function(V), fd.Function(V).assign(offset), fd.Function(V), fd.TestFunction(V)
+        F = ((4 * (y - old) - u) * v + 0.1 * fd.inner(fd.grad(y), fd.grad(v))) * fd.dx
+        J = ((y - fd.Constant(offset) - fd.sin(5 * x[0]) * x[1]) ** 2 + 1e-4 * u**2) / 2 * fd.dx
+        bc, times = fd.DirichletBC(V, offset, "on_boundary"), np.linspace(0, 1, 5)
+        given = {"previous": old, "times": times, "l1": 1e-3, "control_bounds": (-5, 5)}
+        return ControlSolver(TransientControlProblem(F, J, y, u, bc, **given)).solve()
+
+    celsius, kelvins = solved(0.0), solved(293.0)
+    assert kelvins.objective == pytest.approx(celsius.objective, rel=1e-6)
+    assert kelvins.levels and kelvins.counts.newton <= celsius.counts.newton + 1
