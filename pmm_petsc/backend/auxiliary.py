@@ -44,8 +44,10 @@ class Auxiliary(NamedTuple):
 
     #: Its columns are a near null space or, with a `gradient`, the coordinates of the vertices.
     vectors: np.ndarray
-    #: For edge elements, with global columns.
+    #: From the vertices to the edges, for edge and face elements. Its columns are global.
     gradient: sparse.csr_array | None = None
+    #: From the edges to the faces, for face elements.
+    curl: sparse.csr_array | None = None
 
     def attach(self, mat: PETSc.Mat) -> None:
         mat.setAttr(_KEY, self)
@@ -63,7 +65,9 @@ class Auxiliary(NamedTuple):
 
     @property
     def name(self) -> str:
-        return "multigrid with a near null space" if self.gradient is None else "AMS"
+        if self.gradient is None:
+            return "multigrid with a near null space"
+        return "AMS" if self.curl is None else "ADS"
 
     def cycle(self, operator: Block, prefix: str, hierarchy: Hierarchy) -> BlockSolver:
         """Symmetric if the operator is. It frees the block."""
@@ -101,16 +105,22 @@ class Auxiliary(NamedTuple):
 
 
 class _AuxiliarySpaces(BlockSolver):
-    """One cycle of hypre's AMS."""
+    """One cycle of hypre's AMS or ADS."""
 
     def __init__(self, block: Block, prefix: str, given: Auxiliary) -> None:
-        self._given, own = given, prefixed("pc_hypre_ams_", {"print_level": 0, "tol": 0.0})
-        super().__init__(block, prefix, {"pc_type": "hypre", "pc_hypre_type": "ams", **own})
+        self._given, self._kind = given, given.name.lower()
+        own = prefixed(f"pc_hypre_{self._kind}_", {"print_level": 0, "tol": 0.0})
+        super().__init__(block, prefix, {"pc_type": "hypre", "pc_hypre_type": self._kind, **own})
 
     def _shape(self, pc: PETSc.PC) -> None:
         pc.setType(PETSc.PC.Type.HYPRE)
-        pc.setHYPREType("ams")
-        gradient = mat_from_csr(self._given.gradient, len(self._given.vectors), pc.comm.tompi4py())
+        pc.setHYPREType(self._kind)
+        given, comm = self._given, pc.comm.tompi4py()
+        gradient = mat_from_csr(given.gradient, len(given.vectors), comm)
         pc.setHYPREDiscreteGradient(gradient)
+        if given.curl is not None:
+            curl = mat_from_csr(given.curl, gradient.getLocalSize()[0], comm)
+            pc.setHYPREDiscreteCurl(curl)
+            curl.destroy()
         gradient.destroy()
-        pc.setCoordinates(self._given.vectors)
+        pc.setCoordinates(given.vectors)

@@ -1,4 +1,4 @@
-"""Elasticity and H(curl) in 3D without a factor, against a direct solve of the optimality system."""
+"""Elasticity, H(curl) and H(div) in 3D without a factor, against a direct solve of the optimality system."""
 
 import firedrake as fd
 import numpy as np
@@ -68,6 +68,22 @@ def test_the_space_tells_multigrid_what_it_needs(oracle, degrees, family, degree
     result = assert_solved(oracle, *posed(family, degree))
     assert result.preconditioner == f"triangular ({name})"
     assert result.counts.krylov <= 60 and len(degrees) > 1 and max(degrees) <= 4
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_flux_in_si_units_far_from_the_origin(oracle, degrees):
+    """Darcy's flow in a step of an hour, with the pressure eliminated, in a block of sand on a map's grid."""
+    mesh, corner, speed = fd.BoxMesh(6, 4, 3, 30, 20, 12), (4e5, 5e6, -300), 1e-6
+    mesh.coordinates.dat.data_with_halos[:] += corner
+    V, x = fd.FunctionSpace(mesh, "RT", 1), (fd.SpatialCoordinate(mesh) - fd.Constant(corner)) / 30
+    q, u, v = fd.Function(V), fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)), fd.TestFunction(V)
+    stiffness, drag = fd.Constant(3600 / 1e-8), fd.Constant(1e-3 / 1e-11)
+    F = (stiffness * div(q) * div(v) + inner(drag * q - u, v)) * dx
+    wanted = fd.Constant(speed) * fd.as_vector([x[1] * x[0], x[2], x[0] ** 2])
+    J = ((q - wanted) ** 2 + fd.Constant(1e-17) * u**2) / 2 * dx
+    result = assert_solved(oracle, F, J, q, u, fd.DirichletBC(V, 0, 1))
+    assert result.preconditioner == "triangular (ADS)"
+    assert result.counts.krylov <= 12 and max(degrees) <= 3
 
 
 @pytest.mark.parallel([1, 3])
