@@ -1,10 +1,12 @@
-"""What one added cap, term or budget costs beside the plain twin, and interior-point codes on the same."""
+"""What one added cap, term or budget costs beside the plain twin, and other codes on the same."""
 
+import tempfile
+from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, measure_median, ratio, run
+from benchmarks.control import GRACE_SECONDS, LIMIT_SECONDS, measure_median, ratio, run, run_peer
 from benchmarks.selection import Selection
-from benchmarks.solvers import COUNTS, INTERIOR_POINT, OURS
+from benchmarks.solvers import COUNTS, INTERIOR_POINT, OURS, PYADJOINT
 from benchmarks.table import Row, Table
 
 
@@ -28,6 +30,9 @@ SIZES = {
 }
 #: Sizes that the interior-point codes finish.
 FOR_PEERS = {name: [Size(16, 2, 32)] if name.endswith("time") else [Size(128), Size(16, 3)] for name in SIZES}
+PEER_AIM, PEER_LIMIT_SECONDS = 1e-3, 120  # TAO is stopped at this error of the control, or after this time
+#: The cells across, in full and in a quick run.
+SOLIDS = {"elasticity": (11, 2), "coil": (20, 6)}
 QUICK = ["robust", "budget_in_time"]
 KEYS = {"case": "14", "mesh": "10"}
 
@@ -72,28 +77,44 @@ def cost(selection: Selection, hierarchy: bool) -> None:
 
 
 def solid(selection: Selection) -> None:
-    title = "Elasticity in quadratic tetrahedra, in forward solves by CG with GAMG"
-    columns = {"unknowns": "d", "status": "10", **COUNTS, "seconds": ".1f", "forward_solves": ".1f"}
-    table = Table(selection.results, "hard-solid", title, {"cells": "d"}, columns | {"preconditioner": ""})
-    for cells in selection.pick_cells([11], quick=[2]):
-        row = run(selection, "hard_runs.solve_solid", repeat=selection.repeat, cells=cells)
-        table.add(
-            {"cells": cells, **row, "forward_solves": ratio(row.get("seconds"), row.get("unit_seconds"))}
-        )
+    title = "Systems on tetrahedra, in forward solves by CG with GAMG (elasticity) or AMS (coil)"
+    columns = {"unknowns": "d", "status": "10", **COUNTS, "seconds": ".1f", "unit_seconds": ".2f"}
+    columns |= {"forward_solves": ".1f", "peak_GB": ".1f", "preconditioner": ""}
+    table = Table(selection.results, "hard-solid", title, {"case": "10", "cells": "d"}, columns)
+    for name in selection.pick_cases(SOLIDS):
+        full, quick = SOLIDS[name]
+        for cells in selection.pick_cells([full], quick=[quick]):
+            row = run(selection, "hard_runs.solve_solid", repeat=selection.repeat, name=name, cells=cells)
+            row["forward_solves"] = ratio(row.get("seconds"), row.get("unit_seconds"))
+            table.add({"case": name, "cells": cells, **row})
 
 
 def peers(selection: Selection) -> None:
-    title = "Interior-point codes on the assembled problem (slowdown: against ours)"
-    columns = {"status": "10", "newton": "d", "seconds": ".2f", "slowdown": ".1f", "objective": ".8f"}
-    table = Table(selection.results, "hard-peers", title, KEYS | {"solver": "8"}, columns)
-    timeout = (selection.limit or LIMIT_SECONDS) + GRACE_SECONDS
+    """pyadjoint assembles as it goes, so its time is set against ours with assembly."""
+    title = (
+        "Interior-point codes on the assembled problem, and TAO on a penalised one (slowdown: against ours)"
+    )
+    columns = {"status": "10", "newton": "d", "gradients": "d", "seconds": ".2f", "whole_seconds": ".2f"}
+    columns |= {"slowdown": ".1f", "objective": ".8f", "control_error": ".1e"}
+    table = Table(selection.results, "hard-peers", title, KEYS | {"solver": "9"}, columns)
+    limit = selection.limit or PEER_LIMIT_SECONDS
     for name, size in _chosen(selection, FOR_PEERS):
         problem: Row = {"name": name, **size._asdict()}
-        ours = run(selection, "hard_runs.solve_pair", repeat=selection.repeat, hierarchy=True, **problem)
-        table.add({"case": name, "mesh": str(size), "solver": OURS, **ours})
-        for solver in selection.pick_solvers(INTERIOR_POINT):
-            row = measure_median(
-                "hard_runs.solve_by_peer", timeout, selection.repeat, solver=solver, **problem
-            )
-            row["slowdown"] = ratio(row.get("seconds"), ours.get("seconds"))
-            table.add({"case": name, "mesh": str(size), "solver": solver, **row})
+        with tempfile.TemporaryDirectory() as directory:
+            saved: Row = problem | {"reference": str(Path(directory) / "controls.npy")}
+            ours = run(selection, "hard_runs.solve_pair", repeat=selection.repeat, hierarchy=True, **saved)
+            table.add({"case": name, "mesh": str(size), "solver": OURS, **ours})
+            for solver in selection.pick_solvers(
+                [*INTERIOR_POINT, *[PYADJOINT] * (ours["status"] == "OPTIMAL")]
+            ):
+                if solver == PYADJOINT:
+                    row = run_peer(
+                        selection, "hard_peer.solve", ours | {"control_error": PEER_AIM}, limit, **saved
+                    )
+                else:
+                    timeout = (selection.limit or LIMIT_SECONDS) + GRACE_SECONDS
+                    row = measure_median(
+                        "hard_runs.solve_by_peer", timeout, selection.repeat, solver=solver, **problem
+                    )
+                    row["slowdown"] = ratio(row.get("seconds"), ours.get("seconds"))
+                table.add({"case": name, "mesh": str(size), "solver": solver, **row})

@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import firedrake as fd
-from firedrake import div, dS, dx, grad, inner, sym
+import numpy as np
+from firedrake import curl, div, dS, dx, grad, inner, sym
 
 from pde_models import Constraint, ControlProblem
 from pde_models.cases import heat_control_on, poisson_control_on, target_of
 
-CAP, L2 = 0.1, 1e-4
+CAP, L2, VARIATION = 0.1, 1e-4, 1e-4
 
 
 class Pair(NamedTuple):
@@ -36,7 +37,7 @@ def variation(mesh: fd.MeshGeometry, steps: int) -> Pair:
     F, J = (fd.replace(form, {plain.u: u}) for form in (plain.F, plain.J))
     twin = replace(plain, F=F, J=J, u=u, l1=None)
     inner_facets = fd.dS_h + fd.dS_v if mesh.extruded else dS
-    return Pair(twin, lambda _: replace(twin, J=J + 1e-4 * abs(fd.jump(u)) * inner_facets))
+    return Pair(twin, lambda _: replace(twin, J=J + VARIATION * abs(fd.jump(u)) * inner_facets))
 
 
 def slope(mesh: fd.MeshGeometry, steps: int) -> Pair:
@@ -79,3 +80,30 @@ def elasticity(cells: int) -> ControlProblem:
     F = (2 * inner(sym(grad(y)), sym(grad(v))) + 1.5 * div(y) * div(v) - inner(force, v)) * dx
     J = (y**2 + 1e-2 * u**2) / 2 * dx
     return ControlProblem(F, J, y, u, fd.DirichletBC(V, 0, 1), l1=0.1, control_bounds=(-3, 3))
+
+
+def coil(cells: int, gauge: float = 1e-3, l2: float = 1e-22) -> ControlProblem:
+    """The current density around an axis that makes 10 mT in the bore, in SI units and edge elements.
+
+    The box is 36 cm wide. Its middle third is the bore, and the winding reaches 6 cm beyond that. Both keep
+    their faces on any mesh, since the cells between two faces are spread evenly.
+    """
+    if cells < 6:
+        raise ValueError(f"the coil needs at least 6 cells across, not {cells}")
+    mesh = fd.BoxMesh(cells, cells, cells, 0.36, 0.36, 0.36)
+    faces, points = np.array([0, 1, 2, 4, 5, 6]), mesh.coordinates.dat.data_with_halos
+    points[:] = np.interp(points, np.rint(faces * cells / 6) * 0.36 / cells, 0.06 * faces)
+    x = fd.SpatialCoordinate(mesh) - fd.Constant((0.18, 0.18, 0.18))
+    N, D = fd.FunctionSpace(mesh, "N1curl", 1), fd.FunctionSpace(mesh, "DG", 0)
+    radius = fd.max_value(abs(x[0]), abs(x[1]))
+    far = fd.max_value(radius, abs(x[2]))
+    bore = fd.Function(D).interpolate(fd.conditional(far < 0.06, 1, 0))
+    wound = fd.conditional(fd.And(far < 0.12, radius > 0.06), 1, 0)
+    around = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
+    around.interpolate(wound * fd.as_vector([-x[1], x[0], 0]) / fd.sqrt(x[0] ** 2 + x[1] ** 2))
+    A, j, v, nu = fd.Function(N), fd.Function(D), fd.TestFunction(N), 1 / (4e-7 * fd.pi)
+    F = (nu * inner(curl(A), curl(v)) + inner(fd.Constant(gauge * nu) * A - j * around, v)) * dx
+    J = (bore * (curl(A) - fd.Constant((0, 0, 0.01))) ** 2 + fd.Constant(l2) * j**2) / 2 * dx
+    return ControlProblem(
+        F, J, A, j, fd.DirichletBC(N, 0, "on_boundary"), l1=1e6 * l2, control_bounds=(-3e6, 3e6)
+    )

@@ -1,16 +1,20 @@
 """What workers run for the `hard` suite, on one rank."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.preconditioners.hypre_ams import chop
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from benchmarks import hard_cases
 from benchmarks.flow_runs import solve
+from benchmarks.heat_runs import controls_of
 from benchmarks.programs import HingeProgram, QuadraticProgram
 from benchmarks.solvers import INTERIOR_POINT
 from benchmarks.table import Row
@@ -22,7 +26,7 @@ from pmm_petsc.backend.parallel import local_csr
 PEER_TOLERANCE = 1e-8
 
 
-def _posed(name: str, mesh: fd.MeshGeometry, steps: int, parameters: Row) -> tuple[Row, ControlProblem]:
+def posed(name: str, mesh: fd.MeshGeometry, steps: int, parameters: Row) -> tuple[Row, ControlProblem]:
     """The twin's row, from its second solve so that no kernel is compiled, and the hard problem."""
     for _ in range(2):
         pair = getattr(hard_cases, name)(mesh, steps)
@@ -30,15 +34,25 @@ def _posed(name: str, mesh: fd.MeshGeometry, steps: int, parameters: Row) -> tup
     return twin, pair.hard(result)
 
 
-def solve_pair(name: str, cells: int, dimension: int, steps: int, hierarchy: bool, parameters: Row) -> Row:
-    twin, problem = _posed(
-        name, unit_mesh(cells, dimension=dimension, hierarchy=hierarchy), steps, parameters
-    )
-    return solve(problem, parameters)[0] | {"twin_seconds": twin["seconds"]}
+def solve_pair(
+    name: str,
+    cells: int,
+    dimension: int,
+    steps: int,
+    hierarchy: bool,
+    parameters: Row,
+    reference: str | None = None,
+) -> Row:
+    """With `reference`, save the controls there, a row for each step."""
+    twin, problem = posed(name, unit_mesh(cells, dimension=dimension, hierarchy=hierarchy), steps, parameters)
+    row, result = solve(problem, parameters)
+    if reference:
+        np.save(reference, controls_of(result) if steps else [problem.u.dat.data_ro])
+    return row | {"twin_seconds": twin["seconds"]}
 
 
 def solve_by_peer(solver: str, name: str, cells: int, dimension: int, steps: int) -> Row:
-    program = as_program(_posed(name, unit_mesh(cells, dimension=dimension), steps, {})[1])
+    program = as_program(posed(name, unit_mesh(cells, dimension=dimension), steps, {})[1])
     x, row = INTERIOR_POINT[solver](program.lifted(), PEER_TOLERANCE)
     size = program.l1.size
     return row | {"objective": program.objective(x[:size]) / size}
@@ -68,22 +82,48 @@ def as_program(problem: ControlProblem) -> HingeProgram:
     return program
 
 
-def solve_solid(cells: int, parameters: Row) -> Row:
-    """With the time of one forward solve by CG and GAMG to 1e-8, set-up included."""
-    problem = hard_cases.elasticity(cells)
-    V = problem.y.function_space()
+def solve_solid(name: str, cells: int, parameters: Row) -> Row:
+    """With the time of one forward solve."""
+    pose, preconditioner = SOLIDS[name]
+    problem = pose(cells)
+    unit = _forward_solve(problem, preconditioner)
+    return solve(problem, parameters)[0] | unit
+
+
+def _forward_solve(problem: ControlProblem, preconditioner: Callable[[PETSc.PC, WithGeometry], None]) -> Row:
+    """By CG to 1e-8 under a control of one. The set-up is timed, and assembly is not."""
+    matrix = fd.assemble(fd.derivative(problem.F, problem.y), bcs=problem.bcs, mat_type="aij").petscmat
+    ksp, state = PETSc.KSP().create(matrix.comm), matrix.createVecRight()
+    ksp.setOperators(matrix)
+    preconditioner(ksp.getPC(), problem.y.function_space())
+    OptionsManager({"ksp_type": "cg", "ksp_rtol": 1e-8}, None).set_from_options(ksp)
+    F = fd.replace(problem.F, {problem.u: fd.Function(problem.u.function_space()).assign(1)})
+    with fd.assemble(F, bcs=problem.bcs).dat.vec_ro as load:
+        start = time.perf_counter()
+        ksp.solve(load, state)
+        unit = {"unit_seconds": time.perf_counter() - start, "unit_krylov": ksp.getIterationNumber()}
+    converged = ksp.getConvergedReason() > 0
+    for made in ksp, state, matrix:
+        made.destroy()
+    return unit if converged else {}
+
+
+def _gamg(pc: PETSc.PC, V: WithGeometry) -> None:
     x, axes = fd.SpatialCoordinate(V.mesh()), [fd.Constant(axis) for axis in np.eye(3)]
     motions = fd.VectorSpaceBasis([fd.Function(V).interpolate(m) for a in axes for m in (a, fd.cross(a, x))])
     motions.orthonormalize()
-    matrix = fd.assemble(fd.derivative(problem.F, problem.y), bcs=problem.bcs, mat_type="aij").petscmat
-    matrix.setNearNullSpace(motions.nullspace())
-    ksp, state = PETSc.KSP().create(matrix.comm), matrix.createVecRight()
-    ksp.setOperators(matrix)
-    OptionsManager({"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "gamg"}, None).set_from_options(ksp)
-    with fd.assemble(problem.F, bcs=problem.bcs).dat.vec_ro as load:
-        start = time.perf_counter()
-        ksp.solve(load, state)
-        unit = {"unit_seconds": time.perf_counter() - start} if ksp.getConvergedReason() > 0 else {}
-    for made in ksp, state, matrix:
-        made.destroy()
-    return solve(problem, parameters)[0] | unit
+    pc.getOperators()[0].setNearNullSpace(motions.nullspace())
+    pc.setType("gamg")
+
+
+def _ams(pc: PETSc.PC, V: WithGeometry) -> None:
+    hat = fd.TrialFunction(fd.FunctionSpace(V.mesh(), "CG", 1))
+    gradient = chop(fd.assemble(fd.interpolate(fd.grad(hat), V)).petscmat)
+    pc.setType("hypre")
+    pc.setHYPREType("ams")
+    pc.setHYPREDiscreteGradient(gradient)
+    pc.setCoordinates(V.mesh().coordinates.dat.data_ro.copy())
+    gradient.destroy()
+
+
+SOLIDS = {"elasticity": (hard_cases.elasticity, _gamg), "coil": (hard_cases.coil, _ams)}

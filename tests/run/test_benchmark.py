@@ -170,11 +170,30 @@ def test_the_script_on_a_control_case(tmp_path):
 
 @pytest.mark.slow
 def test_the_peers_agree_with_us_on_the_hard_cases(tmp_path):
-    done = benchmark(tmp_path, "hard", "--table", "peers", "--case", "slope", "variation")
+    solvers = "--solver", *INTERIOR_POINT
+    done = benchmark(tmp_path, "hard", "--table", "peers", "--case", "slope", "variation", *solvers)
     rows = load(tmp_path, "hard-peers")
     assert len(rows) == 6, done.stderr
     for ours, *others in rows[:3], rows[3:]:
         assert [row["objective"] for row in others] == pytest.approx([ours["objective"]] * 2, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["robust", "variation"])
+def test_tao_on_a_penalised_problem_comes_to_our_control(tmp_path, case):
+    done = benchmark(tmp_path, "hard", "--table", "peers", "--case", case, "--solver", "pyadjoint")
+    rows = load(tmp_path, "hard-peers")
+    assert [row["status"] for row in rows] == ["OPTIMAL"] * 2, done.stderr
+    assert rows[1]["control_error"] <= 1e-3
+    assert rows[1]["slowdown"] == rows[1]["whole_seconds"] / rows[0]["whole_seconds"]
+
+
+@pytest.mark.slow
+def test_the_solids_are_measured_in_forward_solves(tmp_path):
+    done = benchmark(tmp_path, "hard", "--table", "solid")
+    rows = load(tmp_path, "hard-solid")
+    assert [row["status"] for row in rows] == ["OPTIMAL"] * 2, done.stderr
+    assert all(row["forward_solves"] == row["seconds"] / row["unit_seconds"] for row in rows)
 
 
 def test_the_script_names_a_bad_suite(tmp_path):
