@@ -7,7 +7,9 @@ import scipy.sparse as sp
 from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import splu
 
+from benchmarks.hard_cases import coil
 from pde_models import ControlProblem, ControlSolver, TransientControlProblem
+from pmm_petsc.control.preconditioners import condensed
 
 
 def whole(form):
@@ -68,6 +70,22 @@ def test_a_coil_in_si_units(oracle, gauge, cost):
     assert result.objective == pytest.approx(least, rel=1e-6, abs=0)
     assert error <= result.error_bound <= 1e-4 and not found[~wound].any()
     assert result.preconditioner.startswith("condensed") and result.counts.krylov <= 200
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 3])
+def test_probing_ends_when_the_modes_of_a_coil_are_found(monkeypatch):
+    """That takes 168 probes. To go on after round-off takes 224 here, and 1,000 on the next mesh."""
+    counts, add = {}, condensed.Condensed._add_probes
+
+    def counted(self):
+        counts[self] = counts.get(self, 0) + condensed._BATCH
+        add(self)
+
+    monkeypatch.setattr(condensed.Condensed, "_add_probes", counted)
+    with ControlSolver(coil(9)) as solver:
+        result = solver.solve()
+    assert result.preconditioner.startswith("condensed") and max(counts.values()) <= 192
 
 
 @pytest.mark.parallel([1, 3])

@@ -21,7 +21,7 @@ from pmm_petsc.linear.system import NewtonSystem
 
 _BATCH = 8  # probes that estimate the trace of what UU' leaves out, and then join it
 _LEFT_OUT = 4  # that trace over the control's curvature, which bounds the condition number
-_MOST_RANK, _MEMORY_SHARE = 1000, 0.1  # four arrays of this many controls are held
+_MOST_RANK, _MEMORY_SHARE = 1000, 0.1  # three arrays of this many controls are held
 _SOLVE_PER_CURVATURE = 1e-2  # an error δ of a state solve changes the reduced Hessian by δ
 
 
@@ -36,9 +36,9 @@ class Condensed(ControlPreconditioner):
         self._state_solve = self._solver("state", problem.state_operator, problem.state_cycle)
         self._adjoint_solve = self._solver("adjoint", problem.adjoint_operator, problem.adjoint_cycle)
         self._random, controls = np.random.default_rng(problem.comm.rank), self._scale.size
-        self._probes = self._images = self._U = np.empty((0, controls))
+        self._U, self._probes = np.empty((0, controls)), 0
         self._on_states, self._on_controls = np.empty((4, states)), np.empty((3, controls))
-        fitting = _MEMORY_SHARE * free_bytes(problem.comm) / (32 * problem.comm.allreduce(controls, MPI.MAX))
+        fitting = _MEMORY_SHARE * free_bytes(problem.comm) / (24 * problem.comm.allreduce(controls, MPI.MAX))
         self._most_rank = min(_MOST_RANK, fitting, total(problem.comm, controls) + _BATCH)
         self._left_out, self._tolerance = np.inf, 0.0
 
@@ -51,9 +51,9 @@ class Condensed(ControlPreconditioner):
         return lambda b, out: krylov.solve(b, out, self._tolerance)
 
     def _refresh(self) -> bool:
-        curvature, rank = self.problem.least_control_curvature + self.system.proximal, len(self._probes)
+        curvature, rank = self.problem.least_control_curvature + self.system.proximal, self._probes
         self._tolerance = _SOLVE_PER_CURVATURE * min(curvature, 1.0)
-        while self._left_out > _LEFT_OUT * curvature and len(self._probes) < self._most_rank:
+        while self._left_out > _LEFT_OUT * curvature and self._probes < self._most_rank:
             self._add_probes()
         self.control_solver.shift(self._added_diagonal()[1])
         self._solved = np.empty_like(self._U)
@@ -62,19 +62,23 @@ class Condensed(ControlPreconditioner):
         core = self.problem.comm.allreduce(self._U @ self._solved.T)
         self._core, self._shares = np.linalg.inv(np.eye(len(core)) + core), np.empty((2, len(core)))
         self._weigh_by_energy(0.0)
-        return len(self._probes) > rank
+        return self._probes > rank
 
     def _add_probes(self) -> None:
+        """Extend U by an approximation of what it leaves out, as a block of Cholesky's method does.
+
+        One of all probes together would take their summed round-off for noise, and drop modes that matter.
+        """
         comm, (zero, state, adjoint, _) = self.problem.comm, self._on_states
         probes = self._random.standard_normal((_BATCH, self._scale.size))
         images, zero[:] = np.empty_like(probes), 0.0
         for probe, image in zip(probes, images, strict=True):
             self._respond(zero, probe, zero, state, adjoint)
             self._pull(adjoint, image)
-        known = comm.allreduce(self._U @ probes.T)
-        self._left_out = (total(comm, np.vdot(probes, images)) - np.vdot(known, known)) / _BATCH
-        self._probes, self._images = np.vstack([self._probes, probes]), np.vstack([self._images, images])
-        self._U = nystrom(comm, self._probes, self._images)
+        images -= comm.allreduce(probes @ self._U.T) @ self._U
+        self._left_out = total(comm, np.vdot(probes, images)) / _BATCH
+        self._U = np.vstack([self._U, nystrom(comm, probes, images)])
+        self._probes += _BATCH
 
     def _respond(
         self, source: np.ndarray, u: np.ndarray, load: np.ndarray, state: np.ndarray, adjoint: np.ndarray
