@@ -90,6 +90,8 @@ class ControlSubproblem(Subproblem):
         # An entry that is tiny beside its L1 weight, and beside the other controls, is zero.
         size, slope = norms(problem.comm, guess.value[problem.controls], problem.control_terms.right)
         mismatch, tie = 0.0, min(tolerance / 2, max(tolerance * size / (slope or 1.0), _LEAST_TIE))
+        controls, chains = problem.controls, problem.chains
+        settled = chains and chains.settled(guess.value[controls], guess.multiplier[controls], self.proximal)
         for part, f in problem.nonsmooth_chunks():
             curvature = problem.curvature[part] + self.proximal
             held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
@@ -105,6 +107,10 @@ class ControlSubproblem(Subproblem):
                 curvature * (value - moved) ** 2, (multiplier - slope) ** 2 / curvature
             ).sum()
             guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
+        if settled:
+            tied = is_tied(problem.control_terms, settled.value, problem.curvature[controls], tie)
+            settled.value[tied], settled.active[tied] = 0.0, True
+            guess.value[controls], guess.multiplier[controls], guess.active[controls] = settled
         rows, beta = problem.further, self.beta[problem.further]
         if not problem.has_many_rows:  # held almost exactly, as the controls' terms are, and guessed likewise
             curvature = problem.largest_curvature + self.proximal

@@ -75,7 +75,10 @@ def coarse_start(
             return restriction.prolonged(strategy.estimate(method.progress.best.point))
 
     # An unstable plant grows at other rates on a coarse mesh, and so needs quite another control there.
-    if not meshes or model.operator.growth > 1 or (model.hierarchy.is_algebraic and _is_costly(model)):
+    if not meshes or model.operator.growth > 1:
+        return None, levels
+    # Algebraic levels that make no good cycle, as for edge elements, make no good coarse problem either.
+    if model.hierarchy.is_algebraic and (not model.operator.is_multilevel or _is_costly(model)):
         return None, levels
     origin = None
     if not model.hierarchy.holds_constants():  # so an offset of the state must be taken out first

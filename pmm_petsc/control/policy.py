@@ -16,6 +16,7 @@ from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, B
 from pmm_petsc.control.preconditioners.condensed import Condensed, FewControls
 from pmm_petsc.control.preconditioners.coupled import Coupled, CoupledWithRows
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
+from pmm_petsc.control.preconditioners.patched import Patched
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
 from pmm_petsc.control.preconditioners.touching import Touching
 from pmm_petsc.control.preconditioners.triangular import Triangular, TriangularWithRows
@@ -96,6 +97,9 @@ RULES = (
         (Stepwise,),
     ),
     Rule("scenarios", lambda p: p.model.operator.scenarios > 1, (Touching,)),
+    Rule(
+        "state bounds, in time", lambda p: p.model.structure.steps and p.has_state_bounds, (Patched, Stepwise)
+    ),
     Rule("time steps", lambda p: p.model.structure.steps, (Triangular, Stepwise)),
     Rule(
         "many constraints or terms, each on one value of the state",

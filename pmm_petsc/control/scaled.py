@@ -9,6 +9,7 @@ import numpy as np
 from pmm_petsc.backend.krylov import Convergence, improve
 from pmm_petsc.backend.matrix import Block, submatrix, zero_matrix
 from pmm_petsc.backend.reductions import anywhere, extremes, maxima, typical
+from pmm_petsc.control.chains import Chains
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.units import control_units
 from pmm_petsc.nonsmooth.groups import with_groups
@@ -175,6 +176,15 @@ class ScaledControl(ScaledProblem):
         return 1 / float(maxima(self.comm, self.least_curvature / self.curvature[self.controls])[0])
 
     @cached_property
+    def chains(self) -> Chains | None:
+        """If a cost on the rate joins the controls in time."""
+        if self.model.slow_share == 1 or self.groups:
+            return None
+        return Chains.of(
+            self.control_terms, self.model.C, self.scale[self.controls], self.curvature[self.controls]
+        )
+
+    @cached_property
     def stiffness(self) -> float:
         """A typical diagonal entry of the state operator over its least eigenvalue."""
         diagonal = self.operator_diagonal()  # a multiplier's has no say
@@ -220,11 +230,12 @@ class ScaledControl(ScaledProblem):
         with Block(submatrix(block.mat, rows, columns)) as part:
             return Block(part.scaled(self.scale[place][rows], self.scale[self.x][columns]))
 
-    def factor_is_cheap(self, nodes: int | None = None) -> bool:
+    def factor_is_cheap(self, nodes: int | None = None, share: float = 1.0) -> bool:
         """Whether factorising the Newton matrix costs less than some tens of iterations, as it does in 2D.
 
         Nested dissection cuts the mesh along separators of states/nodes_across nodes, with a state, a
-        control and an adjoint at each. With `nodes`, the question is about a compact part of that size.
+        control and an adjoint at each. With `nodes`, the question is about a compact part of that size,
+        and with `share` about so many of those iterations.
         """
         states = self.model.K.mat.getSize()[0]
         nodes_across = math.sqrt(self.stiffness / _STIFFNESS_PER_NODE)
@@ -234,4 +245,4 @@ class ScaledControl(ScaledProblem):
             separator = 3 * min(states / steps, steps * (states / steps) ** (2 / 3))
         elif nodes is not None and states > nodes_across > 1:
             separator *= (nodes / states) ** (1 - math.log(nodes_across, states))
-        return bool(_FACTOR_FLOPS * separator**3 < _ITERATION_FLOPS * states + _FREE_FLOPS)
+        return bool(_FACTOR_FLOPS * separator**3 < share * (_ITERATION_FLOPS * states + _FREE_FLOPS))

@@ -79,7 +79,8 @@ class ProximalMethod:
         progress.smoothed = True
         path = self.strategy.smoothed_path(self.newton, progress.now)
         end = path.follow(self.settings.tol)
-        if end is not None and (path.is_refuted or end.error < min(_USABLE_ERROR, progress.now.error)):
+        usable = min(max(_USABLE_ERROR, self.settings.tol), progress.now.error)
+        if end is not None and (path.is_refuted or end.error < usable):
             progress.now = end
             self.penalties.restart(path.balance)
 

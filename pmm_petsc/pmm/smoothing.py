@@ -33,8 +33,8 @@ _FIRST_ACCURACY, _SETBACK, _TIGHTENING, _BEST_ACCURACY = 0.1, 1.3, 30, 1e-7
 _LONG_FALL = 5
 _LEFT_IN_STEP = 0.1  # share of the iterate's error that the direction which is taken may have
 _TO_BOUNDARY = 0.99  # share of the longest step that keeps the slacks positive
-# A start beside a point is less well centred, so it keeps further from the boundary. Its predictors are
-# short, and Mehrotra's rule would ask for less progress than the correctors make: to this share a step.
+# A start beside a point is less well centred, so until a step is long it keeps further from the boundary. Its
+# predictors are short, and Mehrotra's rule would ask for less than the correctors make: this share a step.
 _BESIDE_TO_BOUNDARY, _LARGEST_TARGET = 0.95, 0.15
 # Gondzio's correctors aim at a longer step, by moving the products that stray from the target back within a
 # factor of it. On a control problem they save half of the steps, at no more set-ups.
@@ -114,14 +114,16 @@ class SmoothedPath:
         from_afar: bool,
         shares: np.ndarray | float = 1.0,
         softness: float = 0.0,
+        margin: float = 1.0,
         refutes: Callable[[Point], bool] = lambda _: False,
         is_suspect: Callable[[Preconditioner], bool] = lambda _: False,
     ) -> None:
         """`softness` is the least 1/β, and `refutes` tells if a point proves that there is no solution.
 
-        A preconditioner that `is_suspect` gives way to the next at the second setback.
+        A preconditioner that `is_suspect` gives way to the next at the second setback. Beside a point,
+        the first barrier is `margin` times that point's distance from the solution.
         """
-        self._is_suspect = is_suspect
+        self._is_suspect, self._margin = is_suspect, margin
         self._softness, self._refutes, self.is_refuted = softness, refutes, False
         self.newton, self.problem, self._goal = newton, newton.assess.problem, goal
         self._near, self._from_afar = near, from_afar
@@ -142,8 +144,9 @@ class SmoothedPath:
         if self._from_afar:
             self._barrier.start_far_inside(primal, dual)
         else:
-            self._barrier.start_beside(point, near.distance, self.balance)
+            self._barrier.start_beside(point, self._margin * near.distance, self.balance)
         self._regularisation, self._accuracy = _REGULARISATION, _FIRST_ACCURACY
+        self._to_boundary = _BESIDE_TO_BOUNDARY
         self._size = near.size  # the least error so far
         self._remaining = 1.0  # the complementarity over its first value
         self._complementarity = self._first_complementarity = self._barrier.complementarity()
@@ -231,19 +234,20 @@ class SmoothedPath:
     ) -> tuple[Direction, Lengths]:
         """The direction for this change of the products, after Gondzio's correctors, and its lengths."""
         barrier, best = self._barrier, system.direction(change, accuracy)
-        lengths = barrier.longest(best, _BESIDE_TO_BOUNDARY)
+        lengths = barrier.longest(best, self._to_boundary)
         for _ in range(_CORRECTORS):
             if min(lengths) > _LONG_STEP:
                 break
             ambition = Lengths(*(min(length + _AMBITION, 1.0) for length in lengths))
             trial = change + barrier.strays(best, ambition, target / _BAND, target * _BAND)
             corrected = system.direction(trial, accuracy, is_local=True)
-            longer = barrier.longest(corrected, _BESIDE_TO_BOUNDARY)
+            longer = barrier.longest(corrected, self._to_boundary)
             if sum(longer) < sum(lengths) + _LEAST_GAIN:
                 break
             best, lengths, change = corrected, longer, trial
         if not self.newton.linear.preconditioner.is_factor:
             # Where multipliers are not unique, a step is long beside the error that it is to remove.
             best = system.direction(change, Accuracy(_LEFT_IN_STEP, self._size), is_trial=False)
-            lengths = barrier.longest(best, _BESIDE_TO_BOUNDARY)
+            lengths = barrier.longest(best, self._to_boundary)
+        self._to_boundary = _TO_BOUNDARY if min(lengths) > _LONG_STEP else _BESIDE_TO_BOUNDARY
         return best, lengths

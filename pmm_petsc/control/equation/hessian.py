@@ -128,8 +128,15 @@ class BlockHessianSolver:
 class RateSolver(HessianSolver):
     """For masses that a cost on the rate joins in time: an incomplete factor, which is exact along time."""
 
-    def __init__(self, block: Block, prefix: str) -> None:
+    def __init__(self, block: Block, steps: int, prefix: str) -> None:
         super().__init__(block, prefix, {"pc_type": "bjacobi", "sub_pc_type": "icc"})
+        sums = block.times(np.ones(block.shape[0]))
+        self._slowest = np.clip(sums, self._own_diagonal / steps**2, self._own_diagonal)
+
+    def shift(self, diagonal: np.ndarray) -> np.ndarray:
+        """The diagonal is the curvature of quick changes alone. The state follows the slow ones."""
+        super().shift(diagonal)
+        return self._slowest + diagonal
 
     def solve_for_source(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
         return self.solve(b, out)
@@ -138,14 +145,14 @@ class RateSolver(HessianSolver):
 def hessian_solver(block: Block, prefix: str) -> HessianSolver | BlockHessianSolver:
     if not (tiling := tiling_of(block.mat)) or len(tiling.rows) == 1:
         return HessianSolver(block, prefix)
-    if not (step := next((tiling.at(t.row, t.row) for t in tiling.tiles if _is_rate(tiling, t)), None)):
+    if not (step := next((tiling.at(t.row, t.row) for t in tiling.tiles if is_rate(tiling, t)), None)):
         return BlockHessianSolver(block, tiling, prefix)
     with borrowed(step.mat) as own:
         is_mass = own.is_like_a_mass(own.times(np.ones(own.shape[0])))
-    return RateSolver(block, prefix) if is_mass else HessianSolver(block, prefix, BOOMERAMG)
+    return RateSolver(block, len(tiling.rows), prefix) if is_mass else HessianSolver(block, prefix, BOOMERAMG)
 
 
-def _is_rate(tiling: Tiling, tile: Tile) -> bool:
+def is_rate(tiling: Tiling, tile: Tile) -> bool:
     """Whether it joins two neighbouring blocks of one size, as those of two steps are."""
     own, before = tiling.at(tile.row, tile.row), tiling.at(tile.column, tile.column)
     return bool(tile.row == tile.column + 1 and own and before and own.mat.getSize() == before.mat.getSize())

@@ -14,6 +14,7 @@ from pmm_petsc.backend.memory import free_bytes
 from pmm_petsc.control.equation.hessian import hessian_solver
 from pmm_petsc.control.preconditioners.border import Border
 from pmm_petsc.control.preconditioners.control_block import ControlBlock
+from pmm_petsc.control.preconditioners.patch import ContactPatch
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem, Preconditioner
 
@@ -111,6 +112,17 @@ class ControlPreconditioner(Preconditioner):
         energy[problem.states] = 1.0
         energy[problem.x] += self._diagonal[problem.x]
         self.system.norm = np.sqrt(energy, out=energy).astype(np.float32)  # weights need few digits
+
+    def _near_the_residual(self, residual: np.ndarray, patch: ContactPatch) -> np.ndarray | None:
+        """For `solve_locally`. Off the patch, so rough a change of the control hardly moves the state."""
+        if self.problem.further_rows:
+            return None
+        controls, (control, work) = self.problem.controls, self._control_work
+        scale, out = self.problem.scale[controls], np.zeros(residual.size)
+        self.control_solver.solve(np.divide(residual[controls], scale, out=work), control)
+        out[controls] = control / scale
+        patch.correct(residual, out)
+        return out
 
     def _split(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.problem.parts(np.divide(residual, self.problem.scale, out=self.system.work))

@@ -16,6 +16,13 @@ _STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
 # 27 iterations with it, and 98 without.
 _SWITCHING = 0.1
 _LABOURED = 30  # cycles for one Newton matrix, after which the patch is worth more; a cap takes about 10
+# A patch that no slow solve has asked for may cost this share of a cheap factor. Under the wide cap at 32³
+# the cycle alone takes 6 s, and with a patch round the contact set 50 s.
+_UNASKED = 0.1
+# Of neighbours, by whether a factor of the whole is cheap, as on a plane. Many also cover what the coarser
+# meshes miss of the set's edge. In a solid they save no iteration of Stadler's case, and double its time.
+_LAYERS = {True: 16, False: 2}
+_ENOUGH_LAYERS, _WIDE = 8, 0.1  # where the patch has this share of the nodes, as round a wide cap
 
 
 class Coupled(ControlPreconditioner):
@@ -33,10 +40,11 @@ class Coupled(ControlPreconditioner):
         super().__init__(system, prefix)
         self._use_gmres(next_is_cheap=self.problem.factor_is_cheap())
         model = self.model
-        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix))
+        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix, self._layers))
         self._mass, self._stiff = self.H.diagonal(), _STIFF * model.K.diagonal() ** 2
         self._pairs = np.empty((2, model.size, 2))
         self._cycles, self._spares_no_cost, self._is_hollow = 0, False, True
+        self._covers_contact = False
 
     @cached_property
     def _cycle(self) -> PairedMultigrid:
@@ -65,11 +73,26 @@ class Coupled(ControlPreconditioner):
             self._is_hollow &= not (self._patch.is_in_use and is_cheap)
             self._spares_no_cost = True
         self._cycles = 0
-        if self._is_hollow:
-            in_contact &= neighbours(model.K.times, ~in_contact) | neighbours(model.B.times, is_held)
         nodes = in_contact | switching
-        nodes &= self._spares_no_cost or problem.factor_is_cheap(problem.count(nodes))
+        if self._is_hollow:
+            nodes &= switching | neighbours(model.K.times, ~in_contact) | neighbours(model.B.times, is_held)
+        nodes &= self._spares_no_cost or problem.factor_is_cheap(problem.count(nodes), _UNASKED)
         self._patch.cover(nodes, self._diagonal)
+        self._covers_contact = self._patch.holds(in_contact)
+
+    def _layers(self, contact: np.ndarray) -> list[np.ndarray]:
+        problem, K, layers = self.problem, self.model.K, [contact]
+        for _ in range(_LAYERS[problem.factor_is_cheap()]):
+            wider = layers[-1] | neighbours(K.times, layers[-1])
+            size = problem.count(wider)
+            is_wide = len(layers) > _ENOUGH_LAYERS and size > _WIDE * K.mat.getSize()[0]
+            if is_wide or (len(layers) > 1 and not problem.factor_is_cheap(size)):
+                break
+            layers.append(wider)
+        return layers
+
+    def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
+        return self._near_the_residual(residual, self._patch) if self._covers_contact else None
 
     def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         self._cycles += 1

@@ -1,6 +1,7 @@
 """An exact solve of the Newton system on the few nodes around a contact set."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,12 +11,10 @@ from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.control.scaled import ScaledControl
 
-# Of neighbours, by whether a factor of the whole is cheap, as on a plane. Many also cover what the coarser
-# meshes miss of the set's edge. In a solid they save no iteration of Stadler's case, and double its time.
-_LAYERS = {True: 16, False: 2}
-_ENOUGH_LAYERS, _WIDE = 8, 0.1  # where the patch has this share of the nodes, as round a wide cap
 _ROAMING = 0.25  # share of them that the set may enter before the patch is laid out anew
 _SHRUNK = 0.5  # so it is if the set falls to this share of its size, as it does early on a smoothed path
+#: From a mask of states, that mask with none, one and more layers of neighbours. The last is the patch.
+Growth: TypeAlias = Callable[[np.ndarray], list[np.ndarray]]
 
 
 def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> np.ndarray:
@@ -26,15 +25,19 @@ def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> n
 class ContactPatch:
     """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside."""
 
-    def __init__(self, problem: ScaledControl, prefix: str) -> None:
-        self._problem, self._equation = problem, problem.model
+    def __init__(self, problem: ScaledControl, prefix: str, grow: Growth) -> None:
+        self._problem, self._grow = problem, grow
         self._prefix = prefix + "factor_"
         self._factor: BorderedFactor | None = None
-        self._inner, self._size = np.zeros(problem.model.size, dtype=bool), 0
+        self._states = self._inner = np.zeros(problem.model.size, dtype=bool)
+        self._size = 0
 
     @property
     def is_in_use(self) -> bool:
         return self._factor is not None
+
+    def holds(self, states: np.ndarray) -> bool:
+        return self.is_in_use and not self._problem.count(states & ~self._states)
 
     def cover(self, contact: np.ndarray, diagonal: np.ndarray) -> None:
         """Factorise the Newton matrix with this Σ, around the states that a mask marks."""
@@ -51,16 +54,10 @@ class ContactPatch:
 
     def _lay_out(self, contact: np.ndarray) -> None:
         self.destroy()
-        problem, model = self._problem, self._equation
-        layers = [contact]
-        for _ in range(_LAYERS[problem.factor_is_cheap()]):
-            wider = layers[-1] | neighbours(model.K.times, layers[-1])
-            size = problem.count(wider)
-            is_wide = len(layers) > _ENOUGH_LAYERS and size > _WIDE * model.K.mat.getSize()[0]
-            if is_wide or (len(layers) > 1 and not problem.factor_is_cheap(size)):
-                break
-            layers.append(wider)
-        rows, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
+        problem, model = self._problem, self._problem.model
+        layers = self._grow(contact)
+        self._states, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
+        rows = self._states
         x = np.zeros(problem.n, dtype=bool)
         x[model.states], x[model.controls] = rows, neighbours(model.B.transpose_times, rows)
         rows = np.pad(rows, (0, problem.m - model.size))
@@ -95,6 +92,22 @@ class ContactPatch:
         values[:unknowns] += dx
         values[unknowns:] += dy
         solution.put(self._entries, values)
+
+    def solve(self, rhs: np.ndarray, solution: np.ndarray, left: np.ndarray) -> None:
+        """With a solution of zero off the patch. `left` gets the residual, which is zero on it."""
+        assert self._factor is not None
+        problem, solution[:] = self._problem, 0.0
+        places = self._entries[: self._Q.shape[0]], self._entries[self._Q.shape[0] :]
+        for part, entries in zip(self._factor.rhs, places, strict=True):
+            rhs.take(entries, out=part, mode="clip")
+        dx, dy = self._factor.solve()
+        solution.put(places[0], dx)
+        solution.put(places[1], dy)
+        self._Q.transpose_times(dx, left[problem.x])
+        left[problem.x] += self._G.transpose_times(dy, problem.scratch(problem.n)[0])
+        self._G_columns.times(dx, left[problem.rows])
+        np.subtract(rhs, left, out=left)
+        left.put(self._entries, 0.0)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._factor is None:

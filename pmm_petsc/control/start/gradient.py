@@ -33,7 +33,7 @@ def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
         return False
     if problem.further_rows or model.operator.is_shifted or problem.has_contact(start.point):
         return False
-    return model.facts.control_is_like_a_mass and not model.facts.has_cross_terms
+    return bool(model.facts.control_is_like_a_mass or problem.chains) and not model.facts.has_cross_terms
 
 
 @PETSc.Log.EventDecorator("PMMDescent")
@@ -59,7 +59,11 @@ def descended(problem: ScaledControl, start: Point, deadline: Deadline, counts: 
         adjoint -= problem.adjoint_cycle(np.add(work, gradient[states], out=work))
         gradient = gradient[controls] + problem.pull(adjoint)
 
-        u, point.multiplier[controls], point.active[controls] = f.project(x[controls], -gradient, weights)
+        if problem.chains:
+            projected = problem.chains.project(x[controls], -gradient, steepest)
+        else:
+            projected = f.project(x[controls], -gradient, weights)
+        u, point.multiplier[controls], point.active[controls] = projected
         step, move, way = u - x[controls], u - last, u - start.value[controls]
         alignment, length, moved = totals(problem.comm, step @ move, step @ step, way @ way)
         # A step is about the error times the least share of the curvature that it has met.

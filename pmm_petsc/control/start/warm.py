@@ -72,6 +72,8 @@ def relaxed(problem: ScaledControl, point: Point, corrections: Corrections) -> P
 
 def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray, enough: float) -> Point:
     """The controls after accelerated proximal gradient steps with the adjoint held."""
+    if problem.chains:
+        return problem.chains.settled(start, descent, _LEAST_WEIGHT)
     model, f = problem.model, problem.control_terms
     scale, curvature = problem.scale[problem.controls], problem.curvature[problem.controls]
     weights = np.maximum(curvature, _LEAST_WEIGHT)

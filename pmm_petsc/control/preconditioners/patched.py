@@ -1,0 +1,79 @@
+"""Sweeps through time that know nothing of the contact set, between two exact solves round that set.
+
+A state on its bound has a weight without limit, by which a sweep would magnify its own error. So the sweeps
+get no such weights. The first solve on the patch leaves them no residual where the weights count, and the
+second puts the state back on its bound.
+"""
+
+import numpy as np
+
+from pmm_petsc.backend.factor import bulk
+from pmm_petsc.backend.ksp import Breakdown
+from pmm_petsc.backend.matrix import Block
+from pmm_petsc.backend.tiles import block_matrix, lengths, stored_entries, tiles_of
+from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
+from pmm_petsc.control.preconditioners.triangular import Triangular
+from pmm_petsc.linear.system import NewtonSystem
+
+# The cap on `orbit`, at 64² × 64 and 16³ × 32, set all of these.
+_STIFF, _FELT = 4.0, 0.5  # Σ that puts a state in the patch, and the most that the sweeps get, where H is one
+_LAYERS, _SHARE = 6, 0.07  # the most of neighbours; beyond the first, up to this share of the states
+# Flops of a factor: over the square of the patch's states, and for a step over the cube of its separator.
+_PATCH_FLOPS, _STEP_FLOPS = 20, 270
+_OVERHEAD_FLOPS = 2e5  # what the many small factors of `stepwise` cost beyond those, for each state
+
+
+class Patched(Triangular):
+    description = "triangular: a state and an adjoint solve, and a factor round the contact set"
+    takes_weights = True
+
+    @classmethod
+    def label(cls) -> str:
+        return "triangular with a patch"
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        K, comm = tiles_of(self.model.K.mat), self.problem.comm
+        own, sizes = [tile for tile in K.tiles if tile.row == tile.column], lengths(K.rows)
+        self._within_steps: Block = self.keep("steps", Block(block_matrix(own, sizes, sizes, comm)))
+        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix, self._layers))
+        self._first, self._left = np.empty((2, self.problem.scale.size))
+
+    def _layers(self, contact: np.ndarray) -> list[np.ndarray]:
+        """In space alone, as one step in time already reaches over many cells."""
+        problem, K, B = self.problem, self._within_steps, self.model.B
+        states, step = K.mat.getSize()[0], tiles_of(K.mat).tiles[0].mat
+        layers = [contact, contact | neighbours(K.times, contact)]
+        if self.model.has_actuators or problem.count(
+            contact & ~neighbours(B.times, np.ones(B.shape[1], bool))
+        ):
+            raise Breakdown("the contact set has no controls of its own")
+        by_steps = _STEP_FLOPS * bulk(step) * stored_entries(step) * len(tiles_of(K.mat).rows)
+        if _PATCH_FLOPS * problem.count(layers[-1]) ** 2 > by_steps + _OVERHEAD_FLOPS * states:
+            raise Breakdown("the contact set is so wide that a factor of each step is quicker")
+        while len(layers) <= _LAYERS:
+            if problem.count(wider := layers[-1] | neighbours(K.times, layers[-1])) > _SHARE * states:
+                break
+            layers.append(wider)
+        return layers
+
+    def _added_diagonal(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        on_states, on_controls, on_rows = super()._added_diagonal()
+        most = (self.system.proximal + _FELT) / self.problem.scale[self.problem.states] ** 2
+        return np.minimum(on_states, most, out=on_states), on_controls, on_rows
+
+    def _refresh(self) -> bool:
+        self._patch.cover(self._diagonal[self.problem.states] > self.system.proximal + _STIFF, self._diagonal)
+        return super()._refresh() or self._patch.is_in_use
+
+    def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
+        return self._near_the_residual(residual, self._patch) if self._patch.is_in_use else None
+
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        if not self._patch.is_in_use:
+            super()._solve(residual, out)
+            return
+        self._patch.solve(residual, self._first, self._left)
+        super()._solve(self._left, out)
+        out += self._first
+        self._patch.correct(residual, out)
