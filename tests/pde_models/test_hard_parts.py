@@ -34,9 +34,11 @@ def posed(name, cells, steps, comm):
 @pytest.mark.parametrize(
     ("name", "cells", "steps", "preconditioner", "newton", "krylov"),
     [
-        pytest.param("wide_cap", 48, 0, COUPLED, 16, 80, marks=ON_ONE_RANK),
-        ("robust", 24, 0, COUPLED, 9, 40),
-        pytest.param("cap_in_time", 12, 6, "stepwise", 23, 110, marks=ON_ONE_RANK),
+        ("cap", 48, 0, COUPLED, 11, 36),
+        pytest.param("wide_cap", 48, 0, COUPLED, 15, 55, marks=ON_ONE_RANK),
+        ("variation", 16, 0, "triangular", 12, 70),
+        ("robust", 24, 0, COUPLED, 8, 30),
+        ("cap_in_time", 12, 6, IN_TIME, 23, 90),
         ("budget_in_time", 12, 6, IN_TIME, 18, 70),  # 40 on one rank, 65 on three
     ],
 )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from firedrake import ds, dx, grad, inner
 
+from benchmarks import actuator_cases
 from pde_models import Constraint, ControlConvergenceError, ControlSolver, TransientControlProblem, checkpoint
 from pde_models.cases import heat_control
 
@@ -286,3 +287,36 @@ def test_a_stiff_cost_on_moves_takes_few_steps(l2, weight):
     old = fd.Function(plain.u.function_space())
     moves = fd.Constant(weight) / 2 * ((plain.u - old) / plain.time_step) ** 2 * dx
     assert ControlSolver(replace(plain, J=plain.J + moves, previous_control=old)).solve().counts.newton <= 25
+
+
+@pytest.mark.parametrize(
+    ("name", "newton", "krylov"), [("moves", 4, 16), pytest.param("ramp", 13, 125, marks=ON_ONE_RANK)]
+)
+@pytest.mark.parallel([1, 3])
+def test_the_counts_of_a_cost_or_a_limit_on_the_rate(name, newton, krylov):
+    result = ControlSolver(getattr(actuator_cases, name)(heat_control("orbit", 8, 32), None)).solve()
+    assert result.preconditioner.startswith("triangular (time steps")
+    assert result.counts.newton <= newton and result.counts.krylov <= krylov
+
+
+def test_a_loose_tolerance_keeps_the_end_of_the_smoothed_path():
+    problem = actuator_cases.ramp(heat_control("orbit", 16, 32), None)
+    assert ControlSolver(problem, solver_parameters={"pmm_tol": 0.1}).solve().counts.newton <= 5
+
+
+@pytest.mark.parametrize("control", ["everywhere", "on the boundary"])
+@pytest.mark.parallel([1, 3])
+def test_a_cap_in_time_needs_no_factor_of_a_step_if_controls_lie_under_it(refined, control):
+    plate, (y, u, cost, rows), given = refined, refined.heat(), {}
+    if control == "on the boundary":
+        given["F"], rows = plate.F + plate.u * plate.v * dx - plate.u * plate.v * ds(2), []
+        for k, _, tau in plate.steps():
+            change = plate.M @ (y[k + 1] - y[k]) / tau + 0.2 * plate.K @ y[k + 1]
+            residual = change - plate.space.side_mass(0, 1) @ u[k]
+            rows += [residual[~plate.left] == 0, y[k + 1][plate.left] == 0]
+    with ControlSolver(
+        plate.problem(state_bounds=(-0.1, 0.1), **given), solver_parameters={"pmm_tol": 1e-8}
+    ) as solver:
+        result = solver.solve()
+    assert_agrees(plate, result, u, cost, rows + [plate.cp.abs(own) <= 0.1 for own in y[1:]])
+    assert result.preconditioner.startswith("triangular" if control == "everywhere" else "stepwise")
