@@ -107,10 +107,11 @@ class ControlSubproblem(Subproblem):
                 curvature * (value - moved) ** 2, (multiplier - slope) ** 2 / curvature
             ).sum()
             guess.value[part], guess.multiplier[part], guess.active[part] = moved, slope, active | tied
-        if settled:
+        if chains and settled:
             tied = is_tied(problem.control_terms, settled.value, problem.curvature[controls], tie)
             settled.value[tied], settled.active[tied] = 0.0, True
-            guess.value[controls], guess.multiplier[controls], guess.active[controls] = settled
+            for entries, own in zip(guess, settled, strict=True):
+                entries[controls] = np.where(chains.is_linked, own, entries[controls])
         rows, beta = problem.further, self.beta[problem.further]
         if not problem.has_many_rows:  # held almost exactly, as the controls' terms are, and guessed likewise
             curvature = problem.largest_curvature + self.proximal

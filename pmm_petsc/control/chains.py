@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -47,6 +48,13 @@ class Chains:
         order, links = np.argsort(first, kind="stable"), before + after
         diagonal = np.maximum(curvature - links, links)
         return cls(f, lambda u: scale * C.times(scale * u), order, diagonal[order], before[order])
+
+    @cached_property
+    def is_linked(self) -> np.ndarray:
+        """Marks the controls whose chain is longer than themselves."""
+        marks = np.empty(self.order.size, dtype=bool)
+        marks[self.order] = (self.link > 0) | (np.roll(self.link, -1) > 0)
+        return marks
 
     def settled(self, value: np.ndarray, multiplier: np.ndarray, added: float) -> Point:
         """Nearly the point on the graph of ∂f with the same (C + added)·value + multiplier.

@@ -128,15 +128,18 @@ class BlockHessianSolver:
 class RateSolver(HessianSolver):
     """For masses that a cost on the rate joins in time: an incomplete factor, which is exact along time."""
 
-    def __init__(self, block: Block, steps: int, prefix: str) -> None:
+    def __init__(self, block: Block, prefix: str) -> None:
         super().__init__(block, prefix, {"pc_type": "bjacobi", "sub_pc_type": "icc"})
-        sums = block.times(np.ones(block.shape[0]))
-        self._slowest = np.clip(sums, self._own_diagonal / steps**2, self._own_diagonal)
 
     def shift(self, diagonal: np.ndarray) -> np.ndarray:
-        """The diagonal is the curvature of quick changes alone. The state follows the slow ones."""
-        super().shift(diagonal)
-        return self._slowest + diagonal
+        """The diagonal is the curvature of the quickest change, and the state follows slower ones.
+
+        Returns its geometric mean with that of the slowest, which is the response to a steady load.
+        """
+        quickest, load = super().shift(diagonal), self._own_diagonal
+        response = np.maximum(self.solve(load, np.empty(load.size)), 0.0)
+        slowest = np.divide(load, response, out=quickest.copy(), where=load < response * quickest)
+        return np.sqrt(slowest * quickest)
 
     def solve_for_source(self, b: np.ndarray, out: np.ndarray) -> np.ndarray:
         return self.solve(b, out)
@@ -149,7 +152,7 @@ def hessian_solver(block: Block, prefix: str) -> HessianSolver | BlockHessianSol
         return BlockHessianSolver(block, tiling, prefix)
     with borrowed(step.mat) as own:
         is_mass = own.is_like_a_mass(own.times(np.ones(own.shape[0])))
-    return RateSolver(block, len(tiling.rows), prefix) if is_mass else HessianSolver(block, prefix, BOOMERAMG)
+    return RateSolver(block, prefix) if is_mass else HessianSolver(block, prefix, BOOMERAMG)
 
 
 def is_rate(tiling: Tiling, tile: Tile) -> bool:
