@@ -98,7 +98,9 @@ RULES = (
     ),
     Rule("scenarios", lambda p: p.model.operator.scenarios > 1, (Touching,)),
     Rule(
-        "state bounds, in time", lambda p: p.model.structure.steps and p.has_state_bounds, (Patched, Stepwise)
+        "state bounds, in time",
+        lambda p: p.model.structure.steps and p.has_state_bounds,
+        (Triangular, Patched, Stepwise),
     ),
     Rule("time steps", lambda p: p.model.structure.steps, (Triangular, Stepwise)),
     Rule(

@@ -10,6 +10,7 @@ from firedrake import ds, dx, grad, inner
 from benchmarks import actuator_cases
 from pde_models import Constraint, ControlConvergenceError, ControlSolver, TransientControlProblem, checkpoint
 from pde_models.cases import heat_control
+from pmm_petsc.pmm import loop
 
 ON_ONE_RANK = pytest.mark.slow(from_ranks=3)
 
@@ -306,7 +307,8 @@ def test_a_loose_tolerance_keeps_the_end_of_the_smoothed_path():
 
 @pytest.mark.parametrize("control", ["everywhere", "on the boundary"])
 @pytest.mark.parallel([1, 3])
-def test_a_cap_in_time_needs_no_factor_of_a_step_if_controls_lie_under_it(refined, control):
+def test_a_cap_in_time_needs_no_factor_of_a_step_if_controls_lie_under_it(refined, control, monkeypatch):
+    monkeypatch.setattr(loop, "_LABOURED", 0)  # as on a fine mesh, where the plain sweeps labour
     plate, (y, u, cost, rows), given = refined, refined.heat(), {}
     if control == "on the boundary":
         given["F"], rows = plate.F + plate.u * plate.v * dx - plate.u * plate.v * ds(2), []
@@ -317,6 +319,6 @@ def test_a_cap_in_time_needs_no_factor_of_a_step_if_controls_lie_under_it(refine
     with ControlSolver(
         plate.problem(state_bounds=(-0.1, 0.1), **given), solver_parameters={"pmm_tol": 1e-8}
     ) as solver:
-        result = solver.solve()
+        result, last = solver.solve(), solver._model.solver._method.linear.preconditioner
     assert_agrees(plate, result, u, cost, rows + [plate.cp.abs(own) <= 0.1 for own in y[1:]])
-    assert result.preconditioner.startswith("triangular" if control == "everywhere" else "stepwise")
+    assert last.label() == ("triangular with a patch" if control == "everywhere" else "stepwise")
