@@ -39,12 +39,15 @@ class CoarseLevels:
     def start_for(self, fine: Model) -> PrimalDual | None:
         """None also if the algebraic solver restricts its matrices to the coarse meshes, which is quicker."""
         # The coarse matrices keep all rows.
-        has_few_rows = fine.world.allreduce(fine.rows.size) <= few_rows(
-            None if fine.stages.is_single else len(fine.stages)
-        )
+        few, rows = few_rows(None if fine.stages.is_single else len(fine.stages)), fine.rows
+        has_few_rows = fine.world.allreduce(rows.size) <= few
         is_driven = bool(fine.stage.fields.conditions.slopes)
         if fine.is_linear_quadratic and fine.prolongations and has_few_rows and not is_driven:
             return None
+        # A coarse answer has no jumps on the new facets, and costs total variation more steps than it saves.
+        if fine.is_linear_quadratic and not has_few_rows and _has_jumps(fine.problem):
+            if fine.world.allreduce(sum(part.size for part in rows.constraints)) <= few:
+                return None
         if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._simulation().is_unstable:
             return None  # it grows at other rates on a coarse mesh, and so needs quite another control there
         return self._as_point(self._from_forms(fine), fine)
@@ -117,6 +120,10 @@ class CoarseLevels:
             return [
                 model.fields.trajectories(point, scenario) for scenario in range(model.stages.numbers.size)
             ]
+
+
+def _has_jumps(problem: ControlProblem) -> bool:
+    return any(integral.integral_type().startswith("interior_facet") for integral in problem.J.integrals())
 
 
 def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.parallel import local_csr, mat_from_csr
+from pmm_petsc.backend.reductions import anywhere
 
 _FEWEST_ROWS = 200  # of a rank: a sweep over so few takes about as long as one message
 
@@ -43,6 +44,12 @@ def on_fewer_ranks(prolongations: Sequence[PETSc.Mat], made: list[PETSc.Mat]) ->
             rows = columns
         levels.insert(0, P)
     return tuple(levels)
+
+
+def joins_ranks(mat: PETSc.Mat) -> bool:
+    """Whether any entry does. None does in the operator of an ensemble with one rank a member."""
+    columns, (first, stop) = mat.getValuesCSR()[1], mat.getOwnershipRangeColumn()
+    return anywhere(mat.comm.tompi4py(), ((columns < first) | (columns >= stop)).any())
 
 
 def on_one_rank(ranges: np.ndarray, rank: int) -> int | None:

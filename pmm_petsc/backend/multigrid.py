@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.agglomeration import moved, on_one_rank
+from pmm_petsc.backend.agglomeration import joins_ranks, moved, on_one_rank
 from pmm_petsc.backend.hierarchy import Hierarchy
 from pmm_petsc.backend.ksp import BlockSolver
 from pmm_petsc.backend.matrix import Block, borrowed, plus_diagonal
@@ -47,7 +47,7 @@ GALERKIN = {
     **SWEEPS,
     **prefixed("mg_coarse_", {**_ONCE, **BOOMERAMG, "pc_hypre_boomeramg_max_iter": 3}),
 }
-#: For an operator whose rows are all on one rank. It takes no communicator and makes no reduction.
+#: For an operator that joins no two ranks. It takes no communicator and makes no reduction.
 LOCAL_FACTOR = {**_ONCE, "pc_type": "bjacobi", "sub_pc_type": "lu", "sub_pc_factor_shift_type": "inblocks"}
 _SMALL = 2000  # rows of a coarsest operator whose factor is quicker to make and to apply than those cycles
 _FAINT = 0.03  # a shift below this share of a level's diagonal makes no difference to its sweeps
@@ -90,7 +90,8 @@ class GalerkinMultigrid(Multigrid):
         defaults, coarse, P = GALERKIN, list(levels[:0:-1]), prolongations[0]
         if P.getSize()[1] <= _SMALL:
             defaults = GALERKIN | prefixed("mg_coarse_", LOCAL_FACTOR)
-            if (size := on_one_rank(P.getOwnershipRangesColumn(), P.comm.rank)) is not None:
+            size = on_one_rank(P.getOwnershipRangesColumn(), P.comm.rank)
+            if size is not None and joins_ranks(coarse[0].mat):
                 self._moved = [Block(P := moved(P, P.getLocalSize()[0], size)), coarse[0]]
                 coarse[0] = Block(moved(coarse[0].mat, size, size))
         super().__init__(levels[0], prefix, [P, *prolongations[1:]], defaults, coarse)

@@ -32,6 +32,7 @@ from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.requirements import check_index_range
 
 _HASHES = 2**40  # few enough for their sum over all ranks
+_FAN = 4  # places of one matrix in a column, from which they share a product; BDF2's mass has up to three
 _OFTEN = 15  # places of one matrix, from which batches repay their copy of its transpose
 
 
@@ -199,12 +200,19 @@ class Tiling:
         for mat in sums.values():
             mat.destroy()
         self._places = {tile[:2]: tile for tile in self.tiles}
-        uses: dict[int, list[Tile]] = {}
+        in_column: dict[tuple[int, int], list[Tile]] = {}
         for tile in self.tiles:
+            in_column.setdefault((tile.mat.handle, tile.column), []).append(tile)
+        #: One matrix down a column, as for a control that acts in all scenarios, needs only one product.
+        self._fans = [alike for alike in in_column.values() if len(alike) >= _FAN]
+        self._image = np.empty(max(rows) if self._fans else 0)
+        single = [tile for tile in self.tiles if len(in_column[tile.mat.handle, tile.column]) < _FAN]
+        uses: dict[int, list[Tile]] = {}
+        for tile in single:
             uses.setdefault(tile.mat.handle, []).append(tile)
         plain = {handle for handle, (mat, *_, product) in self._stored.items() if stored(mat) == product}
         self._often = {key: alike for key, alike in uses.items() if len(alike) >= _OFTEN and key in plain}
-        self._seldom = [tile for tile in self.tiles if tile.mat.handle not in self._often]
+        self._seldom = [tile for tile in single if tile.mat.handle not in self._often]
         self._batched: dict[tuple[int, bool], BatchedProduct] = {}
 
     def _keep(self, mat: PETSc.Mat) -> PETSc.Mat:
@@ -250,6 +258,8 @@ class Tiling:
             blank.discard(place)
         for place in blank:
             out[(self.columns if transpose else self.rows)[place]] = 0.0
+        for fan in self._fans:
+            self._add_fan(fan, vector, out, transpose)
         for handle, alike in self._often.items():
             if (handle, transpose) in self._batched and self._batched[handle, transpose].is_stale:
                 self._batched.pop((handle, transpose)).destroy()
@@ -259,6 +269,19 @@ class Tiling:
                 batch = alike[first : first + WIDTH]
                 self._batched[handle, transpose].add([(tile.factor, *arrays(tile)) for tile in batch])
         return out
+
+    def _add_fan(self, fan: list[Tile], vector: np.ndarray, out: np.ndarray, transpose: bool) -> None:
+        plain, column, size = fan[0]._replace(factor=1.0), self.columns[fan[0].column], self.rows[fan[0].row]
+        image, work = (array[: size.stop - size.start] for array in (self._image, self._work))
+        image[:] = 0.0
+        if transpose:
+            for tile in fan:
+                image += np.multiply(vector[self.rows[tile.row]], tile.factor, out=work)
+            self.add_product(plain, 1.0, image, out[column], True)
+        else:
+            self.add_product(plain, 1.0, vector[column], image, False)
+            for tile in fan:
+                out[self.rows[tile.row]] += np.multiply(image, tile.factor, out=work)
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         self.diagonal(diagonal.array_w)

@@ -56,6 +56,11 @@ def test_a_hard_case(name, cells, steps, preconditioner, newton, krylov):
     assert result.counts.newton <= newton and result.counts.krylov <= krylov
 
 
+def test_total_variation_skips_the_coarse_meshes():
+    pair = hard_cases.variation(unit_mesh(32), 0)
+    assert solved(pair.twin).levels and not solved(pair.hard(None)).levels
+
+
 @pytest.mark.parametrize("kelvin", [1.0, pytest.param(1e-4, marks=ON_ONE_RANK)])
 @pytest.mark.parallel([1, 3])
 def test_a_peak_takes_its_unit_from_its_constraints(oracle, kelvin):

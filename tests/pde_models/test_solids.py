@@ -106,3 +106,11 @@ def test_eddy_currents_in_time(oracle, degrees, monkeypatch):
         assert name in results[-1].preconditioner
         monkeypatch.setattr(auxiliary, "_BULK_PER_CYCLE", np.inf)
     assert results[0].objective == pytest.approx(results[1].objective, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_edge_elements_get_no_start_from_algebraic_levels(oracle, degrees, monkeypatch):
+    monkeypatch.setattr("pmm_petsc.control.model._FEWEST_FOR_LEVELS", 0)
+    F, J, y, u, bc = posed("N1curl", 1)
+    result = assert_solved(oracle, F, J - fd.Constant(0.0495) * u**2 * dx, y, u, bc)
+    assert not result.levels

@@ -166,14 +166,8 @@ class Restriction:
         model, labels = self._model, np.arange(fields.size)
         if B is not None:
             bs = model.structure.parts[0].block_size
-            if not anywhere(
-                self.comm, B.getLocalSize()[0] != fields.size or (np.diff(fields[::bs]) != 0).any()
-            ):
-                with borrowed(B) as block:
-                    if not anywhere(
-                        self.comm, ((block.diagonal() == 0) & (block.times(labels + 1.0) != 0)).any()
-                    ):
-                        return copy.copy(self._P)
+            if not anywhere(self.comm, (np.diff(fields[::bs]) != 0).any()) and (P := self._on_nodes(B)):
+                return P
             if B.getSize()[1] > FEW_CONTROLS and model.facts.control_is_like_a_mass:
                 with Block(B.transposeMatMult(self._P)) as reach:
                     nearest = np.ravel(abs(local_csr(reach.mat)).argmax(axis=1)) if fields.size else labels
@@ -183,6 +177,22 @@ class Restriction:
         return mat_from_csr(
             sparse.csr_array(entries, shape=(labels.size, coarse.size)), coarse.local_size, self.comm
         )
+
+    def _on_nodes(self, B: PETSc.Mat) -> PETSc.Mat | None:
+        """The states' prolongation if B is like their mass. In an ensemble it is the first member's part."""
+        (states, controls), width = B.getSize(), B.getLocalSize()[1]
+        first = np.arange(*B.getOwnershipRange()) < controls
+        if not controls or states % controls or anywhere(self.comm, np.count_nonzero(first) != width):
+            return None
+        is_all = states == controls
+        with Block(copy.copy(B) if is_all else submatrix(B, first, np.ones(width, bool))) as own:
+            if anywhere(self.comm, ((own.diagonal() == 0) & (own.times(np.arange(width) + 1.0) != 0)).any()):
+                return None
+        if is_all:
+            return copy.copy(self._P)
+        with borrowed(self._P) as P, P.mapped(np.abs) as sizes:
+            inside, outside = (sizes.transpose_times(1.0 * mask) > 0 for mask in (first, ~first))
+        return None if anywhere(self.comm, (inside & outside).any()) else submatrix(self._P, first, inside)
 
     def _with_one_mass(
         self, Q: list[Tile], G: list[Tile], columns: list[PETSc.Mat], b: np.ndarray

@@ -10,6 +10,7 @@ import pytest
 from firedrake import Constant, Function, assemble, div, dx, grad, inner
 from scipy.optimize import minimize, minimize_scalar
 
+from benchmarks.risk_cases import uncertain
 from pde_models import (
     Constraint,
     ControlConvergenceError,
@@ -277,3 +278,15 @@ def test_the_mesh_must_be_the_members_own():
         posed(level(mesh=fd.UnitSquareMesh(2, 2)))
     with pytest.raises(ValueError, match="the same mesh"):
         solved(posed(level(mesh=fd.UnitSquareMesh(2, 2 + members().ensemble_rank, comm=members().comm))))
+
+
+@pytest.mark.parallel(2)
+def test_members_take_the_steps_that_one_takes():
+    """Their coarse controls are the same functions, though the first member alone holds them."""
+    alone, shared = (
+        solved(uncertain(32, 4, 1, ensemble)) for ensemble in (fd.Ensemble(fd.COMM_SELF, 1), members())
+    )
+    assert alone.levels and [level.newton for level in shared.levels] == [
+        level.newton for level in alone.levels
+    ]
+    assert shared.history[0].objective == pytest.approx(alone.history[0].objective, rel=1e-6)

@@ -105,17 +105,18 @@ def test_bad_blocks_are_refused_on_every_rank():
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("columns", [19, 6, 1])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_matrix_that_stands_in_many_places(seed):
-    """Its products are made in batches, of which the last is not full, and follow a change of its values."""
+def test_a_matrix_that_stands_in_many_places(seed, columns):
+    """Its products are made in batches, or once for a column, and follow a change of its values."""
     random, count = np.random.default_rng(seed), 19
     heights, widths = random.integers(0, 4, (2, COMM.size))
     dense = random.normal(size=(heights.sum(), widths.sum()))
     factors, block = random.normal(size=count), distributed(dense, heights, widths)
-    blocks = [(k, (3 * k) % count, block, factor) for k, factor in enumerate(factors)]
+    order = 5 * np.arange(count) % columns
+    blocks = [(k, order[k], block, factor) for k, factor in enumerate(factors)]
     mat = block_matrix(blocks, [heights[COMM.rank]] * count, [widths[COMM.rank]] * count, COMM)
     x, y = random.normal(size=(count, widths.sum())), random.normal(size=(count, heights.sum()))
-    order = 3 * np.arange(count) % count
 
     def own(array, sizes):
         return np.split(array, np.cumsum(sizes)[:-1], axis=1)[COMM.rank].flatten()
@@ -125,7 +126,7 @@ def test_a_matrix_that_stands_in_many_places(seed):
             block.scale(size)
             expected = size * factors[:, None] * (x[order] @ dense.T)
             assert product.times(own(x, widths)) == pytest.approx(own(expected, heights))
-            expected = (size * factors[:, None] * (y @ dense))[np.argsort(order)]
+            expected = np.eye(count)[:, order] @ (size * factors[:, None] * (y @ dense))
             assert product.transpose_times(own(y, heights)) == pytest.approx(own(expected, widths))
     for part in mat, block:
         part.destroy()
