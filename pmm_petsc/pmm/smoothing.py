@@ -20,8 +20,8 @@ from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
 
 _REGULARISATION, _RAISE = 1e-10, 10  # and its growth whenever a factorisation breaks down
-# From a start beside a point it falls with the barrier, to this share. Else the state bound's multiplier
-# creeps in the smallest cells of a graded mesh.
+# Beside a point it falls with the barrier, to this share, or a state bound's multiplier would creep in the
+# smallest cells of a graded mesh. A factor keeps all of it, as smaller pivots double its time.
 _LEAST_REGULARISED = 1e-3
 _NEAR = 1e-4  # above this error a falling barrier counts as progress too
 _IDLE_STEPS = {"far": 20, "near": 5, "within tolerance": 0}  # steps without progress worth waiting for
@@ -203,7 +203,7 @@ class SmoothedPath:
         barrier, balance, small = self._barrier, self.balance, self._regularisation
         mean, products = self._complementarity, barrier.slack * barrier.dual_slack
         self._remaining = mean / (self._first_complementarity or 1.0)
-        if not self._from_afar:
+        if not (self._from_afar or self.newton.linear.preconditioner.is_factor):
             small *= min(max(self._remaining / _REGULARISATION, _LEAST_REGULARISED), 1.0)
         accuracy, softness = Accuracy(self._accuracy, None), max(small, self._softness)
         system = _NewtonSystem(self.newton.linear, barrier, self.x, small * balance, softness / balance)
