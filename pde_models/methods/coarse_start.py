@@ -6,7 +6,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from petsc4py import PETSc
+from ufl.algorithms import extract_type
 
 from pde_models.assembly import nodal
 from pde_models.forms.spaces import each
@@ -47,6 +49,7 @@ class CoarseLevels:
         # A coarse answer has no jumps on the new facets, and costs total variation more steps than it saves.
         if fine.is_linear_quadratic and not has_few_rows and _has_jumps(fine.problem):
             if fine.world.allreduce(sum(part.size for part in rows.constraints)) <= few:
+                self.notes.append("skipped, as they do not help total variation")
                 return None
         if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._simulation().is_unstable:
             return None  # it grows at other rates on a coarse mesh, and so needs quite another control there
@@ -123,7 +126,8 @@ class CoarseLevels:
 
 
 def _has_jumps(problem: ControlProblem) -> bool:
-    return any(integral.integral_type().startswith("interior_facet") for integral in problem.J.integrals())
+    on_facets = (it for J in problem.objectives for it in J.integrals() if "interior" in it.integral_type())
+    return any(extract_type(integral, ufl.classes.Abs) for integral in on_facets)
 
 
 def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:

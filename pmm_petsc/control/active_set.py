@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.reductions import norms, total
+from pmm_petsc.control.chains import FREE_WEIGHT
 from pmm_petsc.control.scaled import COSTLY, ScaledControl
 from pmm_petsc.control.start.warm import relaxed
 from pmm_petsc.control.stopping.estimate import ReducedTest
@@ -19,10 +20,7 @@ from pmm_petsc.pmm.newton import INEXACTNESS, Newton, Outcome
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.pmm.subproblem import Step, Subproblem
 
-# A guess is a proximal step of length 1/weight. A free entry gets a far longer one than its curvature asks,
-# and so stops at the first break point that it passes: with a consistent mass matrix it could otherwise jump
-# to and fro across zero for ever. An active entry without curvature is let go only a finite way.
-_FREE_WEIGHT, _LEAST_ACTIVE_WEIGHT = 0.05, 1e-3
+_LEAST_ACTIVE_WEIGHT = 1e-3  # in a guess, so that an entry without curvature is let go only a finite way
 _LEAST_TIE = 1e-9  # of the L1 weight: a control below it changes the objective by less than round-off
 _PROGRESS, _SETBACKS = 0.9, 2  # a guess must cut the mismatch to this share, and may fail to so often
 _LONGEST_MOVE = 0.5  # the data have size one, so a longer move is multipliers blowing up
@@ -95,7 +93,7 @@ class ControlSubproblem(Subproblem):
         for part, f in problem.nonsmooth_chunks():
             curvature = problem.curvature[part] + self.proximal
             held = np.maximum(curvature, _LEAST_ACTIVE_WEIGHT)
-            weight = np.where(point.active[part], held, _FREE_WEIGHT * curvature)
+            weight = np.where(point.active[part], held, FREE_WEIGHT * curvature)
             if isinstance(f, Grouped):  # a long step would magnify the error of their linearisation
                 weight[f.groups.entries] = held[f.groups.entries]
             np.copyto(weight, self.beta[part], where=problem.model.is_state[part])
@@ -115,7 +113,7 @@ class ControlSubproblem(Subproblem):
         rows, beta = problem.further, self.beta[problem.further]
         if not problem.has_many_rows:  # held almost exactly, as the controls' terms are, and guessed likewise
             curvature = problem.largest_curvature + self.proximal
-            beta = np.where(point.active[rows], 1 + curvature, _FREE_WEIGHT * curvature)
+            beta = np.where(point.active[rows], 1 + curvature, FREE_WEIGHT * curvature)
         projected = problem.further_terms.project(guess.value[rows], guess.multiplier[rows], beta)
         mismatch += (
             (guess.value[rows] - projected.value) ** 2 + (guess.multiplier[rows] - projected.multiplier) ** 2

@@ -14,11 +14,14 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from pmm_petsc.backend.matrix import Block, times
+from pmm_petsc.backend.reductions import NEGLIGIBLE
 from pmm_petsc.backend.tiles import tiles_of
 from pmm_petsc.control.equation.hessian import is_rate
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 
-_FREE_WEIGHT = 0.05  # as in the outer guesses: a free entry stops at the first break point that it passes
+# A guess is a proximal step of length 1/weight. A free entry gets a far longer one than its curvature asks,
+# and so stops at the first break point that it passes: it could otherwise jump to and fro across zero.
+FREE_WEIGHT = 0.05
 _STEPS, _MOMENTUM = 3, 0.5  # with 8 a cost on the moves of `orbit` takes a Newton step less, but more time
 _MOST_GUESSES = 100  # a switch moves by a step in each, and the outer iteration mends what is left
 
@@ -46,7 +49,9 @@ class Chains:
                 link = np.maximum(-tile.factor * sums[tile.mat.handle], 0.0) * scale[own] * scale[earlier]
                 first[own], before[own], after[earlier] = first[earlier], link, link
         order, links = np.argsort(first, kind="stable"), before + after
-        diagonal = np.maximum(curvature - links, links)
+        diagonal = np.maximum(
+            curvature - links, (1 + NEGLIGIBLE) * links
+        )  # definite, whatever round-off does
         return cls(f, lambda u: scale * C.times(scale * u), order, diagonal[order], before[order])
 
     @cached_property
@@ -86,7 +91,7 @@ class Chains:
             pull = (target - now.multiplier - _times(diagonal, link, now.value)) * free
             moved = now.value + _solved(bands, pull)
             slope = np.where(free, now.multiplier, target - _times(diagonal, link, moved))
-            new = terms.project(moved, slope, np.where(free, _FREE_WEIGHT, 1.0) * diagonal)
+            new = terms.project(moved, slope, np.where(free, FREE_WEIGHT, 1.0) * diagonal)
             guess.value[entries], guess.multiplier[entries], guess.active[entries] = new
             differs = np.where(free, new.multiplier != now.multiplier, new.value != now.value)
             chain = np.cumsum(link == 0)

@@ -67,7 +67,7 @@ class Condensed(ControlPreconditioner):
     def _add_probes(self) -> None:
         """Extend U by an approximation of what it leaves out, as a block of Cholesky's method does.
 
-        One of all probes together would take their summed round-off for noise, and drop modes that matter.
+        Approximating all probes at once would sum their round-off, and drop modes that matter as noise.
         """
         comm, (zero, state, adjoint, _) = self.problem.comm, self._on_states
         probes = self._random.standard_normal((_BATCH, self._scale.size))

@@ -31,7 +31,7 @@ class ControlBlock:
         self._inverse: Curvature | None = None
 
     def shift(self, diagonal: np.ndarray) -> np.ndarray:
-        """Set the added diagonal, and return the whole one."""
+        """Set the added diagonal, and return the diagonal that the Schur block is to match."""
         whole, self._inverse = self.plain.shift(diagonal), None
         if curvature := on_controls(self._problem, self._system):
             scale = self._problem.scale[self._problem.controls][curvature.groups.entries]

@@ -40,7 +40,7 @@ class Coupled(ControlPreconditioner):
         super().__init__(system, prefix)
         self._use_gmres(next_is_cheap=self.problem.factor_is_cheap())
         model = self.model
-        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix, self._layers))
+        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix))
         self._mass, self._stiff = self.H.diagonal(), _STIFF * model.K.diagonal() ** 2
         self._pairs = np.empty((2, model.size, 2))
         self._cycles, self._spares_no_cost, self._is_hollow = 0, False, True
@@ -77,7 +77,7 @@ class Coupled(ControlPreconditioner):
         if self._is_hollow:
             nodes &= switching | neighbours(model.K.times, ~in_contact) | neighbours(model.B.times, is_held)
         nodes &= self._spares_no_cost or problem.factor_is_cheap(problem.count(nodes), _UNASKED)
-        self._patch.cover(nodes, self._diagonal)
+        self._patch.cover(nodes, self._diagonal, self._layers)
         self._covers_contact = self._patch.holds(in_contact)
 
     def _layers(self, contact: np.ndarray) -> list[np.ndarray]:

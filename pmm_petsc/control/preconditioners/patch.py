@@ -11,7 +11,7 @@ from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.control.scaled import ScaledControl
 
-_ROAMING = 0.25  # share of them that the set may enter before the patch is laid out anew
+_ROAMING = 0.25  # share of the patch's layers that the set may enter before it is laid out anew
 _SHRUNK = 0.5  # so it is if the set falls to this share of its size, as it does early on a smoothed path
 #: From a mask of states, that mask with none, one and more layers of neighbours. The last is the patch.
 Growth: TypeAlias = Callable[[np.ndarray], list[np.ndarray]]
@@ -25,9 +25,8 @@ def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> n
 class ContactPatch:
     """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside."""
 
-    def __init__(self, problem: ScaledControl, prefix: str, grow: Growth) -> None:
-        self._problem, self._grow = problem, grow
-        self._prefix = prefix + "factor_"
+    def __init__(self, problem: ScaledControl, prefix: str) -> None:
+        self._problem, self._prefix = problem, prefix + "factor_"
         self._factor: BorderedFactor | None = None
         self._states = self._inner = np.zeros(problem.model.size, dtype=bool)
         self._size = 0
@@ -39,23 +38,22 @@ class ContactPatch:
     def holds(self, states: np.ndarray) -> bool:
         return self.is_in_use and not self._problem.count(states & ~self._states)
 
-    def cover(self, contact: np.ndarray, diagonal: np.ndarray) -> None:
+    def cover(self, contact: np.ndarray, diagonal: np.ndarray, grow: Growth) -> None:
         """Factorise the Newton matrix with this Σ, around the states that a mask marks."""
         problem = self._problem
         if not (size := problem.count(contact)):
             self.destroy()
             return
         if self._factor is None or size < _SHRUNK * self._size or problem.count(contact & ~self._inner):
-            self._lay_out(contact)
+            self._lay_out(grow(contact))
             self._size = size
         assert self._factor is not None
         self._diagonal = diagonal[self._entries]
         self._factor.factorise(*np.split(self._diagonal, [self._Q.shape[0]]))
 
-    def _lay_out(self, contact: np.ndarray) -> None:
+    def _lay_out(self, layers: list[np.ndarray]) -> None:
         self.destroy()
         problem, model = self._problem, self._problem.model
-        layers = self._grow(contact)
         self._states, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
         rows = self._states
         x = np.zeros(problem.n, dtype=bool)

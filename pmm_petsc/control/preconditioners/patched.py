@@ -8,7 +8,7 @@ second puts the state back on its bound.
 import numpy as np
 
 from pmm_petsc.backend.factor import bulk
-from pmm_petsc.backend.ksp import Breakdown
+from pmm_petsc.backend.ksp import Breakdown, OutOfMemory
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.tiles import block_matrix, lengths, stored_entries, tiles_of
 from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
@@ -36,7 +36,7 @@ class Patched(Triangular):
         K, comm = tiles_of(self.model.K.mat), self.problem.comm
         own, sizes = [tile for tile in K.tiles if tile.row == tile.column], lengths(K.rows)
         self._within_steps: Block = self.keep("steps", Block(block_matrix(own, sizes, sizes, comm)))
-        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix, self._layers))
+        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix))
         self._first, self._left = np.empty((2, self.problem.scale.size))
 
     def _layers(self, contact: np.ndarray) -> list[np.ndarray]:
@@ -63,7 +63,11 @@ class Patched(Triangular):
         return np.minimum(on_states, most, out=on_states), on_controls, on_rows
 
     def _refresh(self) -> bool:
-        self._patch.cover(self._diagonal[self.problem.states] > self.system.proximal + _STIFF, self._diagonal)
+        in_contact = self._diagonal[self.problem.states] > self.system.proximal + _STIFF
+        try:
+            self._patch.cover(in_contact, self._diagonal, self._layers)
+        except OutOfMemory as cause:  # the factors of single steps may still fit
+            raise Breakdown(str(cause)) from cause
         return super()._refresh() or self._patch.is_in_use
 
     def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:

@@ -182,9 +182,9 @@ class Restriction:
         """The states' prolongation if B is like their mass. In an ensemble it is the first member's part."""
         (states, controls), width = B.getSize(), B.getLocalSize()[1]
         first = np.arange(*B.getOwnershipRange()) < controls
-        if not controls or states % controls or anywhere(self.comm, np.count_nonzero(first) != width):
+        is_all, members = states == controls, states // max(controls, 1)
+        if members * controls != states or anywhere(self.comm, np.count_nonzero(first) != width):
             return None
-        is_all = states == controls
         with Block(copy.copy(B) if is_all else submatrix(B, first, np.ones(width, bool))) as own:
             if anywhere(self.comm, ((own.diagonal() == 0) & (own.times(np.arange(width) + 1.0) != 0)).any()):
                 return None
@@ -192,7 +192,9 @@ class Restriction:
             return copy.copy(self._P)
         with borrowed(self._P) as P, P.mapped(np.abs) as sizes:
             inside, outside = (sizes.transpose_times(1.0 * mask) > 0 for mask in (first, ~first))
-        return None if anywhere(self.comm, (inside & outside).any()) else submatrix(self._P, first, inside)
+        shared, own_columns = totals(self.comm, np.sum(inside & outside), np.sum(inside))
+        is_a_member = not shared and members * own_columns == self._P.getSize()[1]
+        return submatrix(self._P, first, inside) if is_a_member else None
 
     def _with_one_mass(
         self, Q: list[Tile], G: list[Tile], columns: list[PETSc.Mat], b: np.ndarray

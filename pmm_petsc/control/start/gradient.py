@@ -25,7 +25,7 @@ _MARGIN = 1.2  # over the curvature of the state's cost, which the power method 
 
 
 def is_worth_descending(problem: ScaledControl, start: Assessment) -> bool:
-    """The steps know of no bounds but the control's, and their length needs a Hessian like a mass."""
+    """The steps know of no bounds but the control's, and need a Hessian like a mass, or chains."""
     model = problem.model
     # A few actuators have few modes, so the steps converge as they do for an expensive control.
     curvature = math.inf if model.has_actuators else problem.least_control_curvature
