@@ -49,9 +49,6 @@ _RUNAWAY = 16  # such iterations on an unstable plant; one that can be held take
 _NEAR, _FAR = 1e-4, 0.1  # distances of a start that knows the contact set, and of one that does not
 # 1/β of rows that hold the state where no control is free, as in a robust fit. Stiffer ones stall GMRES.
 _SOFT_ROWS = 1e-7
-# Guesses with a soft β leave a state bound's multiplier far off, so the path starts from a barrier this many
-# times higher. The cap on `orbit` then takes 13 steps for 17.
-_AFTER_GUESSES = 10
 _MOVING_CONTACT = 3  # Newton steps on a subproblem that show the contact set to move a layer at a time
 
 
@@ -161,7 +158,6 @@ class ControlStrategy(Strategy):
             goal=self.settings.tol,
             from_afar=False,
             shares=shares,
-            margin=_AFTER_GUESSES if problem.has_state_bounds and newton.counts.newton else 1.0,
             softness=_SOFT_ROWS * isinstance(newton.linear.preconditioner, CoupledWithRows),
             refutes=lambda point: infeasibility_proof(problem, near.point, point) is not None,
             # Where bounds hold both states and controls, its diagonal cost-to-go hides errors from GMRES.

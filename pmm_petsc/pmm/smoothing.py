@@ -20,8 +20,8 @@ from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
 
 _REGULARISATION, _RAISE = 1e-10, 10  # and its growth whenever a factorisation breaks down
-# Beside a point it falls with the barrier, to this share, or a state bound's multiplier would creep in the
-# smallest cells of a graded mesh. A factor keeps all of it, as smaller pivots double its time.
+# If the preconditioner allows, it falls with the barrier to this share. Else a state bound's multiplier
+# creeps in the smallest cells of a graded mesh.
 _LEAST_REGULARISED = 1e-3
 _NEAR = 1e-4  # above this error a falling barrier counts as progress too
 _IDLE_STEPS = {"far": 20, "near": 5, "within tolerance": 0}  # steps without progress worth waiting for
@@ -117,16 +117,14 @@ class SmoothedPath:
         from_afar: bool,
         shares: np.ndarray | float = 1.0,
         softness: float = 0.0,
-        margin: float = 1.0,
         refutes: Callable[[Point], bool] = lambda _: False,
         is_suspect: Callable[[Preconditioner], bool] = lambda _: False,
     ) -> None:
         """`softness` is the least 1/β, and `refutes` tells if a point proves that there is no solution.
 
-        A preconditioner that `is_suspect` gives way to the next at the second setback. Beside a point,
-        the first barrier is `margin` times that point's distance from the solution.
+        A preconditioner that `is_suspect` gives way to the next at the second setback.
         """
-        self._is_suspect, self._margin = is_suspect, margin
+        self._is_suspect = is_suspect
         self._softness, self._refutes, self.is_refuted = softness, refutes, False
         self.newton, self.problem, self._goal = newton, newton.assess.problem, goal
         self._near, self._from_afar = near, from_afar
@@ -147,7 +145,7 @@ class SmoothedPath:
         if self._from_afar:
             self._barrier.start_far_inside(primal, dual)
         else:
-            self._barrier.start_beside(point, self._margin * near.distance, self.balance)
+            self._barrier.start_beside(point, near.distance, self.balance)
         self._regularisation, self._accuracy = _REGULARISATION, _FIRST_ACCURACY
         self._to_boundary = _BESIDE_TO_BOUNDARY
         self._size = near.size  # the least error so far
@@ -157,7 +155,7 @@ class SmoothedPath:
     def follow(self, tolerance: float) -> Assessment | None:
         """The best point seen along the path, or the one at which it `is_refuted`."""
         newton, best, error, least_barrier, idle = self.newton, None, math.inf, math.inf, 0
-        last_dual = math.inf
+        last_dual, fall = math.inf, 1.0
         grace = newton.counts.newton + _FIRST_STEPS * self._from_afar
         while error > self._goal:
             stage = "within tolerance" if error <= tolerance else "near" if error < _NEAR else "far"
@@ -176,17 +174,20 @@ class SmoothedPath:
             if self._reach < math.inf and maxima(self.problem.comm, np.abs(now.point.value))[0] > self._reach:
                 self._start(math.inf)  # the far bounds are needed after all
                 return self.follow(tolerance)
-            fall = before / (self._complementarity or math.inf)
             # Without a solution the multipliers drive the barrier up.
-            if fall < 1 and self._refutes(now.point):
+            if self._complementarity > before and self._refutes(now.point):
                 self.is_refuted = True
                 return now
+            is_suspect = self._is_suspect(newton.linear.preconditioner)
+            fall *= before / (self._complementarity or math.inf)
             if now.residuals.dual > (_PROGRESS if fall > _LONG_FALL else _SETBACK) * last_dual:
-                if self._accuracy < _FIRST_ACCURACY and self._is_suspect(newton.linear.preconditioner):
+                if self._accuracy < _FIRST_ACCURACY and is_suspect:
                     newton.linear.move_on("tighter solves did not help the smoothed path")
                     self._start(math.inf)  # the barrier has fallen too far for the errors that are left
                     return self.follow(tolerance)
                 self._accuracy = max(self._accuracy / _TIGHTENING, _BEST_ACCURACY)
+            if not is_suspect or fall > _LONG_FALL or now.residuals.dual < _PROGRESS * last_dual:
+                fall = 1.0  # else it adds up over the steps that leave that residual level
             last_dual, self._size = now.residuals.dual, min(now.size, self._size)
             if now.error < _PROGRESS * error:
                 best, error, idle = now, now.error, 0
@@ -203,7 +204,7 @@ class SmoothedPath:
         barrier, balance, small = self._barrier, self.balance, self._regularisation
         mean, products = self._complementarity, barrier.slack * barrier.dual_slack
         self._remaining = mean / (self._first_complementarity or 1.0)
-        if not (self._from_afar or self.newton.linear.preconditioner.is_factor):
+        if not self.newton.linear.preconditioner.needs_regularisation:
             small *= min(max(self._remaining / _REGULARISATION, _LEAST_REGULARISED), 1.0)
         accuracy, softness = Accuracy(self._accuracy, None), max(small, self._softness)
         system = _NewtonSystem(self.newton.linear, barrier, self.x, small * balance, softness / balance)

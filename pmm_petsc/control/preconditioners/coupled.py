@@ -34,7 +34,7 @@ class Coupled(ControlPreconditioner):
     """
 
     description = "coupled: multigrid on state and adjoint together"
-    takes_weights = True
+    takes_weights, needs_regularisation = True, False
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)

@@ -63,7 +63,14 @@ class Patched(Triangular):
         return np.minimum(on_states, most, out=on_states), on_controls, on_rows
 
     def _refresh(self) -> bool:
-        in_contact = self._diagonal[self.problem.states] > self.system.proximal + _STIFF
+        problem, is_stiff = self.problem, self._diagonal > self.system.proximal + _STIFF
+        in_contact, steered = (
+            is_stiff[problem.states],
+            neighbours(self.model.B.times, ~is_stiff[problem.controls]),
+        )
+        # Then only earlier controls can move those states, and the patch does not reach back to them.
+        if problem.count(in_contact & ~steered) > problem.count(in_contact & steered):
+            raise Breakdown("the controls under most of the contact set are held")
         try:
             self._patch.cover(in_contact, self._diagonal, self._layers)
         except OutOfMemory as cause:  # the factors of single steps may still fit
