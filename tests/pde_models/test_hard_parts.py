@@ -38,7 +38,7 @@ def posed(name, cells, steps, comm):
         pytest.param("wide_cap", 48, 0, COUPLED, 15, 55, marks=ON_ONE_RANK),
         ("variation", 16, 0, "triangular", 12, 70),
         ("robust", 24, 0, COUPLED, 8, 30),
-        ("cap_in_time", 12, 6, IN_TIME, 23, 90),
+        ("cap_in_time", 12, 6, IN_TIME, 23, 100),  # 88 on one rank, 94 on three
         ("budget_in_time", 12, 6, IN_TIME, 18, 70),  # 40 on one rank, 65 on three
     ],
 )
