@@ -26,6 +26,10 @@ from pmm_petsc.backend.matrix import times
 from pmm_petsc.backend.parallel import is_collective
 from pmm_petsc.result import Counts
 
+# With many rows the smoothed path takes only the outline of a start. That of a ramp limit on `orbit` is 6 %
+# off on the next mesh, however well it was solved.
+_OUTLINE = 0.05
+
 
 @dataclass
 class CoarseLevels:
@@ -36,6 +40,7 @@ class CoarseLevels:
     notes: list[str] = field(default_factory=list)
     #: Of the constraints and terms on the last level that was posed in forms.
     _multipliers: list[Multiplier] = field(default_factory=list)
+    _least_tolerance = 0.0
     _tail: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def start_for(self, fine: Model) -> PrimalDual | None:
@@ -53,6 +58,7 @@ class CoarseLevels:
                 return None
         if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._simulation().is_unstable:
             return None  # it grows at other rates on a coarse mesh, and so needs quite another control there
+        self._least_tolerance = _OUTLINE * (fine.is_linear_quadratic and not has_few_rows)
         return self._as_point(self._from_forms(fine), fine)
 
     def _as_point(self, start: list[Iterate], model: Model) -> PrimalDual | None:
@@ -108,7 +114,7 @@ class CoarseLevels:
             model.start = self._as_point(start, model)
             prepare(model)
             states = model.problem.y.function_space().dim()
-            tolerance = model.options.settings.coarse_tolerance(states)
+            tolerance = max(model.options.settings.coarse_tolerance(states), self._least_tolerance)
             result, _ = solve_level(model, quiet=True, tolerance=tolerance)
             self.counts.append(result.counts)
             self.notes.append(f"{states} states: {result.counts.summary(result.status)}")

@@ -7,6 +7,7 @@ from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.linear.solver import LinearSolver
 from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
+from pmm_petsc.pmm.smoothing import SmoothedPath
 from pmm_petsc.pmm.strategy import STALL, Progress, Strategy, Verdict
 from pmm_petsc.problem.estimate import Estimate
 from pmm_petsc.result import Counts, Iteration, Status
@@ -34,6 +35,7 @@ class ProximalMethod:
     def _take_up(self, strategy: Strategy) -> None:
         self.strategy, counts = strategy, self.progress.counts
         self.linear = LinearSolver(strategy.problem, strategy.preconditioners(), self.settings.prefix, counts)
+        self._path: SmoothedPath | None = None  # for one iteration after it has reached the tolerance
         self.newton = Newton(self.linear, strategy.assess, counts, self.deadline)
         self.penalties = strategy.penalties(self.progress.now, self.linear.preconditioner)
 
@@ -42,7 +44,12 @@ class ProximalMethod:
         yield
         while self.verdict.status == Status.ITERATING:
             centre, counts = self.progress.now, self.progress.counts
-            if counts.pmm == 0 and (
+            if self._is_within_tolerance():
+                self._path = None
+            if self._path:  # its end has failed the last check, which one more of its steps may pass
+                self._follow(self._path)
+                self._path = None
+            elif counts.pmm == 0 and (
                 nearer := self.strategy.approach(centre, counts, self.linear.preconditioner)
             ):
                 self.progress.now = nearer
@@ -56,6 +63,7 @@ class ProximalMethod:
             self._record()
             self._decide(centre)
             yield
+        self._path = None
 
     def _solve_subproblem(self, centre: Assessment) -> None:
         """Solve the subproblem about the centre, move there, and update β and ρ."""
@@ -78,10 +86,14 @@ class ProximalMethod:
         progress = self.progress
         progress.smoothed = True
         path = self.strategy.smoothed_path(self.newton, progress.now)
+        self._follow(path)
+        self._path = path if progress.now.error <= self.settings.tol else None
+
+    def _follow(self, path: SmoothedPath) -> None:
         end = path.follow(self.settings.tol)
-        usable = min(max(_USABLE_ERROR, self.settings.tol), progress.now.error)
+        usable = min(max(_USABLE_ERROR, self.settings.tol), self.progress.now.error)
         if end is not None and (path.is_refuted or end.error < usable):
-            progress.now = end
+            self.progress.now = end
             self.penalties.restart(path.balance)
 
     def _record(self) -> None:

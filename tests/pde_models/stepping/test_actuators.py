@@ -10,6 +10,7 @@ from firedrake import ds, dx, grad, inner
 from benchmarks import actuator_cases
 from pde_models import Constraint, ControlConvergenceError, ControlSolver, TransientControlProblem, checkpoint
 from pde_models.cases import heat_control
+from pmm_petsc.control.strategy import ControlStrategy
 from pmm_petsc.pmm import loop
 
 ON_ONE_RANK = pytest.mark.slow(from_ranks=3)
@@ -322,3 +323,18 @@ def test_a_cap_in_time_needs_no_factor_of_a_step_if_controls_lie_under_it(refine
         result, last = solver.solve(), solver._model.solver._method.linear.preconditioner
     assert_agrees(plate, result, u, cost, rows + [plate.cp.abs(own) <= 0.1 for own in y[1:]])
     assert last.label() == ("triangular with a patch" if control == "everywhere" else "stepwise")
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_smoothed_path_goes_on_if_its_end_just_fails_the_last_check(monkeypatch):
+    check, steps = ControlStrategy.check, []
+
+    def stricter(self, candidate, newton, **keywords):
+        steps.append(newton().counts.newton)
+        found = check(self, candidate, newton, **keywords)
+        return found._replace(measured=1.01e-6) if len(steps) == 1 else found
+
+    monkeypatch.setattr(ControlStrategy, "check", stricter)
+    monkeypatch.setattr(ControlStrategy, "solve_subproblem", lambda *_: pytest.fail("it left the path"))
+    ControlSolver(actuator_cases.switches(heat_control("orbit", 8, 8), None)).solve()
+    assert steps == [steps[0], steps[0] + 1]
