@@ -40,7 +40,6 @@ class CoarseLevels:
     notes: list[str] = field(default_factory=list)
     #: Of the constraints and terms on the last level that was posed in forms.
     _multipliers: list[Multiplier] = field(default_factory=list)
-    _least_tolerance = 0.0
     _tail: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def start_for(self, fine: Model) -> PrimalDual | None:
@@ -58,8 +57,8 @@ class CoarseLevels:
                 return None
         if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._simulation().is_unstable:
             return None  # it grows at other rates on a coarse mesh, and so needs quite another control there
-        self._least_tolerance = _OUTLINE * (fine.is_linear_quadratic and not has_few_rows)
-        return self._as_point(self._from_forms(fine), fine)
+        least_tolerance = _OUTLINE if fine.is_linear_quadratic and not has_few_rows else 0.0
+        return self._as_point(self._from_forms(fine, least_tolerance), fine)
 
     def _as_point(self, start: list[Iterate], model: Model) -> PrimalDual | None:
         if not start:
@@ -67,7 +66,7 @@ class CoarseLevels:
         return model.fields.point(start, model.rows.carried(self._multipliers))._replace(tail=self._tail)
 
     @PETSc.Log.EventDecorator("ControlCoarse")
-    def _from_forms(self, fine: Model) -> list[Iterate]:
+    def _from_forms(self, fine: Model, least_tolerance: float) -> list[Iterate]:
         """Pose the problem again on each mesh. Gives an iterate for each scenario of this member, or none."""
         with fine.clock.assembling():
             problems = self._coarsen(fine)
@@ -79,7 +78,8 @@ class CoarseLevels:
             try:
                 prolongations = _leading_to(fine, len(problems))
                 options = fine.options.on_coarse_meshes(has_nullspace=fine.problem.nullspace is not None)
-                solution = self._solve(model_of(problem, options, fine.clock, prolongations), start)
+                model = model_of(problem, options, fine.clock, prolongations)
+                solution = self._solve(model, start, least_tolerance)
                 start = [
                     _prolonged(own, problems[-1], _leading_to(fine, len(problems) - 1)) for own in solution
                 ]
@@ -109,12 +109,12 @@ class CoarseLevels:
             raise error
         self.notes.append(f"{level}: skipped, as {error}")
 
-    def _solve(self, model: Model, start: list[Iterate]) -> list[Iterate]:
+    def _solve(self, model: Model, start: list[Iterate], least_tolerance: float) -> list[Iterate]:
         with freed_after(model.destroy):
             model.start = self._as_point(start, model)
             prepare(model)
             states = model.problem.y.function_space().dim()
-            tolerance = max(model.options.settings.coarse_tolerance(states), self._least_tolerance)
+            tolerance = max(model.options.settings.coarse_tolerance(states), least_tolerance)
             result, _ = solve_level(model, quiet=True, tolerance=tolerance)
             self.counts.append(result.counts)
             self.notes.append(f"{states} states: {result.counts.summary(result.status)}")

@@ -22,7 +22,8 @@ from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 # A guess is a proximal step of length 1/weight. A free entry gets a far longer one than its curvature asks,
 # and so stops at the first break point that it passes: it could otherwise jump to and fro across zero.
 FREE_WEIGHT = 0.05
-_STEPS, _MOMENTUM = 3, 0.5  # with 8 a cost on the moves of `orbit` takes a Newton step less, but more time
+MOMENTUM = 0.5  # suits a mass matrix, whose condition number beside its lumped form is 4 to 27
+_STEPS = 3  # with 8 a cost on the moves of `orbit` takes a Newton step less, but more time
 _MOST_GUESSES = 100  # a switch moves by a step in each, and the outer iteration mends what is left
 
 
@@ -69,7 +70,7 @@ class Chains:
         """
         now, last = self.project(value, multiplier, added), value
         for _ in range(_STEPS):
-            ahead, last = now.value + _MOMENTUM * (now.value - last), now.value.copy()
+            ahead, last = now.value + MOMENTUM * (now.value - last), now.value.copy()
             move = ahead - value
             now = self.project(ahead, multiplier - self.hessian_times(move) - added * move, added, now)
         return now

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from pmm_petsc.backend.agglomeration import joins_ranks
 from pmm_petsc.backend.bordered import BorderedFactor, dense_rows, row_counts
 from pmm_petsc.backend.dense_rows import columns_of, transposed
 from pmm_petsc.backend.factor import Factor
@@ -45,9 +46,8 @@ def _gram_plus_diagonal(E: Block, roots: np.ndarray, diagonal: np.ndarray) -> Bl
 def _are_chains(E: Block) -> bool:
     """Whether the rows join each control to at most two others on its rank, as rates in time do."""
     with _gram_plus_diagonal(E, np.ones(E.shape[0]), np.ones(E.shape[1])) as gram:
-        graph, (first, stop) = local_csr(gram.mat), gram.mat.getOwnershipRange()
-    is_local = np.all((first <= graph.indices) & (graph.indices < stop))
-    return not anywhere(E.mat.comm.tompi4py(), not is_local or (np.diff(graph.indptr) > 3).any())
+        branches = (np.diff(local_csr(gram.mat).indptr) > 3).any()
+        return not (anywhere(E.mat.comm.tompi4py(), branches) or joins_ranks(gram.mat))
 
 
 class _Eliminated:

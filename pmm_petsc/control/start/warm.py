@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from pmm_petsc.backend.reductions import norms, total
+from pmm_petsc.control.chains import MOMENTUM
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.errors import Corrections
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.nonsmooth.piecewise import Point
 
-_MOMENTUM = 0.5  # suits a mass matrix, whose condition number beside its lumped form is 4 to 27
 _SETTLED, _MOST_STEPS = 0.1, 12  # stop at a change of this share of the adjoint's own error
 _LEAST_WEIGHT = 0.04  # of a proximal step, for a control that costs next to nothing
 
@@ -78,7 +78,7 @@ def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray, eno
     scale, curvature = problem.scale[problem.controls], problem.curvature[problem.controls]
     weights = np.maximum(curvature, _LEAST_WEIGHT)
     now = f.project(start, descent, weights)
-    moved, pull = (1 + _MOMENTUM) * (now.value - start), np.empty(start.size)  # where the next step sets out
+    moved, pull = (1 + MOMENTUM) * (now.value - start), np.empty(start.size)  # where the next step sets out
     work = np.empty(start.size)
     for _ in range(_MOST_STEPS if model.facts.control_is_like_a_mass else 0):
         model.C.times(np.multiply(scale, moved, out=work), pull)
@@ -89,7 +89,7 @@ def _settled(problem: ScaledControl, start: np.ndarray, descent: np.ndarray, eno
             value, now.multiplier[part], now.active[part] = own.project(ahead, slope, weights[part])
             step = weights[part] * (value - ahead)
             change += step @ step
-            moved[part] = value + _MOMENTUM * (value - now.value[part]) - start[part]
+            moved[part] = value + MOMENTUM * (value - now.value[part]) - start[part]
             now.value[part] = value
         if math.sqrt(total(problem.comm, change)) <= enough:
             break
