@@ -14,7 +14,7 @@ from pmm_petsc.backend.tiles import tiles_in
 from pmm_petsc.control.condensation import Pulses
 from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, BlockDiagonal, applies_to
 from pmm_petsc.control.preconditioners.condensed import Condensed, FewControls
-from pmm_petsc.control.preconditioners.coupled import Coupled, CoupledWithRows
+from pmm_petsc.control.preconditioners.coupled import Coupled, CoupledBetweenPatches, CoupledWithRows
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.patched import Patched
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
@@ -107,6 +107,11 @@ RULES = (
         "many constraints or terms, each on one value of the state",
         lambda p: p.model.has_nodal_rows and _can_couple(p),
         (CoupledWithRows,),
+    ),
+    Rule(
+        "many other constraints or terms, with a state of one part",
+        lambda p: p.has_many_rows and _can_couple(p) and not p.groups,
+        (CoupledBetweenPatches,),
     ),
     Rule("many other constraints or terms", lambda p: p.has_many_rows, ()),
     Rule("a state operator that needs a factor", lambda p: p.model.solver.is_factor, (Triangular,)),

@@ -86,14 +86,19 @@ class LinearSolver:
         """With the same matrix, from an earlier solution. The accuracy of a trial is not verified."""
         if self.preconditioner.is_factor:
             return self._solve(rhs, accuracy)
-        residual = self.system.times(near, np.empty_like(near))
-        np.subtract(rhs, residual, out=residual)
+        residual = self._residual(rhs, near)
         if not (is_trial and self._was_quick):
             return near + self._solve(residual, accuracy)
+        if (first := self.preconditioner.head_start(residual)) is not None:
+            near, residual = near + first, self._residual(residual, first)
         correction = np.empty_like(near)
         self.preconditioner.solve(residual, correction)
         self._counts.krylov += 1
         return near + self._finished(residual, correction)
+
+    def _residual(self, rhs: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        image = self.system.times(solution, np.empty_like(solution))
+        return np.subtract(rhs, image, out=image)
 
     def _solve(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         self._was_quick = False
@@ -143,6 +148,12 @@ class LinearSolver:
             with PETSc.Log.Event("PMMPCSetUp"):
                 self._counts.setups += self.preconditioner.refresh()
             self._is_current = True
+        if (first := self.preconditioner.head_start(rhs)) is None:
+            return self._iterate(rhs, accuracy)
+        left = self._residual(rhs, first)
+        return first + self._iterate(left, accuracy) if anywhere(self.system.problem.comm, left.any()) else first
+
+    def _iterate(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         rtol, atol = self._tolerances(accuracy)
         self._ksp.setTolerances(rtol=rtol, atol=atol)
         self.preconditioner.rtol, self.preconditioner.inner_iterations = rtol, 0

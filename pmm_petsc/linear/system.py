@@ -92,6 +92,10 @@ class Preconditioner(ABC):
     @abstractmethod
     def solve(self, residual: np.ndarray, out: np.ndarray) -> None: ...
 
+    def head_start(self, rhs: np.ndarray) -> np.ndarray | None:
+        """A part of the solution, if `solve` is good only for what that leaves of a right-hand side."""
+        return None
+
     def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
         """A cheap solution for a residual at a few scattered entries, if it has one."""
         return None

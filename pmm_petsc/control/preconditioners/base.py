@@ -113,10 +113,8 @@ class ControlPreconditioner(Preconditioner):
         energy[problem.x] += self._diagonal[problem.x]
         self.system.norm = np.sqrt(energy, out=energy).astype(np.float32)  # weights need few digits
 
-    def _near_the_residual(self, residual: np.ndarray, patch: ContactPatch) -> np.ndarray | None:
+    def _near_the_residual(self, residual: np.ndarray, patch: ContactPatch) -> np.ndarray:
         """For `solve_locally`. Off the patch, so rough a change of the control hardly moves the state."""
-        if self.problem.further_rows:
-            return None
         controls, (control, work) = self.problem.controls, self._control_work
         scale, out = self.problem.scale[controls], np.zeros(residual.size)
         self.control_solver.solve(np.divide(residual[controls], scale, out=work), control)

@@ -6,9 +6,11 @@ import numpy as np
 
 from pmm_petsc.control.equation.operator import StateOperator
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
+from pmm_petsc.control.preconditioners.local_rows import LocalRows
 from pmm_petsc.control.preconditioners.nodal_rows import NodalRows
 from pmm_petsc.control.preconditioners.paired import PairedMultigrid
 from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
+from pmm_petsc.linear.direct import DECOUPLED
 from pmm_petsc.linear.system import NewtonSystem
 
 _STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
@@ -92,7 +94,8 @@ class Coupled(ControlPreconditioner):
         return layers
 
     def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
-        return self._near_the_residual(residual, self._patch) if self._covers_contact else None
+        is_enough = self._covers_contact and not self.problem.further_rows
+        return self._near_the_residual(residual, self._patch) if is_enough else None
 
     def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
         self._cycles += 1
@@ -139,3 +142,46 @@ class CoupledWithRows(Coupled):
 
     def complete(self, rhs: np.ndarray, solution: np.ndarray) -> None:
         self._rows.complete(rhs, solution)
+
+
+class CoupledBetweenPatches(Coupled):
+    """The cycle knows nothing of the rows. A first solve on the patch leaves it no residual where they count."""
+
+    description = "coupled: multigrid on state and adjoint together, between two solves round the stiff rows"
+    takes_rows = True
+
+    @classmethod
+    def label(cls) -> str:
+        return "coupled with a patch"
+
+    def __init__(self, system: NewtonSystem, prefix: str) -> None:
+        super().__init__(system, prefix)
+        self._rows: LocalRows = self.keep("rows", LocalRows(self.problem, system))
+        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix, self._rows.touching))
+
+    def _refresh(self) -> bool:
+        super()._refresh()
+        assert self.system.norm is not None
+        self.system.norm[self.problem.further] = np.sqrt(self._rows.energy)
+        return True
+
+    def _cover(self, in_contact: np.ndarray, is_held: np.ndarray, switching: np.ndarray) -> None:
+        rows, diagonal = self.problem.further, self._diagonal.copy()
+        diagonal[rows][~self.system.active[rows]] = DECOUPLED
+        self._patch.cover(in_contact | self._rows.refresh(), diagonal, self._layers)
+        self._rows.eliminate(kept=self._patch.rows)
+
+    def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
+        out = self._near_the_residual(self._rows.eliminated(residual), self._patch)
+        self._rows.complete(residual, out)
+        return out
+
+    def head_start(self, rhs: np.ndarray) -> np.ndarray | None:
+        if not self._patch.is_in_use:
+            return None
+        self._rows.complete(rhs, first := self._patch.solve(self._rows.eliminated(rhs)))
+        return first
+
+    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
+        super()._solve(self._rows.eliminated(residual), out)
+        self._rows.complete(residual, out)

@@ -7,10 +7,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import BorderedFactor
-from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.control.scaled import ScaledControl
 
+# GMRES mends what such small pivots lose. At 1e-4 MUMPS delays those of stiff rows, and a bound on the slope
+# takes four times the flops.
+_PIVOTING = 1e-8
 _ROAMING = 0.25  # share of the patch's layers that the set may enter before it is laid out anew
 _SHRUNK = 0.5  # so it is if the set falls to this share of its size, as it does early on a smoothed path
 #: From a mask of states, that mask with none, one and more layers of neighbours. The last is the patch.
@@ -23,10 +25,17 @@ def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> n
 
 
 class ContactPatch:
-    """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside."""
+    """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside.
 
-    def __init__(self, problem: ScaledControl, prefix: str) -> None:
-        self._problem, self._prefix = problem, prefix + "factor_"
+    `rows_at` marks, for a mask of unknowns, the rows beside the equation that are to be solved for with them.
+    """
+
+    def __init__(
+        self, problem: ScaledControl, prefix: str, rows_at: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
+        self._problem, self._prefix, self._rows_at = problem, prefix + "factor_", rows_at
+        #: Marks those rows.
+        self.rows = np.zeros(problem.m - problem.model.size, dtype=bool)
         self._factor: BorderedFactor | None = None
         self._states = self._inner = np.zeros(problem.model.size, dtype=bool)
         self._size = 0
@@ -53,12 +62,12 @@ class ContactPatch:
 
     def _lay_out(self, layers: list[np.ndarray]) -> None:
         self.destroy()
-        problem, model = self._problem, self._problem.model
+        problem = self._problem
         self._states, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
-        rows = self._states
-        x = np.zeros(problem.n, dtype=bool)
-        x[model.states], x[model.controls] = rows, neighbours(model.B.transpose_times, rows)
-        rows = np.pad(rows, (0, problem.m - model.size))
+        x = self._unknowns_at(self._states)
+        if self._rows_at:
+            self.rows = self._rows_at(self._unknowns_at(self._inner))
+        rows = np.concatenate([self._states, self.rows])
         self._entries = np.flatnonzero(np.concatenate([x, rows]))
         self._work = np.empty((2, self._entries.size))
 
@@ -67,9 +76,14 @@ class ContactPatch:
         self._G = problem.scaled_part(problem.G, problem.rows, rows, every_x)
         self._G_columns = problem.scaled_part(problem.G, problem.rows, every_row, x)
         Q, G = (Block(submatrix(part.mat, np.ones(part.shape[0], bool), x)) for part in (self._Q, self._G))
-        self._factor = BorderedFactor(Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, PDE_PIVOTING)
+        self._factor = BorderedFactor(Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, _PIVOTING, is_busy=True)
         Q.destroy()
         G.destroy()
+
+    def _unknowns_at(self, states: np.ndarray) -> np.ndarray:
+        model, x = self._problem.model, np.empty(self._problem.n, dtype=bool)
+        x[model.states], x[model.controls] = states, neighbours(model.B.transpose_times, states)
+        return x
 
     def correct(self, rhs: np.ndarray, solution: np.ndarray) -> None:
         """Change a solution on the patch so that it leaves no residual there."""
@@ -91,21 +105,10 @@ class ContactPatch:
         values[unknowns:] += dy
         solution.put(self._entries, values)
 
-    def solve(self, rhs: np.ndarray, solution: np.ndarray, left: np.ndarray) -> None:
-        """With a solution of zero off the patch. `left` gets the residual, which is zero on it."""
-        assert self._factor is not None
-        problem, solution[:] = self._problem, 0.0
-        places = self._entries[: self._Q.shape[0]], self._entries[self._Q.shape[0] :]
-        for part, entries in zip(self._factor.rhs, places, strict=True):
-            rhs.take(entries, out=part, mode="clip")
-        dx, dy = self._factor.solve()
-        solution.put(places[0], dx)
-        solution.put(places[1], dy)
-        self._Q.transpose_times(dx, left[problem.x])
-        left[problem.x] += self._G.transpose_times(dy, problem.scratch(problem.n)[0])
-        self._G_columns.times(dx, left[problem.rows])
-        np.subtract(rhs, left, out=left)
-        left.put(self._entries, 0.0)
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """With a solution of zero off the patch."""
+        self.correct(rhs, solution := np.zeros(rhs.size))
+        return solution
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._factor is None:
@@ -117,4 +120,4 @@ class ContactPatch:
         if self._factor is not None:
             for part in (self._factor, self._Q, self._G, self._G_columns):
                 part.destroy()
-        self._factor = None
+        self._factor, self.rows[:] = None, False

@@ -37,7 +37,6 @@ class Patched(Triangular):
         own, sizes = [tile for tile in K.tiles if tile.row == tile.column], lengths(K.rows)
         self._within_steps: Block = self.keep("steps", Block(block_matrix(own, sizes, sizes, comm)))
         self._patch = self.keep("contact set", ContactPatch(self.problem, prefix))
-        self._first, self._left = np.empty((2, self.problem.scale.size))
 
     def _layers(self, contact: np.ndarray) -> list[np.ndarray]:
         """In space alone, as one step in time already reaches over many cells."""
@@ -78,13 +77,12 @@ class Patched(Triangular):
         return super()._refresh() or self._patch.is_in_use
 
     def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
-        return self._near_the_residual(residual, self._patch) if self._patch.is_in_use else None
+        is_enough = self._patch.is_in_use and not self.problem.further_rows
+        return self._near_the_residual(residual, self._patch) if is_enough else None
+
+    def head_start(self, rhs: np.ndarray) -> np.ndarray | None:
+        return self._patch.solve(rhs) if self._patch.is_in_use else None
 
     def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
-        if not self._patch.is_in_use:
-            super()._solve(residual, out)
-            return
-        self._patch.solve(residual, self._first, self._left)
-        super()._solve(self._left, out)
-        out += self._first
+        super()._solve(residual, out)
         self._patch.correct(residual, out)
