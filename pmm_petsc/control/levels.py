@@ -70,6 +70,7 @@ def coarse_start(
                 raise
             status, counts = method.verdict.status, method.progress.counts
             levels.append(Level(counts, f"{states} states: {counts.summary(status)}"))
+            fine.crawls_below = method.progress.smoothed
             if status not in (Status.OPTIMAL, Status.TIME_LIMIT):  # out of time, there is no better point
                 return None
             return restriction.prolonged(strategy.estimate(method.progress.best.point))

@@ -52,6 +52,8 @@ class ControlModel:
 
     hierarchy: Hierarchy
     _lends_facts: bool
+    #: Whether the next coarser mesh has needed the smoothed path.
+    crawls_below = False
 
     @PETSc.Log.EventDecorator("PMMStateSetUp")
     def __init__(self, form: StandardForm, settings: Settings, finer: ControlModel | None = None) -> None:

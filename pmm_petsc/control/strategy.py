@@ -136,6 +136,9 @@ class ControlStrategy(Strategy):
         # Under a cost on the rate, a guess moves each switch of the control by one time step.
         return preconditioner.is_factor or problem.further_rows > 0 or problem.model.slow_share < 1
 
+    def struggles(self, progress: Progress) -> bool:
+        return self.problem.model.crawls_below or super().struggles(progress)
+
     def is_crawling(self, progress: Progress) -> bool:
         """Newton moves a contact set by a layer of nodes a step, unless the start has it nearly right."""
         near = progress.now.distance <= _NEAR and progress.last_steps <= _MOVING_CONTACT

@@ -15,7 +15,6 @@ from pmm_petsc.result import Counts, Iteration, Status
 _MOST_STEPS = 200  # Newton steps on one subproblem, after which a new centre helps more
 PATIENCE = 20  # Newton steps after which a smoothed path is likely to be the quicker way
 _POLISHING_STEPS, _POLISHING_SHARE = 3, 50  # polishing may take 3 steps, or a 50th of those so far
-_LABOURED = 10  # Krylov iterations a Newton step: plain heat control takes 4, and under a cap 11 and rising
 _USABLE_ERROR = 1e-2  # a smoothed path that ends further off has failed
 _MOST_BREAKDOWNS = 20  # each lowers β·ρ a hundredfold, so by now nothing is left of it
 
@@ -154,8 +153,7 @@ class ProximalMethod:
         """With this preconditioner, or if it struggles, with a next one that is no factor of the whole."""
         if self.progress.smoothed or self._is_within_tolerance():
             return False
-        counts = self.progress.counts
-        struggles = self.progress.failures > 0 or counts.krylov > _LABOURED * counts.newton
+        struggles = self.strategy.struggles(self.progress)
         following = [kind for kind in self.linear.untried[:1] if kind.takes_weights and struggles]
         kinds = type(self.linear.preconditioner), *following
         return any(self.strategy.can_smooth(self.progress, kind) for kind in kinds)

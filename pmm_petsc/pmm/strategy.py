@@ -23,6 +23,7 @@ from pmm_petsc.result import Conflict, Counts, Iteration, Status
 from pmm_petsc.settings import Settings
 
 STALL = 8  # iterations that fail to halve the error, after which other means are tried
+_LABOURED = 10  # Krylov iterations a Newton step: plain heat control takes 4, and under a cap 11 and rising
 
 
 @dataclass
@@ -128,6 +129,10 @@ class Strategy(ABC):
     @abstractmethod
     def can_smooth(self, progress: Progress, preconditioner: PreconditionerKind) -> bool:
         """Whether the preconditioner could solve the systems of the smoothed path."""
+
+    def struggles(self, progress: Progress) -> bool:
+        """Whether the path would be worth a change of preconditioner."""
+        return progress.failures > 0 or progress.counts.krylov > _LABOURED * progress.counts.newton
 
     @abstractmethod
     def is_crawling(self, progress: Progress) -> bool:

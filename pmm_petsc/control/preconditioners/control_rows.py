@@ -72,17 +72,22 @@ class _Eliminated:
 
 
 class _Laplacian(_Eliminated):
-    """For differences: a solver with these options for D + E'βE."""
+    """For differences: a solver with these options for D + E'βE, or with none its factor."""
 
     def __init__(self, E: Block, prefix: str, options: dict[str, Any]) -> None:
         super().__init__(E, prefix)
         self._source, self._options = np.empty_like(self._u), options
 
     def factorise(self, diagonal: np.ndarray, on_rows: np.ndarray) -> None:
-        self._free()
         self._beta = -1 / on_rows
         A = _gram_plus_diagonal(self._E, np.sqrt(self._beta), diagonal)
-        self._solver.append(BlockSolver(A, self._prefix + "hessian_", self._options))
+        if self._solver:  # which keeps the analysis of the pattern
+            A.mat.copy(self._solver[0].block.mat, PETSc.Mat.Structure.SAME)
+            A.destroy()
+        elif self._options:
+            self._solver.append(BlockSolver(A, self._prefix + "hessian_", self._options))
+        else:
+            self._solver.append(Factor(A, self._prefix + "factor_", pivoting=0.0))
         self._solver[0].set_up()
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -145,8 +150,8 @@ class ControlRows:
         has_differences = self._is_lumped and not anywhere(problem.comm, (row_counts(E) > 2).any())
         if has_differences and not (model.structure.steps or problem.factor_is_cheap()):
             self._block = _Laplacian(E, prefix, BOOMERAMG | _CG)
-        elif has_differences and not problem.groups and _are_chains(E):
-            self._block = _Laplacian(E, prefix, _ALONG_CHAINS)
+        elif has_differences and not problem.groups:
+            self._block = _Laplacian(E, prefix, _ALONG_CHAINS if _are_chains(E) else {})
         else:
             self._block = self._factor(E)
 

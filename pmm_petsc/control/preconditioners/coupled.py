@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pmm_petsc.backend.tiles import stored_entries
 from pmm_petsc.control.equation.operator import StateOperator
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
 from pmm_petsc.control.preconditioners.local_rows import LocalRows
@@ -18,12 +19,14 @@ _STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
 # 27 iterations with it, and 98 without.
 _SWITCHING = 0.1
 _LABOURED = 30  # cycles for one Newton matrix, after which the patch is worth more; a cap takes about 10
-# A patch that no slow solve has asked for may cost this share of a cheap factor. Under the wide cap at 32³
-# the cycle alone takes 6 s, and with a patch round the contact set 50 s.
-_UNASKED = 0.1
+_UNASKED = 0.1  # before that, a patch may cost this share of a cheap factor: a wide cap on 20³ cells needs none
+# In a large solid it may cost as many cycles as have been needed, or this many. A shell of n nodes costs
+# so many times n^1.5/entries(K). A wide cap needs none on 32³ tetrahedra, and stalls without on 48³ cubes.
+_FEW_CYCLES, _SHELL_CYCLES = 10, 40
 # Of neighbours, by whether a factor of the whole is cheap, as on a plane. Many also cover what the coarser
 # meshes miss of the set's edge. In a solid they save no iteration of Stadler's case, and double its time.
-_LAYERS = {True: 16, False: 2}
+# With one alone, the cycle's errors next to held controls grow.
+_LAYERS, _LEAST_LAYERS = 16, 2
 _ENOUGH_LAYERS, _WIDE = 8, 0.1  # where the patch has this share of the nodes, as round a wide cap
 
 
@@ -45,7 +48,7 @@ class Coupled(ControlPreconditioner):
         self._patch = self.keep("contact set", ContactPatch(self.problem, prefix))
         self._mass, self._stiff = self.H.diagonal(), _STIFF * model.K.diagonal() ** 2
         self._pairs = np.empty((2, model.size, 2))
-        self._cycles, self._spares_no_cost, self._is_hollow = 0, False, True
+        self._cycles, self._most_cycles, self._is_hollow = 0, _FEW_CYCLES, True
         self._covers_contact = False
 
     @cached_property
@@ -59,8 +62,9 @@ class Coupled(ControlPreconditioner):
         on_states, on_controls, on_rows = self._added_diagonal()
         self.control_solver.shift(on_controls)
         D = np.abs(self.model.B.times(self.model.column_sums / self.control_solver.lumped)) - on_rows
-        self._cycle.shift(np.column_stack([on_states, -D]))
-        if self.problem.has_state_bounds or self.takes_rows:
+        has_contact = self.problem.has_state_bounds or self.takes_rows
+        self._cycle.shift(np.column_stack([on_states, -D]), has_contact)
+        if has_contact:
             in_contact = (on_states > self._mass) & (on_states * D > self._stiff)
             is_held = on_controls > self.model.lumped[self.problem.controls]
             self._cover(in_contact, is_held, _SWITCHING * self._mass * D > self._stiff)
@@ -70,25 +74,30 @@ class Coupled(ControlPreconditioner):
     def _cover(self, in_contact: np.ndarray, is_held: np.ndarray, switching: np.ndarray) -> None:
         """With the least patch that has kept GMRES quick: a cheap one or none, a hollow one, or the whole."""
         problem, model = self.problem, self.model
-        if self._cycles > _LABOURED:
-            is_cheap = problem.factor_is_cheap(problem.count(in_contact))
-            self._is_hollow &= not (self._patch.is_in_use and is_cheap)
-            self._spares_no_cost = True
-        self._cycles = 0
+        if self._cycles > _LABOURED and self._patch.is_in_use:
+            self._is_hollow &= not problem.factor_is_cheap(problem.count(in_contact))
+        self._cycles, self._most_cycles = 0, max(self._cycles, self._most_cycles)
         nodes = in_contact | switching
         if self._is_hollow:
             nodes &= switching | neighbours(model.K.times, ~in_contact) | neighbours(model.B.times, is_held)
-        nodes &= self._spares_no_cost or problem.factor_is_cheap(problem.count(nodes), _UNASKED)
+        nodes &= self._is_worth_a_patch(nodes)
         self._patch.cover(nodes, self._diagonal, self._layers)
         self._covers_contact = self._patch.holds(in_contact)
 
+    def _is_worth_a_patch(self, nodes: np.ndarray) -> bool:
+        problem = self.problem
+        if problem.factor_is_cheap():
+            return self._most_cycles > _LABOURED or problem.factor_is_cheap(problem.count(nodes), _UNASKED)
+        size = problem.count(self._layers(nodes)[-1])
+        return _SHELL_CYCLES * size**1.5 <= self._most_cycles * stored_entries(self.model.K.mat)
+
     def _layers(self, contact: np.ndarray) -> list[np.ndarray]:
         problem, K, layers = self.problem, self.model.K, [contact]
-        for _ in range(_LAYERS[problem.factor_is_cheap()]):
+        for _ in range(_LAYERS if problem.factor_is_cheap() else _LEAST_LAYERS):
             wider = layers[-1] | neighbours(K.times, layers[-1])
             size = problem.count(wider)
             is_wide = len(layers) > _ENOUGH_LAYERS and size > _WIDE * K.mat.getSize()[0]
-            if is_wide or (len(layers) > 1 and not problem.factor_is_cheap(size)):
+            if is_wide or (len(layers) > _LEAST_LAYERS and not problem.factor_is_cheap(size)):
                 break
             layers.append(wider)
         return layers
@@ -125,7 +134,6 @@ class CoupledWithRows(Coupled):
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
-        self._use_gmres(next_is_cheap=True)  # a degenerate fit in a solid needs all the nodes in the patch
         self._rows: NodalRows = self.keep("rows", NodalRows(self.problem, system))
 
     @property

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from pmm_petsc.backend.agglomeration import moved, on_one_rank
-from pmm_petsc.backend.matrix import Block, multiple, with_diagonal
+from pmm_petsc.backend.matrix import Block, borrowed, multiple, with_diagonal
 from pmm_petsc.backend.multigrid import LOCAL_FACTOR, SWEEPS, Multigrid, algebraic_hierarchy, prefixed
 from pmm_petsc.backend.parallel import for_each_field, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import anywhere, chunks
@@ -19,6 +19,8 @@ _FEWEST_NODES, _MOST_NODES = 500, 5000
 _MOST_ENTRIES = 9 * _MOST_NODES  # as on a plane: the factor of a solid fills far more
 # BoomerAMG stops coarsening where the mass outweighs the stiffness, and there sweeps are enough.
 _SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 3}
+# Over the mean of the neighbours, in rounds of averaging. A robust fit on 32³ tetrahedra stalls with less.
+_STEADYING, _ROUNDS = 2.0, 2
 
 
 class PairedMultigrid(Multigrid):
@@ -52,24 +54,43 @@ class PairedMultigrid(Multigrid):
                 pairs[-1] = tuple(cleanup.enter_context(Block(moved(m, size, size))).mat for m in pairs[-1])
             self._levels = [Block(_paired(mass, factor, mat, K.symmetric)) for mass, mat in pairs]
             self._transfers = [Block(_doubled(P)) for P in transfers]
+            self._squares = [cleanup.enter_context(borrowed(mat)).diagonal() ** 2 for _, mat in pairs[:-1]]
         self._own_diagonals = [level.diagonal() for level in self._levels]
         coarsest = (LOCAL_FACTOR if transfers else _whole_factor(operator)) if is_small else _SWEEPS_ALONE
         options = SWEEPS | prefixed("mg_coarse_", coarsest) if self._transfers else coarsest
         transfers = [transfer.mat for transfer in reversed(self._transfers)]
         super().__init__(self._levels[0], prefix + "coupled_", transfers, options, self._levels[:0:-1])
 
-    def shift(self, diagonal: np.ndarray) -> None:
+    def shift(self, diagonal: np.ndarray, has_contact: bool) -> None:
         """Set the added diagonal, which has a row for each node and a column for each field."""
         added = diagonal.ravel()
         for depth, (level, own) in enumerate(zip(self._levels, self._own_diagonals, strict=True)):
             added = self._transfers[depth - 1].transpose_times(added) if depth else added
-            level.set_diagonal(own + added)
+            whole = own + added
+            if has_contact and depth < len(self._transfers):
+                _steady(whole, self._squares[depth], self._transfers[depth])
+            level.set_diagonal(whole)
         self.set_up()
 
     def destroy(self) -> None:
         super().destroy()
         for block in self._transfers:
             block.destroy()
+
+
+def _steady(diagonal: np.ndarray, k2: np.ndarray, transfer: Block) -> None:
+    """Raise D where bounds hold both a state and its control, or the sweeps would diverge there.
+
+    With the diagonal (W, −D), a sweep turns an error of y into a = 1/(D + k²/W) times as much of p, and one of p
+    into b = 1/(1/D + W/k²) times as much of y. So a must stay below 1/b of the nodes nearby.
+    """
+    W, D = diagonal[::2], -diagonal[1::2]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        spread = np.column_stack([np.nan_to_num(D * k2 / (k2 + W * D)), np.ones(D.size)]).ravel()
+        for _ in range(_ROUNDS):
+            spread = transfer.times(transfer.transpose_times(spread))
+        least = _STEADYING * spread[::2] / spread[1::2] - k2 / W
+    np.copyto(diagonal[1::2], -least, where=(least > D) & (spread[1::2] > 0))
 
 
 def _whole_factor(operator: PETSc.Mat) -> dict[str, object]:
