@@ -61,6 +61,8 @@ def _corrected(
     proximal, beta = exact_penalties(problem := test.problem, on_states)
     before, first_residual = math.inf, None
     for _ in range(_MOST_CORRECTIONS):
+        if newton.deadline.has_passed():  # each may take a factor of the whole
+            break
         subproblem = ControlSubproblem(test, point, proximal, beta)
         if first_residual is None:
             first_residual = norms(problem.comm, subproblem.residual(point))[0]
@@ -86,7 +88,7 @@ def _corrected(
             if subproblem.proximal_residual(full) <= _UNREGULARISED * first_residual + noise:
                 return Corrected(point, last)
             break
-        if not math.isfinite(max(last)) and stays or newton.deadline.has_passed():
+        if not math.isfinite(max(last)) and stays:
             break
         before = max(last)
     return Corrected(point, Distance(math.inf, math.inf))
