@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl.algorithms import extract_type
+from ufl.algorithms import expand_derivatives, extract_type
 
 from pde_models.assembly import nodal
 from pde_models.forms.spaces import each
@@ -55,6 +55,11 @@ class CoarseLevels:
             if fine.world.allreduce(sum(part.size for part in rows.constraints)) <= few:
                 self.notes.append("skipped, as they do not help total variation")
                 return None
+        # Its gradients are as wrong on new cells in a solid: a slope on 32³ tetrahedra takes 30 steps for 20.
+        is_steady = fine.is_linear_quadratic and fine.stages.is_single
+        if is_steady and not has_few_rows and _bounds_gradients_in_a_solid(fine.problem):
+            self.notes.append("skipped, as they do not help a bound on a gradient")
+            return None
         if fine.is_linear_quadratic and not fine.stages.is_single and fine.solver._simulation().is_unstable:
             return None  # it grows at other rates on a coarse mesh, and so needs quite another control there
         least_tolerance = _OUTLINE if fine.is_linear_quadratic and not has_few_rows else 0.0
@@ -134,6 +139,12 @@ class CoarseLevels:
 def _has_jumps(problem: ControlProblem) -> bool:
     on_facets = (it for J in problem.objectives for it in J.integrals() if "interior" in it.integral_type())
     return any(extract_type(integral, ufl.classes.Abs) for integral in on_facets)
+
+
+def _bounds_gradients_in_a_solid(problem: ControlProblem) -> bool:
+    pointwise = (constraint.e for constraint in problem.constraints if not constraint.is_integral)
+    has_gradients = any(extract_type(expand_derivatives(e), ufl.classes.Grad) for e in pointwise)
+    return has_gradients and problem.mesh.topological_dimension == 3
 
 
 def _leading_to(fine: Model, depth: int) -> list[PETSc.Mat]:

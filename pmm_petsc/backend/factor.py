@@ -37,7 +37,13 @@ class Factor(BlockSolver):
     """
 
     def __init__(
-        self, block: Block, prefix: str, *, symmetric: bool = True, pivoting: float = 0.01, is_busy: bool = False
+        self,
+        block: Block,
+        prefix: str,
+        *,
+        symmetric: bool = True,
+        pivoting: float = 0.01,
+        is_busy: bool = False,
     ) -> None:
         comm, self._rows = block.mat.comm, block.mat.getSize()[0]
         defaults: dict[str, object] = {

@@ -14,7 +14,8 @@ from pmm_petsc.backend.tiles import tiles_in
 from pmm_petsc.control.condensation import Pulses
 from pmm_petsc.control.preconditioners.block_diagonal import CHEAP_FOR_MINRES, BlockDiagonal, applies_to
 from pmm_petsc.control.preconditioners.condensed import Condensed, FewControls
-from pmm_petsc.control.preconditioners.coupled import Coupled, CoupledBetweenPatches, CoupledWithRows
+from pmm_petsc.control.preconditioners.coupled import Coupled
+from pmm_petsc.control.preconditioners.coupled_rows import CoupledWithPatch, CoupledWithRows
 from pmm_petsc.control.preconditioners.matching import MatchingSchur
 from pmm_petsc.control.preconditioners.patched import Patched
 from pmm_petsc.control.preconditioners.stepwise import Stabilising, Stepwise, WidelyStabilising
@@ -73,6 +74,11 @@ def _can_couple(problem: ScaledControl) -> bool:
     return cycles and model.facts.control_is_like_a_mass and not model.has_actuators
 
 
+def _has_local_rows(problem: ScaledControl) -> bool:
+    """A patch has no place for the rank ones of groups."""
+    return problem.has_many_rows and not problem.groups
+
+
 RULES = (
     Rule(
         "a state that grows without control",
@@ -110,8 +116,8 @@ RULES = (
     ),
     Rule(
         "many other constraints or terms, with a state of one part",
-        lambda p: p.has_many_rows and _can_couple(p) and not p.groups,
-        (CoupledBetweenPatches,),
+        lambda p: _has_local_rows(p) and _can_couple(p),
+        (CoupledWithPatch,),
     ),
     Rule("many other constraints or terms", lambda p: p.has_many_rows, ()),
     Rule("a state operator that needs a factor", lambda p: p.model.solver.is_factor, (Triangular,)),
@@ -159,7 +165,8 @@ def view(chosen: Rule) -> list[str]:
 def _named(problem: ScaledControl, settings: Settings) -> tuple[PreconditionerKind, ...]:
     name, schur, steps = settings.preconditioner, settings.schur_type, problem.model.structure.steps
     takes_rows = name in ("normal", "direct", "stepwise") or schur == "cholesky"
-    couples_rows = name == "coupled" and problem.model.has_nodal_rows
+    with_rows = CoupledWithRows if problem.model.has_nodal_rows else CoupledWithPatch
+    couples_rows = name == "coupled" and (problem.model.has_nodal_rows or _has_local_rows(problem))
     takes_rows |= couples_rows
     refusals = {
         "does not apply to time steps": steps and name in ("diagonal", "coupled"),
@@ -179,5 +186,5 @@ def _named(problem: ScaledControl, settings: Settings) -> tuple[PreconditionerKi
     ladders: dict[str, tuple[PreconditionerKind, ...]]
     condensed = FewControls if name == "condensed" and _has_few_controls(problem) else Condensed
     ladders = {"triangular": (Triangular, *in_time), "condensed": (condensed, *in_time), "stepwise": in_time}
-    ladders |= {"coupled": (CoupledWithRows,) if couples_rows else (Coupled, Triangular), "direct": ()}
+    ladders |= {"coupled": (with_rows,) if couples_rows else (Coupled, Triangular), "direct": ()}
     return (normal_equations(problem),) if name == "normal" else ladders[name]

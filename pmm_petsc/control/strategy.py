@@ -14,7 +14,7 @@ from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.penalties import ControlPenalties
 from pmm_petsc.control.plateaus import at_user_x, levelled
 from pmm_petsc.control.preconditioners.condensed import FewControls
-from pmm_petsc.control.preconditioners.coupled import CoupledWithRows
+from pmm_petsc.control.preconditioners.coupled_rows import CoupledWithRows
 from pmm_petsc.control.preconditioners.stepwise import Stepwise
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.start.condensed import condensed_start

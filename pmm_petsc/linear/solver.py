@@ -151,7 +151,9 @@ class LinearSolver:
         if (first := self.preconditioner.head_start(rhs)) is None:
             return self._iterate(rhs, accuracy)
         left = self._residual(rhs, first)
-        return first + self._iterate(left, accuracy) if anywhere(self.system.problem.comm, left.any()) else first
+        return (
+            first + self._iterate(left, accuracy) if anywhere(self.system.problem.comm, left.any()) else first
+        )
 
     def _iterate(self, rhs: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         rtol, atol = self._tolerances(accuracy)

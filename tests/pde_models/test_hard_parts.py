@@ -16,6 +16,8 @@ from pde_models import (
     TransientControlProblem,
 )
 from pde_models.cases import unit_mesh
+from pmm_petsc.control.strategy import ControlStrategy
+from pmm_petsc.pmm import strategy
 
 COUPLED, IN_TIME = "coupled (", "triangular (time steps"
 ON_ONE_RANK = pytest.mark.slow(from_ranks=3)
@@ -37,6 +39,7 @@ def posed(name, cells, steps, comm):
         ("cap", 48, 0, COUPLED, 11, 36),
         pytest.param("wide_cap", 48, 0, COUPLED, 15, 55, marks=ON_ONE_RANK),
         ("variation", 16, 0, "triangular", 12, 70),
+        ("slope", 32, 0, COUPLED, 11, 34),
         ("robust", 24, 0, COUPLED, 8, 30),
         ("cap_in_time", 12, 6, IN_TIME, 23, 100),  # 88 on one rank, 94 on three
         ("budget_in_time", 12, 6, IN_TIME, 18, 70),  # 40 on one rank, 65 on three
@@ -56,9 +59,35 @@ def test_a_hard_case(name, cells, steps, preconditioner, newton, krylov):
     assert result.counts.newton <= newton and result.counts.krylov <= krylov
 
 
-def test_total_variation_skips_the_coarse_meshes():
-    pair = hard_cases.variation(unit_mesh(32), 0)
+def tetrahedra(cells):
+    return fd.MeshHierarchy(fd.UnitCubeMesh(*[cells // 2] * 3), 1)[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "mesh"), [("variation", lambda: unit_mesh(32)), ("slope", lambda: tetrahedra(8))]
+)
+def test_rows_of_differences_skip_the_coarse_meshes(name, mesh):
+    pair = getattr(hard_cases, name)(mesh(), 0)
     assert solved(pair.twin).levels and not solved(pair.hard(None)).levels
+
+
+@pytest.mark.parallel([1, 3])
+def test_the_sweeps_are_steady_where_a_fit_holds_states_whose_controls_are_zero():
+    result = solved(hard_cases.robust(tetrahedra(16), 0).hard(None))
+    assert result.preconditioner.startswith(COUPLED) and result.counts.krylov <= 300
+
+
+def test_a_cap_in_time_starts_on_the_smoothed_path_if_a_coarser_mesh_has_needed_it(monkeypatch):
+    problem, sizes = posed("cap_in_time", 32, 4, MPI.COMM_WORLD), []
+    solve_subproblem = ControlStrategy.solve_subproblem
+
+    def recorded(self, *arguments):
+        sizes.append(self.problem.model.size)
+        return solve_subproblem(self, *arguments)
+
+    monkeypatch.setattr(ControlStrategy, "solve_subproblem", recorded)
+    monkeypatch.setattr(strategy, "_LABOURED", 0)  # as on finer meshes, where the plain sweeps labour
+    assert solved(problem).counts.newton > 0 and 0 < max(sizes) < 4 * 33**2
 
 
 @pytest.mark.parametrize("kelvin", [1.0, pytest.param(1e-4, marks=ON_ONE_RANK)])

@@ -7,11 +7,8 @@ import numpy as np
 from pmm_petsc.backend.tiles import stored_entries
 from pmm_petsc.control.equation.operator import StateOperator
 from pmm_petsc.control.preconditioners.base import ControlPreconditioner
-from pmm_petsc.control.preconditioners.local_rows import LocalRows
-from pmm_petsc.control.preconditioners.nodal_rows import NodalRows
 from pmm_petsc.control.preconditioners.paired import PairedMultigrid
 from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
-from pmm_petsc.linear.direct import DECOUPLED
 from pmm_petsc.linear.system import NewtonSystem
 
 _STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
@@ -19,13 +16,12 @@ _STIFF = 1e-2  # of Σ·D to K², from which the rough part of D matters
 # 27 iterations with it, and 98 without.
 _SWITCHING = 0.1
 _LABOURED = 30  # cycles for one Newton matrix, after which the patch is worth more; a cap takes about 10
-_UNASKED = 0.1  # before that, a patch may cost this share of a cheap factor: a wide cap on 20³ cells needs none
+_UNASKED = 0.1  # of a cheap factor: what a patch may cost before that, as a wide cap in a solid may need none
 # In a large solid it may cost as many cycles as have been needed, or this many. A shell of n nodes costs
 # so many times n^1.5/entries(K). A wide cap needs none on 32³ tetrahedra, and stalls without on 48³ cubes.
 _FEW_CYCLES, _SHELL_CYCLES = 10, 40
-# Of neighbours, by whether a factor of the whole is cheap, as on a plane. Many also cover what the coarser
-# meshes miss of the set's edge. In a solid they save no iteration of Stadler's case, and double its time.
-# With one alone, the cycle's errors next to held controls grow.
+# Of neighbours. Many also cover what the coarser meshes miss of the set's edge, but in a large solid they
+# save no iteration of Stadler's case, and double its time. With one, errors by held controls grow.
 _LAYERS, _LEAST_LAYERS = 16, 2
 _ENOUGH_LAYERS, _WIDE = 8, 0.1  # where the patch has this share of the nodes, as round a wide cap
 
@@ -122,74 +118,3 @@ class Coupled(ControlPreconditioner):
         for_control -= B.transpose_times(adjoint, control_work)
         self._join(solution[:, 0], self.control_solver.solve(for_control, control), adjoint, out)
         self._patch.correct(residual, out)
-
-
-class CoupledWithRows(Coupled):
-    description = "coupled: multigrid on state and adjoint together, with the rows in the state's block"
-    takes_rows = True
-
-    @classmethod
-    def label(cls) -> str:
-        return "coupled with rows"
-
-    def __init__(self, system: NewtonSystem, prefix: str) -> None:
-        super().__init__(system, prefix)
-        self._rows: NodalRows = self.keep("rows", NodalRows(self.problem, system))
-
-    @property
-    def _diagonal(self) -> np.ndarray:
-        return self._with_rows
-
-    def _refresh(self) -> bool:
-        self._with_rows = self._rows.refresh()
-        return super()._refresh()
-
-    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
-        """With no multipliers on the rows, so that GMRES works on the system without them."""
-        super()._solve(self._rows.eliminated(residual), out)
-
-    def complete(self, rhs: np.ndarray, solution: np.ndarray) -> None:
-        self._rows.complete(rhs, solution)
-
-
-class CoupledBetweenPatches(Coupled):
-    """The cycle knows nothing of the rows. A first solve on the patch leaves it no residual where they count."""
-
-    description = "coupled: multigrid on state and adjoint together, between two solves round the stiff rows"
-    takes_rows = True
-
-    @classmethod
-    def label(cls) -> str:
-        return "coupled with a patch"
-
-    def __init__(self, system: NewtonSystem, prefix: str) -> None:
-        super().__init__(system, prefix)
-        self._rows: LocalRows = self.keep("rows", LocalRows(self.problem, system))
-        self._patch = self.keep("contact set", ContactPatch(self.problem, prefix, self._rows.touching))
-
-    def _refresh(self) -> bool:
-        super()._refresh()
-        assert self.system.norm is not None
-        self.system.norm[self.problem.further] = np.sqrt(self._rows.energy)
-        return True
-
-    def _cover(self, in_contact: np.ndarray, is_held: np.ndarray, switching: np.ndarray) -> None:
-        rows, diagonal = self.problem.further, self._diagonal.copy()
-        diagonal[rows][~self.system.active[rows]] = DECOUPLED
-        self._patch.cover(in_contact | self._rows.refresh(), diagonal, self._layers)
-        self._rows.eliminate(kept=self._patch.rows)
-
-    def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
-        out = self._near_the_residual(self._rows.eliminated(residual), self._patch)
-        self._rows.complete(residual, out)
-        return out
-
-    def head_start(self, rhs: np.ndarray) -> np.ndarray | None:
-        if not self._patch.is_in_use:
-            return None
-        self._rows.complete(rhs, first := self._patch.solve(self._rows.eliminated(rhs)))
-        return first
-
-    def _solve(self, residual: np.ndarray, out: np.ndarray) -> None:
-        super()._solve(self._rows.eliminated(residual), out)
-        self._rows.complete(residual, out)

@@ -13,8 +13,8 @@ from pmm_petsc.control.preconditioners.patch import neighbours
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem
 
-# β times a row's compliance, from which it is in the patch. Through the state only a few smooth modes have that
-# compliance, and through the controls all do.
+# β times a row's compliance, from which it is in the patch. Through the controls all modes have that
+# compliance, and through the state only a few. The slope on Stadler's case set the first.
 _STIFF_ON_STATES, _STIFF_ON_CONTROLS = 4.0, 1.0
 
 
@@ -44,21 +44,23 @@ class LocalRows:
         compliance[controls] = 1 / (problem.curvature[controls] + system.diagonal[controls])
         through_controls = self._squares.times(compliance)
         limit = self._through_states / _STIFF_ON_STATES + through_controls / _STIFF_ON_CONTROLS
-        self.is_stiff = self._active & ~self._is_dense & (self._softness < limit)
+        is_stiff = self._active & ~self._is_dense & (self._softness < limit)
         #: Of a unit of each multiplier. A dense row is of rank one, which costs GMRES one iteration.
         self.energy = self._softness + np.where(
             self._is_dense, 1 / (1 + problem.largest_curvature), self._through_states + through_controls
         )
-        reached = neighbours(self._squares.transpose_times, self.is_stiff)
+        reached = neighbours(self._squares.transpose_times, is_stiff)
         return reached[problem.states] | neighbours(problem.model.B.times, reached[controls])
 
-    def touching(self, x: np.ndarray) -> np.ndarray:
-        """Marks the sparse rows that hold any of the marked unknowns."""
-        return neighbours(self._squares.times, x) & ~self._is_dense
+    def touching(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Marks the sparse rows that hold any of the marked unknowns, and all that those rows hold."""
+        rows = neighbours(self._squares.times, x) & ~self._is_dense
+        return rows, neighbours(self._squares.transpose_times, rows)
 
     def eliminate(self, kept: np.ndarray) -> None:
         """All but these."""
-        self._kept, self._beta = kept, (self._active & ~kept) / np.where(self._is_dense, self.energy, self._softness)
+        self._is_given = ~(kept & self._active)
+        self._beta = (self._active & ~kept) / np.where(self._is_dense, self.energy, self._softness)
 
     def eliminated(self, residual: np.ndarray) -> np.ndarray:
         problem, self._residual[:] = self._problem, residual
@@ -67,11 +69,11 @@ class LocalRows:
         return self._residual
 
     def complete(self, residual: np.ndarray, solution: np.ndarray) -> None:
-        """Give a solution the multipliers of the rows that are eliminated."""
+        """Give a solution the multipliers of the rows that are eliminated, and zero for those not active."""
         problem, misfit = self._problem, self._E.times(solution[self._problem.x], self._on_rows)
         misfit -= residual[problem.further]
         misfit *= self._beta
-        np.copyto(solution[problem.further], misfit, where=~(self._kept & self._active))
+        np.copyto(solution[problem.further], misfit, where=self._is_given)
 
     def destroy(self) -> None:
         self._E.destroy()

@@ -81,8 +81,8 @@ class PairedMultigrid(Multigrid):
 def _steady(diagonal: np.ndarray, k2: np.ndarray, transfer: Block) -> None:
     """Raise D where bounds hold both a state and its control, or the sweeps would diverge there.
 
-    With the diagonal (W, −D), a sweep turns an error of y into a = 1/(D + k²/W) times as much of p, and one of p
-    into b = 1/(1/D + W/k²) times as much of y. So a must stay below 1/b of the nodes nearby.
+    With the diagonal (W, −D), a sweep turns an error of y into a = 1/(D + k²/W) times as much of p, and
+    one of p into b = 1/(1/D + W/k²) times as much of y. So a must stay below 1/b of the nodes nearby.
     """
     W, D = diagonal[::2], -diagonal[1::2]
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -17,6 +17,8 @@ _ROAMING = 0.25  # share of the patch's layers that the set may enter before it 
 _SHRUNK = 0.5  # so it is if the set falls to this share of its size, as it does early on a smoothed path
 #: From a mask of states, that mask with none, one and more layers of neighbours. The last is the patch.
 Growth: TypeAlias = Callable[[np.ndarray], list[np.ndarray]]
+#: From a mask of unknowns, the rows beside the equation that go with them, and the unknowns in those rows.
+RowsAt: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> np.ndarray:
@@ -25,16 +27,11 @@ def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> n
 
 
 class ContactPatch:
-    """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside.
+    """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside."""
 
-    `rows_at` marks, for a mask of unknowns, the rows beside the equation that are to be solved for with them.
-    """
-
-    def __init__(
-        self, problem: ScaledControl, prefix: str, rows_at: Callable[[np.ndarray], np.ndarray] | None = None
-    ) -> None:
+    def __init__(self, problem: ScaledControl, prefix: str, rows_at: RowsAt | None = None) -> None:
         self._problem, self._prefix, self._rows_at = problem, prefix + "factor_", rows_at
-        #: Marks those rows.
+        #: Marks the rows beside the equation that it holds.
         self.rows = np.zeros(problem.m - problem.model.size, dtype=bool)
         self._factor: BorderedFactor | None = None
         self._states = self._inner = np.zeros(problem.model.size, dtype=bool)
@@ -66,7 +63,8 @@ class ContactPatch:
         self._states, self._inner = layers[-1], layers[int(_ROAMING * len(layers))]
         x = self._unknowns_at(self._states)
         if self._rows_at:
-            self.rows = self._rows_at(self._unknowns_at(self._inner))
+            self.rows, in_rows = self._rows_at(self._unknowns_at(self._inner))
+            x[problem.controls] |= in_rows[problem.controls]  # slacks act on no state
         rows = np.concatenate([self._states, self.rows])
         self._entries = np.flatnonzero(np.concatenate([x, rows]))
         self._work = np.empty((2, self._entries.size))
@@ -76,7 +74,9 @@ class ContactPatch:
         self._G = problem.scaled_part(problem.G, problem.rows, rows, every_x)
         self._G_columns = problem.scaled_part(problem.G, problem.rows, every_row, x)
         Q, G = (Block(submatrix(part.mat, np.ones(part.shape[0], bool), x)) for part in (self._Q, self._G))
-        self._factor = BorderedFactor(Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, _PIVOTING, is_busy=True)
+        self._factor = BorderedFactor(
+            Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, _PIVOTING, is_busy=True
+        )
         Q.destroy()
         G.destroy()
 

@@ -1,8 +1,8 @@
-"""Sweeps through time that know nothing of the contact set, between two exact solves round that set.
+"""Sweeps through time that know nothing of the contact set, and an exact solve round that set.
 
 A state on its bound has a weight without limit, by which a sweep would magnify its own error. So the sweeps
-get no such weights. The first solve on the patch leaves them no residual where the weights count, and the
-second puts the state back on its bound.
+get no such weights. A head start on the patch leaves them no residual where the weights count, and a solve
+there after each pair of sweeps puts the state back on its bound.
 """
 
 import numpy as np

@@ -11,7 +11,7 @@ from benchmarks import actuator_cases
 from pde_models import Constraint, ControlConvergenceError, ControlSolver, TransientControlProblem, checkpoint
 from pde_models.cases import heat_control
 from pmm_petsc.control.strategy import ControlStrategy
-from pmm_petsc.pmm import loop
+from pmm_petsc.pmm import strategy
 
 ON_ONE_RANK = pytest.mark.slow(from_ranks=3)
 
@@ -309,7 +309,7 @@ def test_a_loose_tolerance_keeps_the_end_of_the_smoothed_path():
 @pytest.mark.parametrize("control", ["everywhere", "on the boundary"])
 @pytest.mark.parallel([1, 3])
 def test_a_cap_in_time_needs_no_factor_of_a_step_if_controls_lie_under_it(refined, control, monkeypatch):
-    monkeypatch.setattr(loop, "_LABOURED", 0)  # as on a fine mesh, where the plain sweeps labour
+    monkeypatch.setattr(strategy, "_LABOURED", 0)  # as on a fine mesh, where the plain sweeps labour
     plate, (y, u, cost, rows), given = refined, refined.heat(), {}
     if control == "on the boundary":
         given["F"], rows = plate.F + plate.u * plate.v * dx - plate.u * plate.v * ds(2), []

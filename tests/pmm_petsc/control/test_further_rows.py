@@ -189,9 +189,17 @@ def test_total_variation_gives_exact_plateaus(l2):
         assert np.array_equal(x[u] == value, abs(exact[u] - value) < 1e-7)
 
 
-def test_many_rows_need_a_factor():
+def test_a_preconditioner_that_cannot_take_many_rows_is_refused():
     with pytest.raises(ValueError, match="only a few rows"):
-        solved(case("gradient"), pmm_preconditioner="coupled")
+        solved(case("gradient"), pmm_preconditioner="triangular")
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("kind", ["gradient", "mixed", "maximum", "cvar"])
+def test_coupled_multigrid_takes_local_rows(kind):
+    result = solved(data := case(kind, points=15), pmm_preconditioner="coupled")
+    check(data, result, to_numpy(result.x), unique=kind != "cvar")
+    assert result.preconditioner.startswith("coupled")
 
 
 @pytest.mark.parallel([1, 3])

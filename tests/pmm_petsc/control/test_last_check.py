@@ -7,6 +7,7 @@ from scipy.fft import dst, idst
 from scipy.optimize import lsq_linear
 
 from pmm_petsc import Problem, Solver, Start, Status, solve, to_numpy
+from pmm_petsc.backend.deadline import Deadline
 from pmm_petsc.control.equation import operator
 from pmm_petsc.control.equation.state_solver import MatrixSolver
 
@@ -136,6 +137,13 @@ def test_newton_corrections_pass_the_answer_for_a_slender_beam(corrections, beam
     assert result.status == Status.OPTIMAL and corrections() > 0
     assert distance(result, control) <= min(result.error_bound, 1e-6)
     assert result.message.startswith("round-off")
+
+
+def test_no_newton_correction_is_solved_once_the_time_is_up(beam, monkeypatch):
+    solver, result, _ = beam
+    monkeypatch.setattr(Deadline, "has_passed", lambda _: True)
+    late = solver.solve(result, tolerance=1e-7)
+    assert late.status == Status.TIME_LIMIT and late.counts.newton == late.counts.krylov == 0
 
 
 @pytest.mark.parametrize(("share", "status"), [(1e-5, Status.OPTIMAL), (2e-4, Status.ITERATING)])
