@@ -356,7 +356,8 @@ class ControlProblem:
         )
         if not (self._occurs("J", wholes, state, y) or is_bounded):
             warnings.warn(
-                "J does not depend on the state y: is it written in another Function?", stacklevel=5
+                "J does not depend on the state y: is it written in another Function?",
+                stacklevel=5 + self.in_time,
             )
 
     def _constraints(self) -> tuple[Constraint, ...]:

@@ -64,13 +64,12 @@ def solve(
 
     settings = ", ".join(f"{name} {value}" for name, value in parameters.items() if value is not None)
     PETSc.Sys.Print(f"{'Restarting' if start else 'Solving'} {title}: {settings}")
-    solver = ControlSolver(
-        problem, solver_parameters={"pmm_monitor": None, **(options or {})}, options_prefix=""
-    )
-    try:
-        result = solver.solve(start, callback=save if arguments.checkpoint else None)
-    except ControlConvergenceError as error:
-        result = error.result
+    monitored = {"pmm_monitor": None, **(options or {})}
+    with ControlSolver(problem, solver_parameters=monitored, options_prefix="") as solver:
+        try:
+            result = solver.solve(start, callback=save if arguments.checkpoint else None)
+        except ControlConvergenceError as error:
+            result = error.result
 
     summary = Summary.of(problem, result)
     PETSc.Sys.Print(summary)

@@ -12,7 +12,8 @@ from petsctools import OptionsManager, flatten_parameters
 
 PRECONDITIONERS = ("auto", "diagonal", "triangular", "coupled", "condensed", "stepwise", "normal", "direct")
 SCHUR_TYPES = ("multigrid", "hypre", "mumps", "cholesky", "matching")
-_COARSE_ERROR, _LOOSEST = 2.0, 1e-3  # the next mesh changes the paper's solution by 10/states, or by this
+# A coarse mesh is solved to so much over its states: the next changes the paper's solution by 10/states.
+_COARSE_ERROR, _LOOSEST = 2.0, 1e-3
 # Options below these prefixes belong to PETSc's own solvers.
 _INNER_PREFIXES = tuple(
     f"pmm_{solver}{kind}_"

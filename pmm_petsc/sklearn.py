@@ -55,7 +55,7 @@ class _LinearModel(BaseEstimator):
         if result.status != Status.OPTIMAL:
             message = f"the solve ended with {result.status.name} and residual {max(result.residuals):.1e}"
             warnings.warn(
-                message + (result.message and f": {result.message}"), ConvergenceWarning, stacklevel=4
+                message + (result.message and f": {result.message}"), ConvergenceWarning, stacklevel=3
             )
         return x, result.counts.pmm
 

@@ -255,9 +255,10 @@ def _mass_diagonal(V: fd.functionspaceimpl.WithGeometry, measure: ufl.Measure) -
     mass = _integral(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)), measure)
     if any(it.integral_type().startswith("interior_facet") for it in mass.integrals()):
         # There Firedrake assembles no diagonal alone.
-        diagonal = fd.Function(V)
+        diagonal, matrix = fd.Function(V), fd.assemble(mass, form_compiler_parameters=_EXACT).petscmat
         with diagonal.dat.vec_wo as entries:
-            fd.assemble(mass, form_compiler_parameters=_EXACT).petscmat.getDiagonal(entries)
+            matrix.getDiagonal(entries)
+        matrix.destroy()
         return values(diagonal)
     return values(fd.assemble(mass, diagonal=True, form_compiler_parameters=_EXACT))
 

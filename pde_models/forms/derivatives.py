@@ -171,7 +171,7 @@ class Derivatives:
 
     @property
     def _observes_linearly(self) -> bool:
-        """And whether loads on points are linear too. The Hessians lack the curvature of either."""
+        """Whether the observations and the loads on points are linear. The Hessians lack their curvature."""
         slopes = [slope for observation in self.observations for slope in observation.slopes.values()]
         slopes += [form for form, *_ in self.load_terms]
         return not self._vary(slopes, [observation.operand for observation in self.observations])

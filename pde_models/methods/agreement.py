@@ -18,10 +18,9 @@ from pde_models.internals import refresh_halo
 from pde_models.methods.given_data import misread_data
 from pde_models.methods.model import Model
 from pmm_petsc.backend.matrix import borrowed, times
-from pmm_petsc.backend.reductions import maxima, totals
+from pmm_petsc.backend.reductions import EPSILON, maxima, totals
 
-_EPSILON = float(np.finfo(float).eps)
-_ROUND_OFF = 512 * _EPSILON  # of a kernel and a row's sum, beside their terms, with a wide margin
+_ROUND_OFF = 512 * EPSILON  # of a kernel and a row's sum, beside their terms, with a wide margin
 _LONG_SUM = 1e-9  # the same for a sum over all cells, and for terms that cancel unseen inside a kernel
 _SHARP = 1e-6  # a comparison of J that allows more than this share of it is backed by one of differences
 _FAULT = "assemble({}) differs from the assembled model by {:.1e}, where round-off explains {:.1e}"
@@ -115,7 +114,7 @@ def _in_equation(
         return ""
     # An offset adds round-off alone. A field that is all offset leaves nothing else to measure by.
     rows = size(abs(times(A, signs * x)) + abs(b))
-    allowed += np.where(allowed > _EPSILON * rows, _ROUND_OFF, accuracy) * rows
+    allowed += np.where(allowed > EPSILON * rows, _ROUND_OFF, accuracy) * rows
     if np.all(difference <= allowed):
         return ""
     worst = np.argmax(difference > allowed)
@@ -142,7 +141,7 @@ def _in_objective(
         )
         difference = abs(other - objective + slope - curvature / 2)
         # The last part is for a J that is itself written as large terms that cancel.
-        allowed = accuracy * (abs(other) + abs(objective) + curvature + cross) + 8 * _EPSILON * terms
+        allowed = accuracy * (abs(other) + abs(objective) + curvature + cross) + 8 * EPSILON * terms
     if difference <= allowed:
         return ""
     return _FAULT.format("J", difference, allowed)
@@ -156,4 +155,4 @@ def _geometric_round_off(model: Model) -> float:
     if not volumes:
         return 0.0  # the weights of other elements are no volumes
     width = nodal.largest(1 / fields.weights[volumes[0]], model.comm) ** (-1 / mesh.topological_dimension)
-    return 16 * _EPSILON * nodal.largest(nodal.values(mesh.coordinates), model.comm) / width
+    return 16 * EPSILON * nodal.largest(nodal.values(mesh.coordinates), model.comm) / width

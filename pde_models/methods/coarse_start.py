@@ -55,7 +55,7 @@ class CoarseLevels:
             if fine.world.allreduce(sum(part.size for part in rows.constraints)) <= few:
                 self.notes.append("skipped, as they do not help total variation")
                 return None
-        # Its gradients are as wrong on new cells in a solid: a slope on 32³ tetrahedra takes 30 steps for 20.
+        # Its gradients are wrong on the new cells: a slope on 32³ tetrahedra takes 30 steps instead of 20.
         is_steady = fine.is_linear_quadratic and fine.stages.is_single
         if is_steady and not has_few_rows and _bounds_gradients_in_a_solid(fine.problem):
             self.notes.append("skipped, as they do not help a bound on a gradient")

@@ -33,7 +33,7 @@ class Hinges:
         stages, costs, comm = model.stages, model.discretisation.costs, model.comm
         assert costs is not None
         simulation, members, weights = model.solver._simulation(), stages.members, tail[doubtful]
-        #: By −t, and the multipliers.
+        #: For each hinge: its row's derivative by −t, and its multiplier λ/cap.
         self.slopes, self.shares = risk.aversion * risk.caps[doubtful], weights / risk.caps[doubtful]
         is_own = np.isin(stages.numbers, doubtful) & stages.is_own
         places, gradients = (

@@ -62,7 +62,7 @@ class SQP:
         self._smallest_step = np.inf
         self._conflict: Conflict | None = None  # these two are of the last model
         self._proof: Proof | None = None
-        self._must_keep = np.inf  # the share of its violation that the last restoration was proved to
+        self._must_keep = np.inf  # the share of the violation that the last restoration proved must stay
         self._is_restoring = False  # whether the last step was for the violation alone
         self._tolerance, self._linear_solver = _LOOSEST_TOLERANCE, ("", "")
         #: The solutions of the last models, and the steps to them, while those are taken whole.

@@ -43,7 +43,7 @@ class Costs(NamedTuple):
             for i, j, mat, factor in tiles:
                 if (image := shared.get((mat.handle, j))) is None:
                     image = times(mat, step[blocks[j]])
-                    shared |= {(mat.handle, j): image} if blocks[j].start >= first else {}
+                    shared |= {(mat.handle, j): image} if j >= fields.components[0].stages else {}
                 if (rows := blocks[i]).start >= first:
                     moved.on_controls[scenario, rows.start - first : rows.stop - first] += factor * image
                 else:

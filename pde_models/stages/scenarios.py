@@ -59,7 +59,7 @@ class ScenarioStages(Stages):
         self._one.move_to(step)
 
     def read_data(self, stage: Stage) -> None:
-        """The user's functions are called once for each scenario, so they may draw random numbers."""
+        """Keep each scenario's values for this solve on this mesh, so the user may draw random numbers."""
         self._scenarios.checked_count()  # the user may have changed a list
         self._held, self._present, constants = [], None, []
         for scenario, number in enumerate(self.numbers.tolist()):

@@ -60,7 +60,7 @@ class Hierarchy:
         return found
 
     def close(self, but: Iterable[PETSc.Mat] = ()) -> None:
-        """Free all products but the levels of these matrices. With any, BoomerAMG's own stay too."""
+        """Free all products but the levels of these matrices. If any is given, BoomerAMG's own stay too."""
         kept = {mat.handle for mat in but}
         kept |= {key[1] for key in list(self._products)[:1] if kept and self.is_algebraic}
         for key, held in list(self._products.items()):  # each comes after the one that it was made from

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 CHUNK = 2**14  # entries, so few that the temporaries of a formula stay in the cache
+EPSILON = float(np.finfo(float).eps)
 NEGLIGIBLE = 1e-12  # a number this far below the largest of its kind may be round-off
 
 

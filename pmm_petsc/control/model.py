@@ -221,7 +221,7 @@ class ControlModel:
         return max(FEW_ROWS, min(few_rows(steps), free_bytes(self.comm) / (_BORDER_BYTES * largest)))
 
     def forget_levels(self, but: Block) -> None:
-        """Those of K stay too."""
+        """Free the Galerkin products of all matrices but K and this block."""
         self.hierarchy.close(but=[tile.mat for block in (self.K, but) for tile in tiles_in(block.mat)])
 
     def _free_levels(self) -> None:

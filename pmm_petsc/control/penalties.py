@@ -13,7 +13,7 @@ from pmm_petsc.pmm.optimality import Assessment
 
 _PER_ERROR = 0.04  # 1/ρ over the error: the proximal term then leaves less than Newton does
 # The same from a near start, if the control has this scaled curvature. A budget on
-# Stadler's case then takes 3 Newton steps for 4.
+# Stadler's case then takes 3 Newton steps instead of 4.
 _BOLD_PER_ERROR, _STEADYING = 4e-4, 1e-4
 _LEAST = 1e-10  # 1/ρ below which round-off spoils the Newton matrix
 # 1/ρ over its least after a smoothed path. At 1, GMRES stalls on Maurer and Mittelmann's Neumann control.

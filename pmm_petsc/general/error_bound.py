@@ -11,18 +11,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.reductions import anywhere, maxima, norms
+from pmm_petsc.backend.reductions import EPSILON, anywhere, maxima, norms
 from pmm_petsc.general.stopping import EntrywiseTest
 from pmm_petsc.linear.solver import Accuracy
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.subproblem import Subproblem
 
-_EPSILON = float(np.finfo(float).eps)
 _BETAS = 1e10, 1e7  # the first hardly changes the Newton system; the second is for a factor that fails
 _PROXIMAL = 1e-3  # as a share of the least curvature, and so the error that each refinement leaves
 _FULL_STEPS, _SUBPROBLEMS, _DAMPED_STEPS = 4, 4, 10  # together no more than an easy solve
-_REFINED = 100 * _EPSILON  # the residual of x̃, beside the largest terms
+_REFINED = 100 * EPSILON  # the residual of x̃, beside the largest terms
 _WEAK = 1e-10  # round-off could release an entry whose multiplier is this near to a slope
 _PROBES, _SAFETY = 4, 10  # four normal samples all fall short of a tenth of their deviation once in 25,000
 _ACCURACY = Accuracy(1e-8, size=None)
@@ -41,8 +40,8 @@ def error_bound(newton: Newton, test: EntrywiseTest, answer: Point, eigenvalue: 
                 residual, terms = np.abs(subproblem.residual(point)), test.terms(point)
                 sizes = maxima(problem.comm, terms[problem.x], terms[problem.rows])
                 errors = maxima(problem.comm, residual[problem.x], residual[problem.rows])
-                if np.all(errors <= _REFINED * np.maximum(sizes, _EPSILON)):
-                    return _bound(newton, subproblem, answer, residual + _EPSILON * terms, sizes[0])
+                if np.all(errors <= _REFINED * np.maximum(sizes, EPSILON)):
+                    return _bound(newton, subproblem, answer, residual + EPSILON * terms, sizes[0])
         except Breakdown:
             continue
     return math.inf
@@ -82,7 +81,7 @@ def _bound(newton: Newton, subproblem: Subproblem, answer: Point, noise: np.ndar
     weights = 1.0 if problem.form.weights is None else np.sqrt(problem.form.weights)
     effect *= problem.value_unit()[x] * weights
     given, exact = (problem.user_x(point) * weights for point in (answer, refined))
-    effect = _SAFETY * effect + _EPSILON * np.abs(exact)
+    effect = _SAFETY * effect + EPSILON * np.abs(exact)
     distance, doubt, size = norms(comm, given - exact, effect, np.maximum(np.abs(exact) - effect, 0.0))
     if distance + doubt == 0:
         return 0.0

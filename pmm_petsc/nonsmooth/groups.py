@@ -14,11 +14,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.membership import Membership
-from pmm_petsc.backend.reductions import anywhere
+from pmm_petsc.backend.reductions import EPSILON, anywhere
 from pmm_petsc.nonsmooth.piecewise import Piecewise, Point
 
 _TINY = float(np.finfo(float).tiny) ** 0.5
-_EPSILON = float(np.finfo(float).eps)
 _SETTLED, _MOST_STEPS = 1e-13, 60  # of the search for a norm, which takes about five
 
 
@@ -92,7 +91,7 @@ class Curvature:
     def inverse(self, whole: np.ndarray) -> Curvature:
         """With the rank ones that (diag(whole) − Σ vv')⁻¹ has beside 1/whole, after Sherman and Morrison."""
         membership, solved = self.groups.membership, self.vector / whole[self.groups.entries]
-        left = np.maximum(1 - membership.sums(self.vector * solved), _EPSILON)
+        left = np.maximum(1 - membership.sums(self.vector * solved), EPSILON)
         return replace(self, vector=solved * membership.spread(left**-0.5))
 
     def rows(self, width: int) -> PETSc.Mat:

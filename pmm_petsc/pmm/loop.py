@@ -27,7 +27,11 @@ class ProximalMethod:
         point = strategy.start(start)
         first = strategy.assess(point if start is None else strategy.refine(point))
         self.progress, self._breakdown = Progress(first, first, Counts()), ""
-        self._take_up(strategy)
+        try:
+            self._take_up(strategy)
+        except ValueError:  # a preconditioner that is refused, on every rank
+            strategy.destroy()
+            raise
         self._decide(first)
         self.setup_seconds = self.deadline.elapsed()
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, fields, replace
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from pmm_petsc.backend.membership import Membership
 from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, shared_errors
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.backend.requirements import check_index_range
-from pmm_petsc.backend.tiles import block_matrix, lengths, tiling_of
+from pmm_petsc.backend.tiles import block_matrix, lengths, spans, tiling_of
 from pmm_petsc.nonsmooth.groups import Groups
 from pmm_petsc.nonsmooth.piecewise import Piecewise
 from pmm_petsc.problem.structure import Structure
@@ -196,8 +195,7 @@ def stack_matrices(blocks: Sequence[RowBlock], unknowns: Layout, comm: MPI.Intra
 
 def stack_rows(blocks: Sequence[RowBlock]) -> tuple[Piecewise, tuple[slice, ...]]:
     """Join the blocks' functions, and say where each is."""
-    ends = accumulate((len(block.rows.kink) for block in blocks), initial=0)
-    slices = tuple(slice(start, stop) for start, stop in pairwise(ends))
+    slices = tuple(spans(len(block.rows.kink) for block in blocks))
     parts = [block.rows for block in blocks if len(block.rows.kink)] or [blocks[0].rows]
     if len(parts) == 1:
         return parts[0], slices

@@ -1,1 +1,1 @@
-"""The state equation: its blocks, its solvers and its gains."""
+"""Solvers of the state operator and of the Hessian's blocks, and the gains that set the units."""

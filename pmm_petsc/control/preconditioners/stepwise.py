@@ -196,9 +196,10 @@ class Stepwise(ControlPreconditioner):
         values, pull, scale = self.system.work, self._pull, self.problem.scale[states]
         stage, later = self._stages[number : number + 2]
         values[states], pull[later.entries], pull[states] = scale * state, 0.0, 0.0
-        self._subtract([link for link in later.from_earlier if link.source == states], values, pull)
+        # By identity: on a rank with no states, the slices of all steps are equal.
+        self._subtract([link for link in later.from_earlier if link.source is states], values, pull)
         self._solve_stage(number + 1, pull, values)
-        self._subtract([link for link in stage.from_later if link.target == states], values, pull)
+        self._subtract([link for link in stage.from_later if link.target is states], values, pull)
         return -scale * pull[states]
 
     def _subtract(self, links: list[_Link], values: np.ndarray, residual: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from scipy import sparse
 from pmm_petsc.backend.components import MAX, Remote
 from pmm_petsc.backend.matrix import Block, borrowed, multiple, submatrix, times
 from pmm_petsc.backend.membership import Membership
-from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr, require
+from pmm_petsc.backend.parallel import Layout, local_csr, mat_from_csr
 from pmm_petsc.backend.reductions import NEGLIGIBLE, anywhere, extremes, totals
 from pmm_petsc.backend.tiles import Tile, block_matrix, lengths, spans, tiles_in, tiles_of
 from pmm_petsc.control.model import FEW_CONTROLS, ControlModel
@@ -53,7 +53,9 @@ class Restriction:
             return self._hold(block_matrix(made, heights, sizes, self.comm))
 
         self._weights = self._restricted(model.weights)
-        require(self.comm, bool((self._weights > 0).all()), "its prolongation has a column of negative sum")
+        if anywhere(self.comm, not (self._weights > 0).all()):
+            self.destroy()
+            raise ValueError("its prolongation has a column of negative sum")
         f, further = fine.variables, fine.rows[model.size :]
         b = self._on_states.transpose_times(np.array(fine.rows.lower[model.rows]))
         sides = piecewise(states, lower=b, upper=b)

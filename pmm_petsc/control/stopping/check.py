@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from pmm_petsc.backend.reductions import anywhere, norms, total
+from pmm_petsc.backend.reductions import EPSILON, anywhere, norms, total
 from pmm_petsc.control.stopping.errors import (
     BOUND_PER_TOLERANCE,
     Corrections,
@@ -18,7 +18,7 @@ from pmm_petsc.control.stopping.errors import (
     point_sizes,
 )
 from pmm_petsc.control.stopping.estimate import Evaluation, ReducedTest
-from pmm_petsc.control.stopping.round_off import EPSILON, is_round_off, rough_round_off, round_off
+from pmm_petsc.control.stopping.round_off import is_round_off, rough_round_off, round_off
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 from pmm_petsc.result import ROUND_OFF, Residuals

@@ -12,12 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.ksp import Breakdown
-from pmm_petsc.backend.reductions import anywhere, norms, totals
+from pmm_petsc.backend.reductions import EPSILON, anywhere, norms, totals
 from pmm_petsc.control.active_set import ControlSubproblem, is_tied
 from pmm_petsc.control.penalties import exact_penalties
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.control.stopping.estimate import ReducedTest
-from pmm_petsc.control.stopping.round_off import EPSILON
 from pmm_petsc.linear.solver import Accuracy
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.newton import Newton

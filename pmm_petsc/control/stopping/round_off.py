@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from pmm_petsc.backend.reductions import anywhere, maxima, norms
+from pmm_petsc.backend.reductions import EPSILON, anywhere, maxima, norms
 from pmm_petsc.control.stopping.errors import BOUND_PER_TOLERANCE, ControlErrors, control_errors
 from pmm_petsc.control.stopping.estimate import ReducedTest
 from pmm_petsc.nonsmooth.piecewise import Point
 from pmm_petsc.pmm.optimality import Assessment
 
-EPSILON = float(np.finfo(float).eps)
 _MARGIN = 4  # errors within this factor of the estimate of round-off are put down to it
 
 
