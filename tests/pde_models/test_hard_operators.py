@@ -152,3 +152,11 @@ def test_a_state_far_smaller_than_the_misfit_is_right_beside_its_own_size():
     case = draw(124)
     assert case.family == "contrast" and case.l2 > 0.1
     assert_right(case, draw_units(124))
+
+
+def test_a_cap_on_a_short_time_step_with_a_very_cheap_control():
+    """The patch is the whole mesh, and its factor needs pivoting."""
+    case, units = draw(79), draw_units(79)
+    assert case.family == "time-step" and case.state_bound and case.l2 < 1e-6
+    row = solve_case(case, units, answer(case, abs(units.offset)), {"pmm_max_it": 40})
+    assert row["status"] == "OPTIMAL" and not (row["wrongly_optimal"] or row["bound_too_low"])

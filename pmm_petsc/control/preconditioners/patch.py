@@ -7,12 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from pmm_petsc.backend.bordered import BorderedFactor
+from pmm_petsc.backend.factor import PDE_PIVOTING
 from pmm_petsc.backend.matrix import Block, submatrix
 from pmm_petsc.control.scaled import ScaledControl
 
-# GMRES mends what such small pivots lose. At 1e-4 MUMPS delays those of stiff rows, and a bound on the slope
-# takes four times the flops.
-_PIVOTING = 1e-8
 _ROAMING = 0.25  # share of the patch's layers that the set may enter before it is laid out anew
 _SHRUNK = 0.5  # so it is if the set falls to this share of its size, as it does early on a smoothed path
 #: From a mask of states, that mask with none, one and more layers of neighbours. The last is the patch.
@@ -75,7 +73,7 @@ class ContactPatch:
         self._G_columns = problem.scaled_part(problem.G, problem.rows, every_row, x)
         Q, G = (Block(submatrix(part.mat, np.ones(part.shape[0], bool), x)) for part in (self._Q, self._G))
         self._factor = BorderedFactor(
-            Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, _PIVOTING, is_busy=True
+            Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, PDE_PIVOTING, is_busy=True
         )
         Q.destroy()
         G.destroy()
