@@ -75,8 +75,8 @@ def _can_couple(problem: ScaledControl) -> bool:
 
 
 def _has_local_rows(problem: ScaledControl) -> bool:
-    """A patch has no place for the rank ones of groups."""
-    return problem.has_many_rows and not problem.groups
+    """A patch has no place for the rank ones of groups. A slack with no curvature needs a factor's digits."""
+    return problem.has_many_rows and not (problem.groups or problem.model.gains.slacks)
 
 
 RULES = (

@@ -8,6 +8,7 @@ from firedrake import dx, grad, inner
 
 from benchmarks.programs import QuadraticProgram
 from pde_models import Constraint, ControlProblem, ControlSolver
+from pmm_petsc.control.preconditioners import coupled_rows
 
 SIDE, CONDUCTIVITY, AMBIENT, RISE = 0.2, 15.0, 293.15, 80.0  # m, W/(m K), K, K
 POWER = CONDUCTIVITY * RISE / SIDE**2  # W/m³
@@ -47,7 +48,8 @@ def by_clarabel(space, wanted, limits):
 
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parallel([1, 3])
-def test_a_heated_block_in_si_units(oracle, limits):
+def test_a_heated_block_in_si_units(oracle, limits, monkeypatch):
+    monkeypatch.setattr(coupled_rows, "_MOST_HELD", 1.0)  # as on a mesh too fine for a factor of the whole
     V = fd.FunctionSpace(fd.CubeMesh(8, 8, 8, SIDE), "CG", 1)
     T, q, v, x = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh()) / SIDE
     target = fd.Function(V).interpolate(AMBIENT + RISE * (0.5 + x[0] + 0.3 * x[1]))
@@ -73,3 +75,18 @@ def test_a_heated_block_in_si_units(oracle, limits):
     assert np.sqrt(miss @ M @ miss / (right @ M @ right)) - 1e-6 <= result.error_bound <= 1e-4
     assert result.preconditioner.startswith("coupled (")
     assert result.counts.newton <= LIMITS[limits][0] and result.counts.krylov <= LIMITS[limits][1]
+
+
+@pytest.mark.parametrize("cause", ["a wide region", "no controls there", "a peak"])
+@pytest.mark.parallel([1, 3])
+def test_a_cheap_factor_takes_the_rows_that_a_patch_is_slow_on(cause):
+    V = fd.FunctionSpace(fd.UnitSquareMesh(16, 16), "CG", 1)
+    y, u, v, x = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    acts = fd.conditional(x[0] > 0.5, 1, 0) if cause == "no controls there" else 1
+    F, J = (inner(grad(y), grad(v)) - acts * u * v) * dx, ((y - 1) ** 2 + L2 * u**2) / 2 * dx
+    limit = Constraint(y.dx(0), upper=1.0) if cause == "no controls there" else Constraint(grad(y), -0.1, 0.1)
+    if cause == "a peak":
+        peak = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0))
+        J, u, limit = J + 0.05 * peak * dx, [u, peak], Constraint(y - peak, upper=0)
+    result = ControlSolver(ControlProblem(F, J, y, u, fd.DirichletBC(V, 0, 1), constraints=[limit])).solve()
+    assert result.preconditioner == "direct" and result.counts.newton <= 20

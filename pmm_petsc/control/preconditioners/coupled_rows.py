@@ -2,12 +2,18 @@
 
 import numpy as np
 
+from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.local_rows import LocalRows
 from pmm_petsc.control.preconditioners.nodal_rows import NodalRows
-from pmm_petsc.control.preconditioners.patch import ContactPatch
+from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
 from pmm_petsc.linear.direct import DECOUPLED
 from pmm_petsc.linear.system import NewtonSystem
+
+# Where a factor of the whole is cheap, it takes over beyond these shares: of the states, if rows hold them,
+# and of those, if no control acts there. A bound on the gradient over 40 % of 64² triangles takes twice as
+# long on a patch, and under a boundary control up to four times.
+_MOST_HELD, _MOST_BARE = 0.35, 0.05
 
 
 class CoupledWithRows(Coupled):
@@ -65,8 +71,18 @@ class CoupledWithPatch(Coupled):
     def _cover(self, in_contact: np.ndarray, is_held: np.ndarray, switching: np.ndarray) -> None:
         rows, diagonal = self.problem.further, self._diagonal.copy()
         diagonal[rows][~self.system.active[rows]] = DECOUPLED
-        self._patch.cover(in_contact | self._rows.refresh(), diagonal, self._layers)
+        stiff, held = self._rows.refresh()
+        if self.problem.factor_is_cheap():
+            self._leave_to_a_factor(held & ~self.model.operator.isolated)
+        self._patch.cover(in_contact | stiff, diagonal, self._layers)
         self._rows.eliminate(kept=self._patch.rows)
+
+    def _leave_to_a_factor(self, held: np.ndarray) -> None:
+        problem, B = self.problem, self.model.B
+        if (count := problem.count(held)) > _MOST_HELD * B.mat.getSize()[0]:
+            raise Breakdown("the rows hold so many states that a factor of the whole is quicker")
+        if problem.count(held & ~neighbours(B.times, np.ones(B.shape[1], bool))) > _MOST_BARE * count:
+            raise Breakdown("the rows hold states that have no controls of their own")
 
     def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:
         out = self._near_the_residual(self._rows.eliminated(residual), self._patch)

@@ -36,8 +36,8 @@ class LocalRows:
         of_values = np.square(np.divide(level, whole, out=np.zeros(level.size), where=whole > 0))
         self._through_states = self._squares.times(1.0 * is_state) * (of_values + of_differences)
 
-    def refresh(self) -> np.ndarray:
-        """Marks the states in or under the stiff rows."""
+    def refresh(self) -> tuple[np.ndarray, np.ndarray]:
+        """Marks the states in or under the stiff rows, and those in stiff rows that hold no control."""
         problem, system, controls = self._problem, self._system, self._problem.controls
         self._softness, self._active = -system.diagonal[problem.further], system.active[problem.further]
         compliance = np.zeros(problem.n)
@@ -49,8 +49,12 @@ class LocalRows:
         self.energy = self._softness + np.where(
             self._is_dense, 1 / (1 + problem.largest_curvature), self._through_states + through_controls
         )
-        reached = neighbours(self._squares.transpose_times, is_stiff)
-        return reached[problem.states] | neighbours(problem.model.B.times, reached[controls])
+        reached, held = (
+            neighbours(self._squares.transpose_times, rows)
+            for rows in (is_stiff, is_stiff & (through_controls == 0))
+        )
+        under = neighbours(problem.model.B.times, reached[controls])
+        return reached[problem.states] | under, held[problem.states]
 
     def touching(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Marks the sparse rows that hold any of the marked unknowns, and all that those rows hold."""

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pmm_petsc import Absolute, Maximum, Problem, Solver, Status, solve, to_numpy
 from pmm_petsc.backend.parallel import Layout, mat_from_csr, vec_from
+from pmm_petsc.control.preconditioners import coupled_rows
 
 WORLD = MPI.COMM_WORLD
 KINDS = [
@@ -196,7 +197,8 @@ def test_a_preconditioner_that_cannot_take_many_rows_is_refused():
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("kind", ["gradient", "mixed", "maximum", "cvar"])
-def test_coupled_multigrid_takes_local_rows(kind):
+def test_coupled_multigrid_takes_local_rows(kind, monkeypatch):
+    monkeypatch.setattr(coupled_rows, "_MOST_HELD", 1.0)  # as on a mesh too fine for a factor of the whole
     result = solved(data := case(kind, points=15), pmm_preconditioner="coupled")
     check(data, result, to_numpy(result.x), unique=kind != "cvar")
     assert result.preconditioner.startswith("coupled")
