@@ -66,7 +66,8 @@ class Preconditioner(ABC):
     description: str
     krylov: dict[str, Any]  # default options of the KSP that it serves
     is_factor: bool = False  # inverts the Newton matrix up to round-off
-    needs_regularisation: bool = True  # all of the path's, as a factor does for its pivots
+    #: The most that it wants of the path's regularisation. None for all, as a factor needs for its pivots.
+    light_regularisation: float | None = None
     takes_weights: bool = False  # stays good for the smoothed path's weights, though it is no factor
     norm_per_error = 0.0  # about the Krylov method's residual norm over the error, if that is known
     rtol = 0.0  # of the solve in hand, for one that iterates itself

@@ -20,9 +20,9 @@ from pmm_petsc.pmm.newton import Newton
 from pmm_petsc.pmm.optimality import Assessment
 
 _REGULARISATION, _RAISE = 1e-10, 10  # and its growth whenever a factorisation breaks down
-# The share of it that a multigrid cycle needs. With all of it the rough part of a multiplier only creeps: a
-# bound on the slope takes twice the steps, and so does a cap in the smallest cells of a graded mesh.
-_LIGHT = 1e-4
+# If the preconditioner allows, it falls with the barrier to this share. Else a state bound's multiplier
+# creeps in the smallest cells of a graded mesh.
+_LEAST_REGULARISED = 1e-3
 _NEAR = 1e-4  # above this error a falling barrier counts as progress too
 _IDLE_STEPS = {"far": 20, "near": 5, "within tolerance": 0}  # steps without progress worth waiting for
 _FIRST_STEPS = 100  # from afar, the way to a solution of quite another size may show no progress for so long
@@ -204,8 +204,8 @@ class SmoothedPath:
         barrier, balance, small = self._barrier, self.balance, self._regularisation
         mean, products = self._complementarity, barrier.slack * barrier.dual_slack
         self._remaining = mean / (self._first_complementarity or 1.0)
-        if not self.newton.linear.preconditioner.needs_regularisation:
-            small *= _LIGHT
+        if most := self.newton.linear.preconditioner.light_regularisation:
+            small *= min(max(self._remaining / _REGULARISATION, _LEAST_REGULARISED), most)
         accuracy, softness = Accuracy(self._accuracy, None), max(small, self._softness)
         system = _NewtonSystem(self.newton.linear, barrier, self.x, small * balance, softness / balance)
 

@@ -35,7 +35,7 @@ class Coupled(ControlPreconditioner):
     """
 
     description = "coupled: multigrid on state and adjoint together"
-    takes_weights, needs_regularisation = True, False
+    takes_weights, light_regularisation = True, 1.0  # less costs the cap at 512² cells a third more cycles
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)
@@ -59,11 +59,13 @@ class Coupled(ControlPreconditioner):
         self.control_solver.shift(on_controls)
         D = np.abs(self.model.B.times(self.model.column_sums / self.control_solver.lumped)) - on_rows
         has_contact = self.problem.has_state_bounds or self.takes_rows
-        self._cycle.shift(np.column_stack([on_states, -D]), has_contact)
         if has_contact:
             in_contact = (on_states > self._mass) & (on_states * D > self._stiff)
             is_held = on_controls > self.model.lumped[self.problem.controls]
             self._cover(in_contact, is_held, _SWITCHING * self._mass * D > self._stiff)
+        # A patch of many layers mends what the sweeps get wrong, and is better off with the true D.
+        is_mended = self._patch.is_in_use and self.problem.factor_is_cheap()
+        self._cycle.shift(np.column_stack([on_states, -D]), steadied=has_contact and not is_mended)
         self._weigh_by_energy(D * self.problem.scale[self.problem.adjoints] ** 2)
         return True
 

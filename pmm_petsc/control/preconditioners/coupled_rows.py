@@ -52,6 +52,8 @@ class CoupledWithPatch(Coupled):
 
     description = "coupled: multigrid on state and adjoint together, and a factor round the stiff rows"
     takes_rows = True
+    # With all of it rough multipliers creep, and a bound on the slope takes twice the steps.
+    light_regularisation = 1e-4
 
     @classmethod
     def label(cls) -> str:

@@ -61,13 +61,13 @@ class PairedMultigrid(Multigrid):
         transfers = [transfer.mat for transfer in reversed(self._transfers)]
         super().__init__(self._levels[0], prefix + "coupled_", transfers, options, self._levels[:0:-1])
 
-    def shift(self, diagonal: np.ndarray, has_contact: bool) -> None:
+    def shift(self, diagonal: np.ndarray, steadied: bool) -> None:
         """Set the added diagonal, which has a row for each node and a column for each field."""
         added = diagonal.ravel()
         for depth, (level, own) in enumerate(zip(self._levels, self._own_diagonals, strict=True)):
             added = self._transfers[depth - 1].transpose_times(added) if depth else added
             whole = own + added
-            if has_contact and depth < len(self._transfers):
+            if steadied and depth < len(self._transfers):
                 _steady(whole, self._squares[depth], self._transfers[depth])
             level.set_diagonal(whole)
         self.set_up()

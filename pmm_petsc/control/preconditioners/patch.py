@@ -72,9 +72,7 @@ class ContactPatch:
         self._G = problem.scaled_part(problem.G, problem.rows, rows, every_x)
         self._G_columns = problem.scaled_part(problem.G, problem.rows, every_row, x)
         Q, G = (Block(submatrix(part.mat, np.ones(part.shape[0], bool), x)) for part in (self._Q, self._G))
-        self._factor = BorderedFactor(
-            Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, PDE_PIVOTING, is_busy=True
-        )
+        self._factor = BorderedFactor(Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, PDE_PIVOTING)
         Q.destroy()
         G.destroy()
 
