@@ -59,6 +59,7 @@ class BorderedFactor:
         prefix: str,
         pivoting: float,
         less: PETSc.Mat | None = None,
+        is_busy: bool = False,
     ) -> None:
         comm = G.mat.comm
         self.border, self._n = border, G.shape[1]
@@ -84,7 +85,7 @@ class BorderedFactor:
         for mat in made:
             mat.destroy()
 
-        self._factor = Factor(Block(with_diagonal(corner)), prefix, pivoting=pivoting)
+        self._factor = Factor(Block(with_diagonal(corner)), prefix, pivoting=pivoting, is_busy=is_busy)
         self._own_diagonal = self._factor.block.diagonal()
         self._rhs, self._solution = np.zeros((2, self._own_diagonal.size))
 

@@ -32,10 +32,19 @@ PDE_PIVOTING = 1e-4  # threshold for Newton matrices with a state operator; a la
 class Factor(BlockSolver):
     """LU, or LDL' of a symmetric block, with the given threshold for pivoting.
 
-    On one rank, a thin factor that is computed again and again moves to PETSc's own LDL'.
+    On one rank, a thin factor that is computed again and again moves to PETSc's own LDL'. One that
+    `is_busy`, with tens of solves for each of several factorisations, repays nested dissection at any size.
     """
 
-    def __init__(self, block: Block, prefix: str, *, symmetric: bool = True, pivoting: float = 0.01) -> None:
+    def __init__(
+        self,
+        block: Block,
+        prefix: str,
+        *,
+        symmetric: bool = True,
+        pivoting: float = 0.01,
+        is_busy: bool = False,
+    ) -> None:
         comm, self._rows = block.mat.comm, block.mat.getSize()[0]
         defaults: dict[str, object] = {
             "pc_type": "cholesky" if symmetric else "lu",
@@ -46,7 +55,7 @@ class Factor(BlockSolver):
             "mat_mumps_icntl_7": 2 if pivoting else 6,
         }
         may_dissect = pivoting and self._rows > _SMALL and PETSc.Sys.hasExternalPackage("metis")
-        if may_dissect and bulk(block.mat) > _WORTH_DISSECTING:
+        if may_dissect and (is_busy or bulk(block.mat) > _WORTH_DISSECTING):
             defaults["mat_mumps_icntl_7"] = 5
         # With a cap, too large a factor is an error that we can answer rather than a killed job.
         self._cap = 0

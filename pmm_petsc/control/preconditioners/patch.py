@@ -72,7 +72,10 @@ class ContactPatch:
         self._G = problem.scaled_part(problem.G, problem.rows, rows, every_x)
         self._G_columns = problem.scaled_part(problem.G, problem.rows, every_row, x)
         Q, G = (Block(submatrix(part.mat, np.ones(part.shape[0], bool), x)) for part in (self._Q, self._G))
-        self._factor = BorderedFactor(Q, G, np.zeros(G.shape[0]), rows[rows], self._prefix, PDE_PIVOTING)
+        # A thin patch on a plane is laid out too often for a slow analysis to pay.
+        is_busy = bool(self._rows_at) or not (problem.model.structure.steps or problem.factor_is_cheap())
+        weights = np.zeros(G.shape[0])
+        self._factor = BorderedFactor(Q, G, weights, rows[rows], self._prefix, PDE_PIVOTING, is_busy=is_busy)
         Q.destroy()
         G.destroy()
 
