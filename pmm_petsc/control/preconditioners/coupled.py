@@ -35,7 +35,7 @@ class Coupled(ControlPreconditioner):
     """
 
     description = "coupled: multigrid on state and adjoint together"
-    takes_weights, light_regularisation = True, 1.0  # less costs the cap at 512² cells a third more cycles
+    takes_weights, light_regularisation = True, 1.0  # less costs the cap at 512² cells half more cycles
 
     def __init__(self, system: NewtonSystem, prefix: str) -> None:
         super().__init__(system, prefix)

@@ -6,7 +6,7 @@ from pmm_petsc.backend.ksp import Breakdown
 from pmm_petsc.control.preconditioners.coupled import Coupled
 from pmm_petsc.control.preconditioners.local_rows import LocalRows
 from pmm_petsc.control.preconditioners.nodal_rows import NodalRows
-from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
+from pmm_petsc.control.preconditioners.patch import ContactPatch, without_controls
 from pmm_petsc.linear.direct import DECOUPLED
 from pmm_petsc.linear.system import NewtonSystem
 
@@ -83,7 +83,7 @@ class CoupledWithPatch(Coupled):
         problem, B = self.problem, self.model.B
         if (count := problem.count(held)) > _MOST_HELD * B.mat.getSize()[0]:
             raise Breakdown("the rows hold so many states that a factor of the whole is quicker")
-        if problem.count(held & ~neighbours(B.times, np.ones(B.shape[1], bool))) > _MOST_BARE * count:
+        if problem.count(without_controls(B, held)) > _MOST_BARE * count:
             raise Breakdown("the rows hold states that have no controls of their own")
 
     def solve_locally(self, residual: np.ndarray) -> np.ndarray | None:

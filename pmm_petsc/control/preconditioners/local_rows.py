@@ -13,9 +13,9 @@ from pmm_petsc.control.preconditioners.patch import neighbours
 from pmm_petsc.control.scaled import ScaledControl
 from pmm_petsc.linear.system import NewtonSystem
 
-# β times a row's compliance, from which it is in the patch. Through the controls all modes have that
-# compliance, and through the state only a few. The slope on Stadler's case set the first.
-_STIFF_ON_STATES, _STIFF_ON_CONTROLS = 4.0, 1.0
+# A row is in the patch if β times its compliance exceeds one. Through the state only a few modes have that
+# compliance, so it counts so many times less. The slope on Stadler's case set this.
+_STIFF_ON_STATES = 4.0
 
 
 class LocalRows:
@@ -43,7 +43,7 @@ class LocalRows:
         compliance = np.zeros(problem.n)
         compliance[controls] = 1 / (problem.curvature[controls] + system.diagonal[controls])
         through_controls = self._squares.times(compliance)
-        limit = self._through_states / _STIFF_ON_STATES + through_controls / _STIFF_ON_CONTROLS
+        limit = self._through_states / _STIFF_ON_STATES + through_controls
         is_stiff = self._active & ~self._is_dense & (self._softness < limit)
         #: Of a unit of each multiplier. A dense row is of rank one, which costs GMRES one iteration.
         self.energy = self._softness + np.where(

@@ -19,7 +19,7 @@ _FEWEST_NODES, _MOST_NODES = 500, 5000
 _MOST_ENTRIES = 9 * _MOST_NODES  # as on a plane: the factor of a solid fills far more
 # BoomerAMG stops coarsening where the mass outweighs the stiffness, and there sweeps are enough.
 _SWEEPS_ALONE = {"pc_type": "sor", "pc_sor_local_symmetric": None, "pc_sor_its": 3}
-# Over the mean of the neighbours, in rounds of averaging. A robust fit on 32³ tetrahedra stalls with less.
+# Over the mean of the neighbours, in rounds of averaging. A robust fit on 24³ cubes stalls with one round.
 _STEADYING, _ROUNDS = 2.0, 2
 
 

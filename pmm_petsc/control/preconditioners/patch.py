@@ -24,6 +24,11 @@ def neighbours(times: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> n
     return times(np.random.default_rng(mask.size).uniform(1, 2, mask.size) * mask) != 0
 
 
+def without_controls(B: Block, states: np.ndarray) -> np.ndarray:
+    """Marks those of the marked states on which no control acts."""
+    return states & ~neighbours(B.times, np.ones(B.shape[1], bool))
+
+
 class ContactPatch:
     """Keeps its nodes, and so the analysis of their factor, for as long as the set stays well inside."""
 

@@ -11,7 +11,7 @@ from pmm_petsc.backend.factor import bulk
 from pmm_petsc.backend.ksp import Breakdown, OutOfMemory
 from pmm_petsc.backend.matrix import Block
 from pmm_petsc.backend.tiles import block_matrix, lengths, stored_entries, tiles_of
-from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours
+from pmm_petsc.control.preconditioners.patch import ContactPatch, neighbours, without_controls
 from pmm_petsc.control.preconditioners.triangular import Triangular
 from pmm_petsc.linear.system import NewtonSystem
 
@@ -43,9 +43,7 @@ class Patched(Triangular):
         problem, K, B = self.problem, self._within_steps, self.model.B
         states, step = K.mat.getSize()[0], tiles_of(K.mat).tiles[0].mat
         layers = [contact, contact | neighbours(K.times, contact)]
-        if self.model.has_actuators or problem.count(
-            contact & ~neighbours(B.times, np.ones(B.shape[1], bool))
-        ):
+        if self.model.has_actuators or problem.count(without_controls(B, contact)):
             raise Breakdown("the contact set has no controls of its own")
         by_steps = _STEP_FLOPS * bulk(step) * stored_entries(step) * len(tiles_of(K.mat).rows)
         if _PATCH_FLOPS * problem.count(layers[-1]) ** 2 > by_steps + _OVERHEAD_FLOPS * states:
