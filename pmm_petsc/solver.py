@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from pmm_petsc import monitor
 from pmm_petsc.backend.deadline import Deadline
+from pmm_petsc.backend.parallel import call_back
 from pmm_petsc.control.levels import Level, coarse_start
 from pmm_petsc.control.model import ControlModel
 from pmm_petsc.control.simulation import Simulation
@@ -92,7 +93,7 @@ class Solver:
                 if settings.monitor and not quiet:
                     monitor.print_iteration(form.comm, method)
                 if callback is not None and method.progress.counts.pmm > 0:
-                    callback(to_result(method, final=False))
+                    call_back(form.comm, callback, to_result(method, final=False))
 
         result = to_result(method, final=True)
         result.levels = [level.counts for level in self._levels if level.counts is not None]

@@ -15,6 +15,7 @@ from pde_models.methods.proof import Proof
 from pde_models.stages.system import PrimalDual
 from pmm_petsc import NotConvexError, Result, Status
 from pmm_petsc.backend.matrix import borrowed, times
+from pmm_petsc.backend.parallel import call_back
 from pmm_petsc.backend.reductions import anywhere
 from pmm_petsc.result import Conflict, Counts, Iteration
 
@@ -80,7 +81,8 @@ class SQP:
                     name: vec.copy() for name, vec in vars(result).items() if isinstance(vec, PETSc.Vec)
                 }
                 y_terms = tuple(vec.copy() for vec in result.y_terms)
-                callback(replace(result, status=Status.ITERATING, y_terms=y_terms, **copies))
+                now = replace(result, status=Status.ITERATING, y_terms=y_terms, **copies)
+                call_back(self.comm, callback, now)
             self._tighten(max(result.residuals))
             outcome = self._verdict(result) or self._step(point, hessian)
             if isinstance(outcome, Status):

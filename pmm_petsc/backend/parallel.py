@@ -77,6 +77,19 @@ def is_collective(error: Exception) -> bool:
     return not isinstance(error, MemoryError | OSError | PETSc.Error)
 
 
+def call_back(comm: MPI.Intracomm, callback: Callable[[Any], Any], argument: Any) -> None:
+    """Run the user's code. If it raises on some ranks only, the others raise an error that quotes it."""
+    try:
+        callback(argument)
+    except Exception as error:
+        if is_collective(error):
+            comm.allgather(repr(error))
+        raise
+    for rank, quoted in enumerate(comm.allgather(None)):
+        if quoted is not None:
+            raise RuntimeError(f"on rank {rank} the callback raised {quoted}")
+
+
 def with_infinities(bounds: np.ndarray) -> np.ndarray:
     return np.where(abs(bounds) >= INFINITE_BOUND, np.copysign(np.inf, bounds), bounds)
 

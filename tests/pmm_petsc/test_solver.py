@@ -190,6 +190,21 @@ def test_a_solver_survives_an_exception_in_its_callback_and_its_own_end(case):
 
 
 @pytest.mark.parallel(3)
+def test_an_error_in_the_callback_of_one_rank_ends_the_solve_on_all(case):
+    is_writer = MPI.COMM_WORLD.rank == 1
+
+    def log(result):
+        if is_writer:
+            raise KeyError("cost")
+
+    with Solver(case.problem(), solver_parameters=TIGHT) as solver:
+        kind, text = (KeyError, "cost") if is_writer else (RuntimeError, r"rank 1 .* KeyError\('cost'\)")
+        with pytest.raises(kind, match=text):
+            solver.solve(callback=log)
+        case.check_optimal(solver.solve())
+
+
+@pytest.mark.parallel(3)
 def test_sub_communicators_solve_different_problems(random_case):
     group = MPI.COMM_WORLD.rank % 2
     comm = MPI.COMM_WORLD.Split(group)

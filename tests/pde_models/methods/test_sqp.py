@@ -198,6 +198,20 @@ def test_what_the_callback_gets_outlasts_the_solve():
         np.testing.assert_array_equal(result.x.array_r[:9], result.iterate.state.dat.data_ro)
 
 
+@pytest.mark.parallel(3)
+def test_an_error_in_the_callback_of_one_rank_ends_sqp_on_all():
+    case = pose(100, 10, 1e-3)
+    is_writer = case.y.comm.rank == 0
+
+    def log(result):
+        if is_writer:
+            raise KeyError("cost")
+
+    with pytest.raises(KeyError if is_writer else RuntimeError, match="cost"):
+        case.solver.solve(callback=log)
+    assert case.solver.solve().status == Status.OPTIMAL
+
+
 def test_the_multipliers_of_terms_outlast_the_solve_too():
     case, seen = pose(100, 10, 1e-3), []
     problem = ControlProblem(case.F, case.J + abs(case.y - 1) * dx, case.y, case.u)
