@@ -246,7 +246,7 @@ class ControlProblem:
             if any(self.overlap(key, f) for f in (*self.unknowns.values(), self.mesh.coordinates)):
                 raise ValueError("scenarios cannot set the state, a control or the coordinates of the mesh")
             if not self.holds(leaves, [key]):
-                name = key_name("scenarios", key)
+                name = key_name("scenarios", key, scenarios.values)
                 raise ValueError(f"{name} changes nothing: its key does not stand in the problem")
             check_value("scenarios", scenarios.values, key, values, self.unknowns.values())
         self.require_memory()

@@ -73,7 +73,7 @@ class Scenarios:
             counts.append((int(self.count), f"count is {self.count}"))
         for key, values in self.values.items():
             require_key("scenarios", key)
-            name = key_name("scenarios", key)
+            name = key_name("scenarios", key, self.values)
             if is_listed(values):
                 counts.append((len(values), f"{name} has {len(values)} values"))
             elif not (is_written(values) or callable(values)):

@@ -228,7 +228,7 @@ class TransientControlProblem(ControlProblem):
         leaves = [leaf for part in self._all_data for leaf in data_in(part)]
         for key, values in self.series.items():
             require_key("series", key)
-            name = key_name("series", key)
+            name = key_name("series", key, self.series)
             if not self.holds(leaves, [key]):
                 raise ValueError(f"{name} changes nothing: its key does not stand in the problem")
             if is_written(values):
@@ -244,7 +244,7 @@ class TransientControlProblem(ControlProblem):
 
     def check_length(self, key: Any, values: Sequence[Any] | np.ndarray) -> None:
         if len(values) != self.steps:
-            name = key_name("series", key)
+            name = key_name("series", key, self.series)
             raise ValueError(f"{name} has {len(values)} values, but there are {self.steps} steps")
 
 

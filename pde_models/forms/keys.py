@@ -1,6 +1,6 @@
 """The keys of `series` and of scenarios: Functions and Constants that get a value for each stage."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import dropwhile
 from typing import Any
 
@@ -11,9 +11,11 @@ import ufl
 from pde_models.forms.parts import data_in, name_of
 
 
-def key_name(title: str, key: Any) -> str:
-    """For a message. The title is "series" or "scenarios"."""
+def key_name(title: str, key: Any, keys: Collection[Any] = ()) -> str:
+    """For a message. The title is "series" or "scenarios". A key is known by its place too, among `keys`."""
     own = name_of(key) if isinstance(key, fd.Constant) else repr(key.name())
+    if len(keys) > 1:
+        own += f" (key {[other is key for other in keys].index(True) + 1} of {len(keys)})"
     return f"the series of {own}" if title == "series" else f"the entry of {own} in scenarios"
 
 

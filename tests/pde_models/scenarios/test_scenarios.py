@@ -235,7 +235,9 @@ def test_bad_scenarios_are_refused():
     for message, arguments in {
         "needs a dict": ({},),
         "key of scenarios must be": ({"k": [1, 2]},),
-        "'k' in scenarios has 2 values, but .* has 3": ({k: [1, 2], Constant(0): [1, 2, 3]},),
+        "'k' .key 1 of 2. in scenarios has 2 values, but .*key 2 of 2.* has 3": (
+            {k: [1, 2], Constant(0): [1, 2, 3]},
+        ),
         "a value for each scenario": ({k: 2.0},),
         "give the count": ({k: float},),
         "there must be a scenario": ({k: []},),
@@ -257,6 +259,7 @@ def test_a_fault_in_one_scenario_is_raised_on_all_members():
     p, bound = level(), Constant(0)
     for message, values, options in [
         ("its key does not stand in the problem", {Constant(0): [1, 2]}, {}),
+        ("key 2 of 2. in scenarios changes nothing", {p.k: [1, 2], Constant(0): [1, 2]}, {}),
         ("cannot set the state", {p.y: [1, 2]}, {}),
         ("1,000,000,000,000 scenarios, with .* needs about", {p.k: float}, {"count": 10**12}),
         ("in scenario 1: .*finite.*'k' in scenarios", {p.k: [1, np.nan]}, {}),
