@@ -43,7 +43,9 @@ def peers(selection: Selection) -> None:
         for case_name in selection.pick_cases(CASES, quick=["paper"]):
             case, full, _ = CASES[case_name]
             small = SMALL_CELLS[case.dimension]
-            for cells in selection.pick_cells([small, full], quick=[small // 4]):
+            # Only the interior-point solvers take state bounds, and they need the small size.
+            sizes = [small, full] if case.state_upper is None else [small]
+            for cells in selection.pick_cells(sizes, quick=[small // 4]):
                 for row in compare(selection, case, cells, at_default=name == "default"):
                     table.add({"case": case_name, "cells": cells, **row})
 
