@@ -53,12 +53,17 @@ class Handover:
         return self._values.pop()
 
 
+def _first_fault(comm: MPI.Intracomm, message: str | None) -> str | None:
+    """The message of the first rank that has one."""
+    first = np.array(comm.size if message is None else comm.rank)
+    comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    return comm.bcast(message, root=int(first)) if first < comm.size else None
+
+
 def require(comm: MPI.Intracomm, holds: bool, message: str) -> None:
     """Raise ValueError on every rank, with the message of the first rank on which `holds` is false."""
-    first_failure = np.array(comm.size if holds else comm.rank)
-    comm.Allreduce(MPI.IN_PLACE, first_failure, MPI.MIN)
-    if first_failure < comm.size:
-        raise ValueError(comm.bcast(message, root=int(first_failure)))
+    if (fault := _first_fault(comm, None if holds else message)) is not None:
+        raise ValueError(fault)
 
 
 @contextmanager
@@ -83,11 +88,10 @@ def call_back(comm: MPI.Intracomm, callback: Callable[[Any], Any], argument: Any
         callback(argument)
     except Exception as error:
         if is_collective(error):
-            comm.allgather(repr(error))
+            _first_fault(comm, f"on rank {comm.rank} the callback raised {error!r}")
         raise
-    for rank, quoted in enumerate(comm.allgather(None)):
-        if quoted is not None:
-            raise RuntimeError(f"on rank {rank} the callback raised {quoted}")
+    if fault := _first_fault(comm, None):
+        raise RuntimeError(fault)
 
 
 def with_infinities(bounds: np.ndarray) -> np.ndarray:
